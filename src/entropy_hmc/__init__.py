@@ -1,0 +1,1 @@
+"""Entropy-adaptive Hamiltonian Monte Carlo for TensorFlow Probability."""
