@@ -1,0 +1,34 @@
+"""How many steps adaptation needs, with this library's defaults and with the paper's settings."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import entropy_hmc as eh
+from benchmarks.paper.condition import Conditioning
+from benchmarks.paper.experiments import ADAPTED_CONDITION, CONVERGENCE_STEPS, ConvergencePlan
+from benchmarks.paper.methods import adaptive, paper_options
+from benchmarks.paper.run import warm_up
+from benchmarks.records import Record
+from benchmarks.stepping import Stepper
+from benchmarks.targets.base import Target
+
+
+def run_convergence(target: Target, plan: ConvergencePlan, is_wanted: Callable[[Record], bool]) -> Iterator[Record]:
+    """Ever longer warm-ups, each from the start since the default schedule depends on the length, until one is enough."""
+    conditioning = Conditioning(target)
+    for rate in (None, *plan.paper_rates):
+        options: dict[str, Any] = {} if rate is None else paper_options(rate)
+        stepper = Stepper(partial(adaptive, target, **options), kept=1)
+        for seed in range(plan.seeds):
+            run = {"paper_rate": rate, "seed": seed}
+            if not is_wanted(run):
+                continue
+            curve = []
+            for length in plan.lengths:
+                stage = warm_up(target, stepper, CONVERGENCE_STEPS, length, seed)
+                condition = conditioning.number(eh.learnt_factor(stage.results), stage.state)
+                curve.append((length, condition))
+                if condition is not None and condition < ADAPTED_CONDITION:
+                    break
+            yield run | {"curve": curve}
