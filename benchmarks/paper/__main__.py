@@ -60,10 +60,13 @@ def complete(path: Path, keys: Sequence[str], target: str, runs: Callable[..., I
 def measure(args: argparse.Namespace, folder: Path) -> None:
     # TensorFlow takes seconds to load, so it is loaded after the arguments have been checked.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    import tensorflow as tf
+
     from benchmarks.paper.convergence import run_convergence
     from benchmarks.paper.methods import paper_options
     from benchmarks.paper.run import run_plan
 
+    tf.get_logger().setLevel("ERROR")  # every sampler is traced once, which TensorFlow takes for a mistake
     options = {} if args.paper_rate is None else paper_options(args.paper_rate)
     seeds = {"seeds": args.seeds} if args.seeds else {}
     chosen = METHOD_NAMES if args.methods is None else args.methods

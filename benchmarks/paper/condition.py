@@ -7,7 +7,7 @@ from benchmarks.targets.base import Target
 
 
 class Conditioning:
-    """H is the potential's Hessian averaged over the chains: at one point a hierarchical model's is often indefinite."""
+    """H is the Hessian of the potential, averaged over the chains, since at one point it is often indefinite."""
 
     def __init__(self, target: Target) -> None:
         self._target = target

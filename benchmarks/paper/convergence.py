@@ -6,7 +6,7 @@ from typing import Any
 
 import entropy_hmc as eh
 from benchmarks.paper.condition import Conditioning
-from benchmarks.paper.experiments import ADAPTED_CONDITION, CONVERGENCE_STEPS, ConvergencePlan
+from benchmarks.paper.experiments import ADAPTED_CONDITION, CONVERGENCE_STEPS, PAPER_RATES, ConvergencePlan
 from benchmarks.paper.methods import adaptive, paper_options
 from benchmarks.paper.run import warm_up
 from benchmarks.records import Record
@@ -15,9 +15,9 @@ from benchmarks.targets.base import Target
 
 
 def run_convergence(target: Target, plan: ConvergencePlan, is_wanted: Callable[[Record], bool]) -> Iterator[Record]:
-    """Ever longer warm-ups, each from the start since the default schedule depends on the length, until one is enough."""
+    """Ever longer warm-ups until one is enough. Each starts afresh: the default schedule depends on the length."""
     conditioning = Conditioning(target)
-    for rate in (None, *plan.paper_rates):
+    for rate in (None, *PAPER_RATES):
         options: dict[str, Any] = {} if rate is None else paper_options(rate)
         stepper = Stepper(partial(adaptive, target, **options), kept=1)
         for seed in range(plan.seeds):

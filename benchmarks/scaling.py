@@ -1,0 +1,93 @@
+"""Measure how time per gradient and memory grow with dimension and chains, and a frozen step's cost beside TFP's.
+
+Each case runs in a fresh process, on a Gaussian whose gradient is cheap, so that the sampler's own work shows.
+Times are the process's CPU time, without compiling.
+"""
+
+import argparse
+import json
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from benchmarks.errors import exit_on_input_error, positive_int
+from benchmarks.markdown import number, table
+from benchmarks.process import measure_in_process
+from benchmarks.records import Record, append_record
+
+
+class Case(NamedTuple):
+    structure: str
+    dim: int
+    chains: int
+
+
+LINEAR_COST = ("diagonal", "banded", "low_rank")
+STRUCTURES = (*LINEAR_COST, "cholesky")
+GROWTH = {
+    "dimension": [(Case(name, 10_000, 10), Case(name, 100_000, 10)) for name in LINEAR_COST],
+    "chains": [(Case(name, 100, 100), Case(name, 100, 1000)) for name in STRUCTURES],
+}
+PARTS = {
+    **{part: [case for pair in pairs for case in pair] for part, pairs in GROWTH.items()},
+    "small": [Case(name, 100, 10) for name in STRUCTURES],  # where a step's fixed costs show
+}
+GROWING = ("warm_up_gradient_us", "frozen_gradient_us", "memory_mb")
+
+
+def case_table(runs: dict[Case, Record]) -> str:
+    rows = []
+    for case, run in runs.items():
+        own, stock = run.get("frozen_step_us"), run.get("tfp_step_us")
+        figures = [*(run.get(key) for key in GROWING), own, stock]
+        rows.append([*case, *map(number, figures), number(own / stock if own and stock else None, "×")])
+    header = "Structure,d,Chains,Warm-up µs / gradient,Frozen µs / gradient,Memory (MB),Frozen step µs,TFP's step µs"
+    return table([*header.split(","), "Ours / TFP's"], rows)
+
+
+def growth_table(runs: dict[Case, Record]) -> str:
+    rows = [
+        [small.structure, part, *(number(runs[large][key] / runs[small][key], "×") for key in GROWING)]
+        for part, pairs in GROWTH.items()
+        for small, large in pairs
+        if small in runs and large in runs
+    ]
+    return table(["Structure", "Ten times the", "Warm-up time / gradient", "Frozen time / gradient", "Memory"], rows)
+
+
+def leapfrog_steps(text: str) -> int | str:
+    return text if text == "auto" else positive_int(text)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.scaling", description=__doc__)
+    add = parser.add_argument
+    add("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    add("--structures", nargs="+", choices=STRUCTURES, default=STRUCTURES)
+    add("--steps", type=leapfrog_steps, default=5, metavar="L", help='default: 5; with "auto", TFP is not run')
+    add("--dtype", choices=("float64", "float32"), default="float64")
+    add("--timeout", type=positive_int, default=600, metavar="SECONDS", help="stop a case after this (default: 600)")
+    add("--output", type=Path, default=Path("output/scaling.jsonl"), metavar="FILE", help="runs are appended to it")
+    args = parser.parse_args(argv)
+
+    runs, failures = {}, []
+    for case in (case for part in args.parts for case in PARTS[part] if case.structure in args.structures):
+        job = {**case._asdict(), "steps": args.steps, "dtype": args.dtype}
+        run = job | measure_in_process("benchmarks.step_cost", job, args.timeout)
+        append_record(args.output, run)
+        print(json.dumps(run), file=sys.stderr, flush=True)
+        if "error" in run:
+            failures.append(f"{case}: {run['error']}")
+        else:
+            runs[case] = run
+    print(
+        "A gradient is one for all chains at once. Memory is the peak, less what the imports take, compiler included."
+    )
+    print(f"\n{case_table(runs)}\n\n{growth_table(runs)}")
+    if failures:
+        sys.exit("\n".join(failures))
+
+
+if __name__ == "__main__":
+    exit_on_input_error(main)

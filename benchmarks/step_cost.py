@@ -1,0 +1,86 @@
+"""The time and memory of one case, described by a JSON argument. `benchmarks.scaling` starts a process for each."""
+
+import json
+import resource
+import sys
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+import tensorflow_probability as tfp
+
+import entropy_hmc as eh
+from benchmarks.records import Record
+from benchmarks.samplers.entropy import count_gradients
+from benchmarks.score import initial_points
+from benchmarks.stepping import Stage, Stepper
+from benchmarks.targets.base import Target
+
+# TFP loads its modules at first use, which would otherwise count as the sampler's memory.
+StockKernel = tfp.experimental.mcmc.PreconditionedHamiltonianMonteCarlo
+Momentum = tfp.experimental.distributions.MultivariateNormalPrecisionFactorLinearOperator
+
+WARM_UP = 60  # enough to pass through every stage of the schedule; its cost is measured, not what it learns
+TIMED_COORDINATES = 4_000_000  # steps × chains × d in one timing: some tenths of a second
+REPEATS = 5  # the fastest counts, since other work on the machine only ever adds time
+
+
+def gaussian(structure: str, dim: int, dtype: str) -> Target:
+    """Unequal scales, and for every structure but the diagonal a correlation that it can learn. O(d) to evaluate."""
+    inverse_scale = tf.constant(np.logspace(0, -1, dim), dtype)
+
+    def log_prob(x: tf.Tensor) -> tf.Tensor:
+        z = x * inverse_scale
+        if structure == "banded":
+            z = tf.concat([z[..., :1], z[..., 1:] - 0.8 * z[..., :-1]], -1)
+        elif structure != "diagonal":
+            z -= 0.8 * tf.reduce_mean(z, -1, keepdims=True)
+        return -0.5 * tf.reduce_sum(z**2, -1)
+
+    return Target(dim, log_prob, structure)
+
+
+def peak_megabytes() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+
+
+def fastest_step_us(stepper: Stepper, state: tf.Tensor, results: Any, num_steps: int) -> float:
+    stages = (stepper.advance(state, results, num_steps, (0, 1)) for _ in range(REPEATS))
+    return 1e6 * min(stage.cpu_seconds for stage in stages) / num_steps
+
+
+def stock_step_us(log_prob: Any, warm: Stage, steps: int, num_steps: int) -> float:
+    def make_kernel() -> Any:
+        momentum = Momentum(precision_factor=eh.learnt_factor(warm.results))
+        return StockKernel(log_prob, warm.results.step_size, steps, momentum_distribution=momentum)
+
+    stepper = Stepper(make_kernel, kept=1)
+    return fastest_step_us(stepper, warm.state, stepper.bootstrap(warm.state), num_steps)
+
+
+def measure(structure: str, dim: int, chains: int, steps: int | str, dtype: str) -> Record:
+    """The frozen steps are those of the program that did the warm-up, as in a user's `sample_chain`."""
+    before = peak_megabytes()
+    log_prob, counter = count_gradients(gaussian(structure, dim, dtype))
+    kernel = eh.EntropyAdaptiveHMC(log_prob, WARM_UP, num_leapfrog_steps=steps, preconditioner=structure)
+    stepper = Stepper(lambda: kernel, kept=1)
+    start = tf.constant(initial_points(dim, 0, chains), dtype)
+    results = stepper.bootstrap(start)
+
+    counter.assign(0)
+    warm = stepper.advance(start, results, WARM_UP, (0, 0))
+    run = {"warm_up_gradient_us": 1e6 * warm.cpu_seconds / (int(counter) / chains)}
+
+    counter.assign(0)
+    num_steps = max(TIMED_COORDINATES // (dim * chains), 1)
+    run["frozen_step_us"] = fastest_step_us(stepper, warm.state, warm.results, num_steps)
+    run["frozen_gradient_us"] = run["frozen_step_us"] / (int(counter) / (chains * num_steps * REPEATS))
+    run["memory_mb"] = peak_megabytes() - before
+    if isinstance(steps, int):
+        run["tfp_step_us"] = stock_step_us(log_prob, warm, steps, num_steps)
+    return run
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(**json.loads(sys.argv[1]))))
