@@ -1,1 +1,21 @@
 """Entropy-adaptive Hamiltonian Monte Carlo for TensorFlow Probability."""
+
+from entropy_hmc._kernel import EntropyAdaptiveHMC
+from entropy_hmc._learning import Learning
+from entropy_hmc._preconditioners import Banded, Cholesky, Diagonal, LowRank
+from entropy_hmc._results import EntropyAdaptiveHMCResults, learnt_factor, preconditioner_name, trace_stats
+from entropy_hmc._settings import AdaptationSettings
+
+__all__ = [
+    "AdaptationSettings",
+    "Banded",
+    "Cholesky",
+    "Diagonal",
+    "EntropyAdaptiveHMC",
+    "EntropyAdaptiveHMCResults",
+    "Learning",
+    "LowRank",
+    "learnt_factor",
+    "preconditioner_name",
+    "trace_stats",
+]

@@ -1,0 +1,1 @@
+"""How the kernel learns during warm-up."""

@@ -1,0 +1,124 @@
+"""One step of Adam on the linear factor."""
+
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+from entropy_hmc._adaptation import entropy
+from entropy_hmc._adaptation.adam import AdamState, adam_step
+from entropy_hmc._adaptation.objectives import Multipliers, PathWeights
+from entropy_hmc._adaptation.path_gradient import LinearSensitivity, adjoint_sweep, bound_influence, fast_path_gradient
+from entropy_hmc._adaptation.roulette import Series, draw_num_products, roulette
+from entropy_hmc._adaptation.schedule import APPROACH_END, Clock
+from entropy_hmc._adaptation.state import Plan, Transition
+from entropy_hmc._arrays import chain_count, dot, select
+from entropy_hmc._dynamics import Phase, Trajectory
+from entropy_hmc._preconditioners.base import Factor, OuterProducts, outer
+
+# At this rate a scale that is wrong by a factor of 10,000 is right in 60 steps.
+_LEARNING_RATE = 0.15
+# Probes cost more gradients than a short trajectory. Once the free signal can take over, they are this far apart.
+_PROBE_INTERVAL = 4
+_PROBE_END = 0.2
+
+
+class FactorUpdate(NamedTuple):
+    factor: Factor
+    adam: AdamState
+    series: Series
+    has_probed: tf.Tensor
+
+
+def probe_phase(trajectory: Trajectory) -> Phase:
+    """Where the Hessian is probed: the midpoint, as in the paper, unless the trajectory diverged."""
+    if trajectory.middle is None:
+        return trajectory.start
+    return select(
+        trajectory.has_divergence, *(p._replace(log_jacobian=None) for p in (trajectory.start, trajectory.middle))
+    )
+
+
+def wants_probe(plan: Plan, clock: Clock) -> tf.Tensor:
+    if plan.num_leapfrog_steps is not None:
+        return plan.num_leapfrog_steps > 1  # D_L is zero for MALA
+    return (clock.progress < _PROBE_END) | (clock.step % _PROBE_INTERVAL == 0)
+
+
+def bounded_path_weights(plan: Plan, trajectory: Trajectory, multipliers: Multipliers) -> PathWeights:
+    jump = trajectory.end.point.position - trajectory.start.point.position
+    weights = plan.objective.path_weights(trajectory.energy_error, dot(jump, jump), multipliers)
+    scale = plan.objective.path_scale(multipliers)[..., None]
+    return PathWeights(*(scale * w for w in bound_influence(trajectory, weights, plan.settings.max_influence)))
+
+
+def _entropy_terms(plan: Plan, series: Series, probe: tf.Tensor, has_probed: tf.Tensor) -> OuterProducts:
+    """The entropy's gradient summed over chains. Where nothing stands in for its I, that is added exactly."""
+    is_exact = ~has_probed if plan.num_leapfrog_steps is not None else tf.constant(False)
+    if not plan.settings.control_variate:
+        is_exact |= has_probed
+    identity = chain_count(probe) * tf.cast(is_exact, probe.dtype)
+    return OuterProducts(entropy.entropy_gradient(series, probe, plan.settings), probe, identity)
+
+
+def _retreat(plan: Plan, trajectory: Trajectory, multipliers: Multipliers) -> OuterProducts:
+    """A divergent trajectory has no usable gradient, but it does show that the factor is too large."""
+    velocity = trajectory.start.velocity
+    weight = (1 + plan.objective.path_scale(multipliers))[..., None] * tf.cast(
+        trajectory.has_divergence, velocity.dtype
+    )
+    return outer(-weight[..., None] * velocity, velocity)
+
+
+def update_factor(
+    plan: Plan,
+    clock: Clock,
+    factor: Factor,
+    adam: AdamState,
+    multipliers: Multipliers,
+    transition: Transition,
+    whitened: tuple[tf.Tensor, tf.Tensor],
+    mask: Any = None,
+) -> FactorUpdate:
+    """Ascend the objective. `whitened` holds the chains' new positions and forces, and `mask` multiplies the step."""
+    settings, target, trajectory = plan.settings, transition.target, transition.trajectory
+    probe, point = transition.noise.rademacher(), probe_phase(trajectory).point
+
+    def product(x: tf.Tensor) -> tuple[tf.Tensor]:
+        return (factor.apply_transpose(target.hessian_product(point.position, point.gradient, factor.apply(x))),)
+
+    has_probed = wants_probe(plan, clock) & plan.objective.has_entropy
+    num_products = tf.where(has_probed, draw_num_products(transition.noise.roulette, settings), 0)
+    series = roulette(product, probe, num_products, settings)
+
+    exact = None
+    if plan.num_leapfrog_steps is None:
+        spread = entropy.spread_gradient(*whitened, settings.max_influence)
+        weight = tf.cast(clock.steps_since(APPROACH_END) >= 0, probe.dtype)
+        terms = _entropy_terms(plan, series, probe, has_probed).join(spread._replace(left=weight * spread.left))
+    else:
+        terms = _retreat(plan, trajectory, multipliers)
+        if plan.objective.has_entropy:
+            terms = terms.join(_entropy_terms(plan, series, probe, has_probed))
+            terms = terms.join(entropy.penalty_gradient(series, multipliers.gamma, settings))
+        weights = bounded_path_weights(plan, trajectory, multipliers)
+        if plan.exact_gradients:
+            sensitivity = LinearSensitivity(target, factor, lambda more: factor.project(more)[0])
+            _, exact = adjoint_sweep(target, transition.chart, sensitivity, trajectory, weights)
+        else:
+            terms = terms.join(fast_path_gradient(factor, trajectory, weights))
+
+    gradient, take = factor.project(terms)
+    if exact is not None:
+        gradient = tf.nest.map_structure(tf.add, gradient, exact)
+    gradient = tf.nest.map_structure(lambda g: g / chain_count(probe), gradient)
+    first_rate = _LEARNING_RATE if plan.learning_rate is None else plan.learning_rate
+    step, adam = adam_step(
+        adam,
+        gradient,
+        tf.cast(clock.step + 1, probe.dtype),
+        clock.decayed(first_rate, settings.learning_rate_decay),
+        settings.adam_beta_1,
+        settings.adam_beta_2,
+        settings.adam_epsilon,
+    )
+    return FactorUpdate(take(step if mask is None else step * mask), adam, series, has_probed)

@@ -1,0 +1,81 @@
+"""The objectives. A new one is a subclass of `Objective` and an entry in `OBJECTIVES`."""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import tensorflow as tf
+
+
+class Multipliers(NamedTuple):
+    beta: tf.Tensor  # the weight of the entropy against acceptance
+    gamma: tf.Tensor  # the weight of the eigenvalue's penalty
+    mean_jump: tf.Tensor  # λ, the moving average of the accepted squared jump; zero until there has been one
+
+
+class PathWeights(NamedTuple):
+    """For each chain, the derivatives of the objective in the energy error Δ and the squared jump |q_L - q₀|²."""
+
+    energy_error: tf.Tensor
+    squared_jump: tf.Tensor
+
+
+class Objective(abc.ABC):
+    """Something to maximise. It sees a trajectory through Δ and the jump, and may add the proposal's entropy."""
+
+    name: ClassVar[str]
+    has_entropy: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def path_weights(self, energy_error: tf.Tensor, squared_jump: tf.Tensor, multipliers: Multipliers) -> PathWeights:
+        """The derivatives of the part that depends on the trajectory."""
+
+    def path_scale(self, multipliers: Multipliers) -> tf.Tensor:
+        """What that part is multiplied by, after each chain's influence has been bounded."""
+        return tf.ones_like(multipliers.beta)
+
+
+class SpeedMeasure(Objective):
+    """The generalised speed measure, divided by β: min(0, -Δ)/β + entropy - γ·penalty."""
+
+    name = "entropy"
+    has_entropy = True
+
+    def path_weights(self, energy_error: tf.Tensor, squared_jump: tf.Tensor, multipliers: Multipliers) -> PathWeights:
+        return PathWeights(-tf.cast(energy_error > 0, energy_error.dtype), tf.zeros_like(squared_jump))
+
+    def path_scale(self, multipliers: Multipliers) -> tf.Tensor:
+        return 1 / multipliers.beta
+
+
+class JumpObjective(Objective):
+    """A function of x = a·|q_L - q₀|²/λ, the accepted squared jump in units of its moving average."""
+
+    @abc.abstractmethod
+    def slope(self, x: tf.Tensor) -> tf.Tensor:
+        """The derivative in log x."""
+
+    def path_weights(self, energy_error: tf.Tensor, squared_jump: tf.Tensor, multipliers: Multipliers) -> PathWeights:
+        accepted = tf.exp(-tf.maximum(energy_error, 0.0)) * squared_jump
+        slope = self.slope(tf.math.divide_no_nan(accepted, multipliers.mean_jump[..., None]))
+        return PathWeights(-slope * tf.cast(energy_error > 0, slope.dtype), tf.math.divide_no_nan(slope, squared_jump))
+
+
+class ExpectedSquaredJump(JumpObjective):
+    """x itself (Pasarica and Gelman 2010)."""
+
+    name = "esjd"
+
+    def slope(self, x: tf.Tensor) -> tf.Tensor:
+        return x
+
+
+class L2HMC(JumpObjective):
+    """x - 1/x, which also punishes a chain that does not move (Levy, Hoffman and Sohl-Dickstein 2018)."""
+
+    name = "l2hmc"
+
+    def slope(self, x: tf.Tensor) -> tf.Tensor:
+        return x + 1 / tf.maximum(x, 1e-8)
+
+
+OBJECTIVES: dict[str, Objective] = {kind.name: kind() for kind in (SpeedMeasure, ExpectedSquaredJump, L2HMC)}

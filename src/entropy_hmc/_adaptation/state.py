@@ -1,0 +1,79 @@
+"""The learner's state, its options, and what it is shown of each step."""
+
+import dataclasses
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from entropy_hmc._adaptation.adam import AdamState
+from entropy_hmc._adaptation.moments import Moments
+from entropy_hmc._adaptation.objectives import Multipliers, Objective
+from entropy_hmc._adaptation.stragglers import Stragglers
+from entropy_hmc._adaptation.trajectory_length import LengthState
+from entropy_hmc._dynamics import Trajectory
+from entropy_hmc._learning import Learning
+from entropy_hmc._noise import Noise
+from entropy_hmc._preconditioners.base import Chart, Preconditioner
+from entropy_hmc._settings import AdaptationSettings
+from entropy_hmc._target import Point, Target
+
+
+class Workings(NamedTuple):
+    """What the learner carries from step to step besides its result. Not part of the public interface."""
+
+    adam: AdamState
+    flow_adam: AdamState
+    multipliers: Multipliers
+    length: LengthState
+    residual: tf.Tensor
+    moments: Moments
+    stragglers: Stragglers
+
+
+class Adaptation(NamedTuple):
+    """The state of the warm-up.
+
+    Attributes:
+      step: How many steps the kernel has taken, in warm-up and after.
+      num_steps: How many of them adapt.
+      learning: What has been learnt so far.
+      is_settled: Whether, over the last third of warm-up, the chains moved and looked like draws from the target.
+      entropy: The latest estimate of log det C + log det(I + D_L), which is the entropy of the proposal up to a constant.
+      eigenvalue: The latest estimate of the eigenvalue of D_L that is furthest from zero. -1/3 is ideal.
+      workings: The optimiser's and the controllers' state, whose layout may change between releases.
+    """
+
+    step: tf.Tensor
+    num_steps: tf.Tensor
+    learning: Learning
+    is_settled: tf.Tensor
+    entropy: tf.Tensor
+    eigenvalue: tf.Tensor
+    workings: Workings
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The kernel's options, checked, with numbers as tensors of the state's dtype."""
+
+    num_adaptation_steps: tf.Tensor
+    num_leapfrog_steps: tf.Tensor | None  # None for automatic trajectories
+    max_leapfrog_steps: tf.Tensor
+    preconditioner: Preconditioner | None  # None for the automatic choice
+    objective: Objective
+    learning_rate: tf.Tensor | None
+    target_accept_prob: tf.Tensor | None
+    exact_gradients: bool
+    rescue_chains: bool
+    has_step_size: bool  # whether the user gave one
+    has_factor: bool  # likewise
+    settings: AdaptationSettings
+
+
+class Transition(NamedTuple):
+    target: Target
+    chart: Chart
+    noise: Noise
+    trajectory: Trajectory
+    is_accepted: tf.Tensor
+    point: Point  # where each chain is now

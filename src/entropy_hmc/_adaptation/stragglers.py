@@ -1,0 +1,60 @@
+"""Help for chains that the shared preconditioner does not fit, because they are far from the others."""
+
+import math
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from entropy_hmc._adaptation.schedule import APPROACH_END, OWN_STEPS_END, RESCUE_END, Clock
+from entropy_hmc._arrays import select
+from entropy_hmc._dynamics import Trajectory
+from entropy_hmc._target import Point
+
+# A chain that accepts with less than this probability halves its own step. Otherwise the step grows back.
+_STUCK_ACCEPTANCE = 0.02
+_SHRINK, _REGROW, _LEAST_SCALE = 0.5, 1.5, 1e-12
+# A straggler is this many standard deviations of a Gaussian's potential above the median, and a margin on top.
+_STANDARD_DEVIATIONS, _MARGIN = 5.0, 10.0
+# Between attempts, a chain whose target differs from its donor's goes on sampling its own.
+_RESCUE_INTERVAL = 5
+# A trajectory from the donor's position has an energy error beyond this if the two chains' targets differ.
+_MAX_RESCUE_ERROR = 5.0
+
+
+class Stragglers(NamedTuple):
+    step_scale: tf.Tensor  # for each chain, what its step size is multiplied by
+    donor: tf.Tensor  # the chain whose position its next trajectory starts from, or -1 for its own
+
+
+def no_stragglers(potential: tf.Tensor) -> Stragglers:
+    return Stragglers(tf.ones_like(potential), tf.zeros_like(potential, tf.int32) - 1)
+
+
+def own_step_scale(stragglers: Stragglers, clock: Clock, accept_prob: tf.Tensor) -> tf.Tensor:
+    scale = tf.where(accept_prob < _STUCK_ACCEPTANCE, _SHRINK * stragglers.step_scale, _REGROW * stragglers.step_scale)
+    is_shared = (clock.steps_since(OWN_STEPS_END) >= 0) | (stragglers.donor >= 0)
+    return tf.where(is_shared, tf.ones((), scale.dtype), tf.clip_by_value(scale, _LEAST_SCALE, 1.0))
+
+
+def choose_donors(clock: Clock, point: Point) -> tf.Tensor:
+    """For each straggler, one of the better half of the chains. An impossible start is helped at once."""
+    potential, group_rank = point.potential, point.potential.shape.rank - 1
+    order = tf.argsort(potential, -1)
+    is_possible = tf.math.is_finite(potential)
+    half = tf.maximum(tf.reduce_sum(tf.cast(is_possible, tf.int32), -1, keepdims=True) + 1, 2) // 2
+    median = tf.gather(potential, tf.gather(order, half - 1, batch_dims=group_rank), batch_dims=group_rank)
+    is_far = potential > median + _STANDARD_DEVIATIONS * math.sqrt(point.position.shape[-1] / 2) + _MARGIN
+    is_due = (clock.steps_since(APPROACH_END) >= 0) & (clock.step % _RESCUE_INTERVAL == 0)
+    needs_help = is_far & (is_due | ~is_possible) & (clock.steps_since(RESCUE_END) < 0)
+    donors = tf.gather(order, tf.range(tf.shape(potential)[-1]) % half, batch_dims=group_rank)
+    return tf.where(needs_help, donors, -1)
+
+
+def starting_point(point: Point, donor: tf.Tensor) -> Point:
+    index = tf.where(donor < 0, tf.range(tf.shape(donor)[-1]), donor)
+    return tf.nest.map_structure(lambda x: tf.gather(x, index, batch_dims=donor.shape.rank - 1), point)
+
+
+def settle_rescues(trajectory: Trajectory, is_accepted: tf.Tensor, donor: tf.Tensor) -> tf.Tensor:
+    """Whether each chain moves. The end of a trajectory is evaluated under the chain's own target, which checks it."""
+    return select(donor >= 0, tf.abs(trajectory.energy_error) < _MAX_RESCUE_ERROR, is_accepted)

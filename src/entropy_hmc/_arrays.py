@@ -1,0 +1,72 @@
+"""Small operations on the arrays that the core passes around.
+
+A batch of vectors is `[*groups, chains, d]`, a number per chain is `[*groups, chains]` and a number per group is
+`[*groups]`. A group is a set of chains that share their learning; usually there is one, and no group axis.
+"""
+
+import functools
+from typing import Any, TypeVar
+
+import tensorflow as tf
+
+Nest = TypeVar("Nest")
+
+
+def dot(x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_sum(x * y, -1)
+
+
+def mean_square(x: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_mean(tf.square(x), -1)
+
+
+def normalised(x: tf.Tensor) -> tf.Tensor:
+    """Vectors scaled to unit length. Zero stays zero."""
+    return x * tf.math.rsqrt(tf.maximum(dot(x, x), 1e-30))[..., None]
+
+
+def finite_or_zero(x: tf.Tensor) -> tf.Tensor:
+    return tf.where(tf.math.is_finite(x), x, tf.zeros((), x.dtype))
+
+
+def bounded(x: tf.Tensor, limit: float) -> tf.Tensor:
+    """Vectors shrunk until their entries have a root mean square of at most `limit`."""
+    # Dividing by the largest entry first keeps the squares of a huge vector from overflowing.
+    x = finite_or_zero(x)
+    x = x / tf.maximum(tf.reduce_max(tf.abs(x), -1, keepdims=True) * 1e-6, 1.0)
+    return x * tf.math.rsqrt(tf.maximum(mean_square(x) / limit**2, 1.0))[..., None]
+
+
+def chain_count(vectors: tf.Tensor) -> tf.Tensor:
+    return tf.cast(vectors.shape[-2] or tf.shape(vectors)[-2], vectors.dtype)
+
+
+def blend(old: tf.Tensor, new: tf.Tensor, weight: tf.Tensor | float) -> tf.Tensor:
+    """One step of a moving average."""
+    return old + weight * (new - old)
+
+
+def leading(x: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
+    """`x` with axes of size one appended, so that it broadcasts against the leading axes of `like`."""
+    missing = like.shape.rank - x.shape.rank
+    return x[(..., *[None] * missing)] if missing and x.shape.rank else x
+
+
+def select(condition: tf.Tensor, chosen: Nest, otherwise: Nest) -> Nest:
+    """`tf.where` over two nests, with the condition aligned to the leading axes of every leaf."""
+    return tf.nest.map_structure(lambda a, b: a if a is b else tf.where(leading(condition, a), a, b), chosen, otherwise)
+
+
+def all_finite(nest: Any, group_rank: int) -> tf.Tensor:
+    """For each group, whether every number in the nest is finite."""
+    sums = [tf.reduce_sum(x, list(range(group_rank, x.shape.rank))) for x in tf.nest.flatten(nest)]
+    return tf.math.is_finite(functools.reduce(tf.add, sums))
+
+
+def shaped_like(nest: Nest, template: Nest) -> Nest:
+    """Give back the static shapes that shape inference lost, as `tf.while_loop` demands of what it carries."""
+
+    def restore(x: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
+        return x if x.shape.is_subtype_of(like.shape) else tf.ensure_shape(x, like.shape)
+
+    return tf.nest.map_structure(restore, nest, template)

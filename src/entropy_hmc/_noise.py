@@ -1,0 +1,36 @@
+"""All the randomness of one step, from a single call of the generator.
+
+Under XLA each random operation adds about 0.3 s of compilation, and on a CPU Philox uniforms followed by the inverse
+error function take a third of the time of `tf.random.stateless_normal`.
+"""
+
+import math
+from typing import NamedTuple
+
+import tensorflow as tf
+
+_MANTISSA_BITS = {tf.float32: 23, tf.float64: 52}
+
+
+class Noise(NamedTuple):
+    velocity: tf.Tensor  # standard normal vectors
+    uniform: tf.Tensor  # the uniforms behind them
+    accept: tf.Tensor  # a uniform for each chain
+    jitter: tf.Tensor  # one uniform for the length of the trajectory, which all chains share
+    roulette: tf.Tensor  # and one for the length of the series
+
+    def rademacher(self) -> tf.Tensor:
+        """Random signs, from a bit of each uniform so low that the velocity hardly depends on it."""
+        low = self.uniform * 2.0**16
+        return tf.sign(low - tf.floor(low) - 0.5)
+
+
+def draw_noise(seed: tf.Tensor, like: tf.Tensor) -> Noise:
+    dim = like.shape[-1]
+    chains = like.shape[:-1].as_list() if like.shape.is_fully_defined() else tf.unstack(tf.shape(like)[:-1])
+    uniform = tf.random.stateless_uniform([*chains, dim + 3], seed, dtype=like.dtype, alg="philox")
+    # The midpoints of the generator's grid are symmetric about a half, and never 0 or 1.
+    uniform += 2.0 ** -(_MANTISSA_BITS[like.dtype] + 1)
+    vectors, first = uniform[..., :dim], (0,) * len(chains)
+    velocity = math.sqrt(2) * tf.math.erfinv(2 * vectors - 1)
+    return Noise(velocity, vectors, uniform[..., dim], uniform[(*first, dim + 1)], uniform[(*first, dim + 2)])

@@ -1,0 +1,160 @@
+"""Checks of the kernel's options, and their conversion to a `Plan`."""
+
+import difflib
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from entropy_hmc._adaptation.objectives import OBJECTIVES
+from entropy_hmc._adaptation.state import Plan
+from entropy_hmc._preconditioners import PRECONDITIONERS
+from entropy_hmc._preconditioners.base import Preconditioner
+from entropy_hmc._results import holds_learning
+from entropy_hmc._settings import AdaptationSettings
+
+# The rival objectives have no rule for choosing L, so with "auto" they take the paper's best.
+_RIVAL_LEAPFROG_STEPS = 5
+
+_STOCK_OPTIONS = {
+    "max_tree_depth": "Use `max_leapfrog_steps`, which stands for 2**max_tree_depth.",
+    "momentum_distribution": "Use `initial_factor`.",
+    "store_parameters_in_results": "Drop it: the step size is always in the results.",
+}
+
+
+def known_value(value: Any) -> np.ndarray | None:
+    """The value of an option, unless it is a tensor that has none until the graph runs."""
+    if isinstance(value, tf.Variable):
+        return value.numpy() if tf.executing_eagerly() else None
+    value = tf.get_static_value(value) if tf.is_tensor(value) else value
+    return None if value is None else np.asarray(value)
+
+
+def refuse_unknown(unknown: Collection[str], allowed: Collection[str]) -> None:
+    # Replica exchange rewrites any TypeError with the word "argument" in it, so the message avoids that word.
+    for name in unknown:
+        close = difflib.get_close_matches(name, allowed, 1)
+        hint = _STOCK_OPTIONS.get(name, f"Did you mean `{close[0]}`?" if close else "Drop it.")
+        raise TypeError(f"EntropyAdaptiveHMC has no option `{name}`. {hint} The options are: {', '.join(allowed)}.")
+
+
+def _check_count(name: str, value: Any, least: int, hint: str = "") -> None:
+    known = known_value(value)
+    if known is None and tf.is_tensor(value) and value.shape.rank in (0, None):
+        return
+    if known is None or known.ndim or known.dtype.kind not in "iuf" or not least <= known < 2**31 or known % 1:
+        raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.{hint}")
+
+
+def _check_positive(name: str, value: Any, below: float = math.inf, is_scalar: bool = True) -> None:
+    known = known_value(value)
+    if known is None:
+        return
+    if known.dtype.kind not in "iuf" or (is_scalar and known.ndim) or not np.all((known > 0) & (known < below)):
+        allowed = "positive and finite" if below == math.inf else f"between 0 and {below}"
+        raise ValueError(f"`{name}` must be {'one number, ' * is_scalar}{allowed}, or None, not {value!r}.")
+
+
+def _check_choice(name: str, value: Any, choices: Collection[str], other: str = "") -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}{other}, not {value!r}.")
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def separate_axes(value: Any) -> tuple[int, ...]:
+    axes = np.atleast_1d(value)
+    if axes.ndim != 1 or (axes.size and axes.dtype.kind not in "iu"):
+        raise ValueError(f"`separate_chain_axes` must be an integer or a sequence of integers, not {value!r}.")
+    return tuple(int(axis) for axis in axes)
+
+
+def check_options(options: Mapping[str, Any]) -> None:
+    if not callable(options["target_log_prob_fn"]):
+        raise TypeError("`target_log_prob_fn` must be a function of the state, such as a distribution's `log_prob`.")
+    hint = " It is the second positional option; give a step size as `step_size=`."
+    _check_count("num_adaptation_steps", options["num_adaptation_steps"], 0, hint)
+    if not _is_auto(options["num_leapfrog_steps"]):
+        _check_count("num_leapfrog_steps", options["num_leapfrog_steps"], 1, ' Or leave it at "auto".')
+    _check_count("max_leapfrog_steps", options["max_leapfrog_steps"], 1)
+    if not isinstance(options["preconditioner"], Preconditioner):
+        other = ", or an object such as `entropy_hmc.Banded(bandwidth=2)`"
+        _check_choice("preconditioner", options["preconditioner"], ["auto", *PRECONDITIONERS], other)
+    _check_choice("objective", options["objective"], OBJECTIVES)
+    if not callable(options["hessian_vector_product"]):
+        choices = ["finite_difference", "autodiff"]
+        _check_choice("hessian_vector_product", options["hessian_vector_product"], choices, ", or a function")
+    for step_size in tf.nest.flatten(options["step_size"]):
+        _check_positive("step_size", step_size, is_scalar=False)
+    _check_positive("learning_rate", options["learning_rate"])
+    _check_positive("target_accept_prob", options["target_accept_prob"], below=1)
+    separate_axes(options["separate_chain_axes"])
+    for name in ("changing_target", "rescue_chains", "exact_gradients"):
+        if not isinstance(options[name], bool | np.bool_):
+            raise ValueError(f"`{name}` must be True or False, not {options[name]!r}.")
+    if not isinstance(options["settings"], AdaptationSettings | None):
+        raise TypeError(f"`settings` must be an `entropy_hmc.AdaptationSettings`, not {options['settings']!r}.")
+    _check_combinations(options)
+
+
+def _check_combinations(options: Mapping[str, Any]) -> None:
+    if options["warm_start"] is not None:
+        if not holds_learning(options["warm_start"]):
+            raise TypeError(
+                "`warm_start` must be the results of an earlier `EntropyAdaptiveHMC`, or a `Learning`. "
+                "Give a tensor or a `LinearOperator` as `initial_factor`."
+            )
+        if options["initial_factor"] is not None:
+            raise ValueError("`warm_start` already holds a factor. Give either it or `initial_factor`.")
+    is_free = _is_auto(options["num_leapfrog_steps"]) and OBJECTIVES[options["objective"]].has_entropy
+    if options["exact_gradients"] and is_free:
+        raise ValueError(
+            "`exact_gradients` differentiates through a trajectory of fixed length, which automatic trajectories do "
+            "not learn from. Give `num_leapfrog_steps` too."
+        )
+
+
+def as_tensor(value: Any, dtype: tf.DType) -> tf.Tensor:
+    """A Python, NumPy or tensor value of any width, in the given dtype."""
+    return tf.cast(value, dtype) if tf.is_tensor(value) else tf.constant(np.asarray(value, dtype.as_numpy_dtype))
+
+
+def make_plan(options: Mapping[str, Any], dtype: tf.DType) -> Plan:
+    def count(value: Any) -> tf.Tensor:
+        return (
+            tf.ensure_shape(as_tensor(value, tf.int32), [])
+            if known_value(value) is None
+            else tf.constant(int(known_value(value)))
+        )
+
+    def number(name: str) -> tf.Tensor | None:
+        return None if options[name] is None else as_tensor(options[name], dtype)
+
+    objective, structure, steps = (
+        OBJECTIVES[options["objective"]],
+        options["preconditioner"],
+        options["num_leapfrog_steps"],
+    )
+    if isinstance(structure, str):
+        structure = None if _is_auto(structure) else PRECONDITIONERS[structure]()
+    if _is_auto(steps):
+        steps = None if objective.has_entropy else _RIVAL_LEAPFROG_STEPS
+    return Plan(
+        num_adaptation_steps=count(options["num_adaptation_steps"]),
+        num_leapfrog_steps=None if steps is None else count(steps),
+        max_leapfrog_steps=count(options["max_leapfrog_steps"]),
+        preconditioner=structure,
+        objective=objective,
+        learning_rate=number("learning_rate"),
+        target_accept_prob=number("target_accept_prob"),
+        exact_gradients=bool(options["exact_gradients"]),
+        rescue_chains=bool(options["rescue_chains"]) and not options["changing_target"],
+        has_step_size=options["step_size"] is not None,
+        has_factor=options["initial_factor"] is not None or options["warm_start"] is not None,
+        settings=options["settings"] or AdaptationSettings(),
+    )

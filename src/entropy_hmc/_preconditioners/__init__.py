@@ -1,0 +1,12 @@
+"""The structures that a preconditioner can have. A new one is a file here and an entry in `PRECONDITIONERS`."""
+
+from entropy_hmc._preconditioners.banded import Banded, BandedFactor
+from entropy_hmc._preconditioners.base import Preconditioner
+from entropy_hmc._preconditioners.cholesky import Cholesky, CholeskyFactor
+from entropy_hmc._preconditioners.diagonal import Diagonal, DiagonalFactor
+from entropy_hmc._preconditioners.low_rank import LowRank, LowRankFactor
+
+PRECONDITIONERS: dict[str, type[Preconditioner]] = {kind.name: kind for kind in (Diagonal, Cholesky, Banded, LowRank)}
+
+# The named tuples that stored learning may hold.
+FACTOR_TYPES = {kind.__name__: kind for kind in (DiagonalFactor, CholeskyFactor, BandedFactor, LowRankFactor)}

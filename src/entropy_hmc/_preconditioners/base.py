@@ -1,0 +1,134 @@
+"""What the integrator and the learner ask of a preconditioner."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+import tensorflow as tf
+
+from entropy_hmc._arrays import dot, normalised
+
+# One update may change the whitened coordinates by at most this spectral norm. Entry by entry Adam's steps are small,
+# but d² of them that agree would fold the factor over.
+MAX_SPECTRAL_STEP = 0.35
+
+
+class OuterProducts(NamedTuple):
+    """The d×d matrix `identity`·I + Σₖ leftₖ rightₖᵀ, never formed.
+
+    Every objective's gradient has this form in whitened coordinates, that is in E for the change C ← C(I + E). Only
+    its symmetric part matters, since rotating C changes nothing.
+    """
+
+    left: tf.Tensor  # [*groups, terms, d]
+    right: tf.Tensor
+    identity: tf.Tensor  # a scalar
+
+    def join(self, other: "OuterProducts") -> "OuterProducts":
+        left, right = tf.concat([self.left, other.left], -2), tf.concat([self.right, other.right], -2)
+        return OuterProducts(left, right, self.identity + other.identity)
+
+    def symmetrised(self) -> "OuterProducts":
+        left, right = tf.concat([self.left, self.right], -2), tf.concat([self.right, self.left], -2)
+        return OuterProducts(left / 2, right, self.identity)
+
+    def diagonal(self) -> tf.Tensor:
+        return self.identity + tf.reduce_sum(self.left * self.right, -2)
+
+
+def outer(left: tf.Tensor, right: tf.Tensor) -> OuterProducts:
+    return OuterProducts(left, right, tf.zeros((), left.dtype))
+
+
+class Factor(Protocol):
+    """A linear map C, with CCᵀ the inverse mass matrix: a named tuple of tensors that lead with the group axes."""
+
+    def apply(self, x: tf.Tensor) -> tf.Tensor:
+        """Cx for each row x."""
+
+    def apply_transpose(self, x: tf.Tensor) -> tf.Tensor:
+        """Cᵀx for each row x."""
+
+    def solve(self, x: tf.Tensor) -> tf.Tensor:
+        """C⁻¹x for each row x."""
+
+    def log_determinant(self) -> tf.Tensor: ...
+
+    def scaled(self, scale: tf.Tensor) -> Self:
+        """diag(scale)·C."""
+
+    def zero_step(self) -> Any:
+        """A step in the structure's local coordinates, in which one unit changes the whitened scale by about e."""
+
+    def project(self, terms: OuterProducts) -> tuple[Any, Callable[[Any], Self]]:
+        """The gradient in those coordinates, and the function that takes a step in them."""
+
+    def repaired(self) -> Self:
+        """A valid factor from the entrywise mean of several."""
+
+    def operator(self) -> tf.linalg.LinearOperator: ...
+
+    @property
+    def name(self) -> str: ...
+
+
+class Chart(Protocol):
+    """Whitened coordinates around the chains' positions.
+
+    Points are reached by a shift from those positions, never by a round trip through the inverse, so a chain far from
+    the centre loses no digits.
+    """
+
+    @property
+    def origin(self) -> tf.Tensor:
+        """The whitened coordinates z of the positions themselves."""
+
+    def position(self, shift: tf.Tensor) -> tf.Tensor: ...
+
+    def pull_back(self, shift: tf.Tensor, gradient: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """From ∇U at a point, the force on it and the log-Jacobian there."""
+
+
+class LinearChart:
+    """q = centre + Cz."""
+
+    def __init__(self, factor: Factor, centre: tf.Tensor, anchor: tf.Tensor) -> None:
+        self.factor, self.anchor = factor, anchor
+        self.origin = factor.solve(anchor - centre[..., None, :])
+
+    def position(self, shift: tf.Tensor) -> tf.Tensor:
+        return self.anchor + self.factor.apply(shift)
+
+    def pull_back(self, shift: tf.Tensor, gradient: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        return self.factor.apply_transpose(gradient), tf.zeros((), gradient.dtype)
+
+
+class Preconditioner(abc.ABC):
+    """A choice of structure, with its options."""
+
+    name: ClassVar[str]
+
+    @abc.abstractmethod
+    def from_scale(self, scale: tf.Tensor) -> Factor:
+        """The factor of this structure that equals diag(scale)."""
+
+    def from_matrix(self, matrix: tf.Tensor) -> Factor:
+        """The factor that stands for a dense one. Most structures keep only its marginal scales."""
+        return self.from_scale(tf.sqrt(dot(matrix, matrix)))
+
+
+def spectral_shrinkage(
+    apply: Callable[[tf.Tensor], tf.Tensor],
+    apply_transpose: Callable[[tf.Tensor], tf.Tensor],
+    start: tf.Tensor,
+    iterations: int,
+) -> tf.Tensor:
+    """What a step E must be multiplied by to respect `MAX_SPECTRAL_STEP`, by power iteration on EᵀE from one row."""
+    for _ in range(iterations):
+        start = apply_transpose(normalised(apply(start)))
+    return tf.math.rsqrt(tf.maximum(dot(start, start)[..., 0] / MAX_SPECTRAL_STEP**2, 1.0))
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise ValueError(f"`{name}` must be an integer of at least {least}, not {value!r}.")

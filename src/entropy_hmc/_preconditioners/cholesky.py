@@ -1,0 +1,95 @@
+"""C is any lower-triangular matrix with a positive diagonal."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from entropy_hmc._preconditioners.base import OuterProducts, Preconditioner, spectral_shrinkage
+
+# An update holds about ten d×d arrays and costs O(d³): at this size, over a gigabyte and some seconds a step.
+MAX_DENSE_DIM = 4096
+
+
+def check_dense_size(dim: int, num_groups: int = 1) -> None:
+    if num_groups * dim**2 > MAX_DENSE_DIM**2:
+        raise ValueError(
+            f"A dense factor is limited to {MAX_DENSE_DIM} dimensions ({MAX_DENSE_DIM}² numbers over all separate "
+            f'preconditioners), and {num_groups} of dimension {dim} would not fit. Use the "low_rank", "banded" or '
+            '"diagonal" preconditioner, whose cost is linear in the dimension, and `warm_start` to reuse its learning.'
+        )
+
+
+def _identity(matrix: tf.Tensor) -> tf.Tensor:
+    return tf.linalg.diag(tf.ones_like(matrix[..., 0]))
+
+
+class CholeskyFactor(NamedTuple):
+    lower: tf.Tensor
+    inverse: tf.Tensor  # kept so that a frozen step needs no triangular solve
+
+    @classmethod
+    def of(cls, lower: tf.Tensor) -> "CholeskyFactor":
+        return cls(lower, tf.linalg.triangular_solve(lower, _identity(lower)))
+
+    @property
+    def name(self) -> str:
+        return Cholesky.name
+
+    def apply(self, x: tf.Tensor) -> tf.Tensor:
+        return tf.matmul(x, self.lower, transpose_b=True)
+
+    def apply_transpose(self, x: tf.Tensor) -> tf.Tensor:
+        return tf.matmul(x, self.lower)
+
+    def solve(self, x: tf.Tensor) -> tf.Tensor:
+        return tf.matmul(x, self.inverse, transpose_b=True)
+
+    def log_determinant(self) -> tf.Tensor:
+        return tf.reduce_sum(tf.math.log(tf.linalg.diag_part(self.lower)), -1)
+
+    def scaled(self, scale: tf.Tensor) -> "CholeskyFactor":
+        return CholeskyFactor(self.lower * scale[..., :, None], self.inverse / scale[..., None, :])
+
+    def zero_step(self) -> tf.Tensor:
+        return tf.zeros_like(self.lower)
+
+    def project(self, terms: OuterProducts) -> tuple[tf.Tensor, Callable[[tf.Tensor], "CholeskyFactor"]]:
+        """A step is a symmetric matrix u, and C ← C(2·strict_lower(u) + diag(exp u)) has that symmetric part."""
+        identity = _identity(self.lower)
+
+        def take(step: tf.Tensor) -> CholeskyFactor:
+            off_diagonal = step * (1 - identity)
+
+            def times(x: tf.Tensor) -> tf.Tensor:
+                return tf.matmul(x, off_diagonal)
+
+            shrinkage = spectral_shrinkage(times, times, terms.right[..., :1, :], iterations=2)
+            change = 2 * shrinkage[..., None, None] * tf.linalg.band_part(off_diagonal, -1, 0)
+            return CholeskyFactor.of(tf.matmul(self.lower, change + identity * tf.exp(step)))
+
+        products = tf.matmul(terms.left, terms.right, transpose_a=True)
+        return terms.identity * identity + (products + tf.linalg.matrix_transpose(products)) / 2, take
+
+    def repaired(self) -> "CholeskyFactor":
+        return CholeskyFactor.of(self.lower)
+
+    def operator(self) -> tf.linalg.LinearOperator:
+        return tf.linalg.LinearOperatorLowerTriangular(self.lower, is_non_singular=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class Cholesky(Preconditioner):
+    """Every correlation, in O(d²) a gradient and O(d³) a warm-up step, for at most 4096 dimensions."""
+
+    name = "cholesky"
+
+    def from_scale(self, scale: tf.Tensor) -> CholeskyFactor:
+        check_dense_size(scale.shape[-1], scale.shape[:-1].num_elements())
+        return CholeskyFactor(tf.linalg.diag(scale), tf.linalg.diag(1 / scale))
+
+    def from_matrix(self, matrix: tf.Tensor) -> CholeskyFactor:
+        # Cᵀ = QR gives CCᵀ = RᵀR without squaring the condition number.
+        upper = tf.linalg.qr(tf.linalg.matrix_transpose(matrix)).r
+        return CholeskyFactor.of(tf.linalg.matrix_transpose(upper * tf.sign(tf.linalg.diag_part(upper))[..., None]))

@@ -1,0 +1,153 @@
+"""C = BM: a base factor B after M = I + Σₖ (λₖ - 1) vₖvₖᵀ, which stretches a few orthonormal directions."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from entropy_hmc._arrays import dot, leading, normalised
+from entropy_hmc._preconditioners.base import (
+    MAX_SPECTRAL_STEP,
+    Factor,
+    OuterProducts,
+    Preconditioner,
+    check_count,
+)
+from entropy_hmc._preconditioners.diagonal import DiagonalFactor
+
+# Turning one direction towards another changes C in proportion to the gap between their stretches. The turn is
+# divided by that gap, softened by this much so that an unstretched direction still searches.
+_SOFT_GAP = 0.5
+
+
+def _orthonormalised(rows: tf.Tensor, iterations: int) -> tf.Tensor:
+    """The nearest orthonormal rows to nearly orthonormal ones, by Newton-Schulz, which compiles faster than QR."""
+    gram = tf.matmul(rows, rows, transpose_b=True)
+    identity = tf.eye(rows.shape[-2], dtype=rows.dtype)
+
+    def improve(root: tf.Tensor) -> list[tf.Tensor]:
+        return [tf.matmul(1.5 * identity - 0.5 * tf.matmul(tf.matmul(root, gram), root, transpose_b=True), root)]
+
+    (root,) = tf.while_loop(lambda _: True, improve, [identity + 0 * gram], maximum_iterations=iterations)
+    return tf.matmul(root, rows)
+
+
+class LowRankFactor(NamedTuple):
+    base: Any  # a Factor
+    directions: tf.Tensor  # [*groups, 2·rank, d]: first those that may only lengthen, then those that may only shorten
+    log_stretch: tf.Tensor
+
+    @property
+    def name(self) -> str:
+        return LowRank.name if isinstance(self.base, DiagonalFactor) else self.base.name
+
+    def _stretch(self, x: tf.Tensor, power: float) -> tf.Tensor:
+        along = tf.matmul(x, self.directions, transpose_b=True)
+        return x + tf.matmul(along * tf.math.expm1(power * self.log_stretch)[..., None, :], self.directions)
+
+    def apply(self, x: tf.Tensor) -> tf.Tensor:
+        return self.base.apply(self._stretch(x, 1))
+
+    def apply_transpose(self, x: tf.Tensor) -> tf.Tensor:
+        return self._stretch(self.base.apply_transpose(x), 1)
+
+    def solve(self, x: tf.Tensor) -> tf.Tensor:
+        return self._stretch(self.base.solve(x), -1)
+
+    def log_determinant(self) -> tf.Tensor:
+        return self.base.log_determinant() + tf.reduce_sum(self.log_stretch, -1)
+
+    def scaled(self, scale: tf.Tensor) -> "LowRankFactor":
+        return self._replace(base=self.base.scaled(scale))
+
+    def zero_step(self) -> tuple[Any, tf.Tensor]:
+        return self.base.zero_step(), tf.zeros_like(self.directions)
+
+    def project(self, terms: OuterProducts) -> tuple[tuple[Any, tf.Tensor], Callable[[Any], "LowRankFactor"]]:
+        """A step is one for the base, and for each direction v the change Ev that it should see."""
+        terms = terms.symmetrised()
+        along = tf.matmul(self.directions, terms.right, transpose_b=True)
+        pull = terms.identity * self.directions + tf.matmul(along, terms.left)
+        through = OuterProducts(self._stretch(terms.left, -1), self._stretch(terms.right, 1), terms.identity)
+        base_gradient, take_base = self.base.project(through)
+
+        def take(step: tuple[Any, tf.Tensor]) -> LowRankFactor:
+            damping = self._base_damping()
+            base_step = tf.nest.map_structure(lambda x: x * _per_coordinate(damping, x), step[0])
+            return LowRankFactor(take_base(base_step), *self._turned(step[1]))
+
+        return (base_gradient, pull), take
+
+    def _base_damping(self) -> tf.Tensor:
+        """Rescaling a coordinate also turns the stretched directions through it, so it counts for more than a unit."""
+        squares = tf.square(self.directions)
+        longer, shorter = (
+            1 + tf.reduce_sum(tf.math.expm1(power * self.log_stretch)[..., None] * squares, -2) for power in (2, -2)
+        )
+        return tf.math.rsqrt(tf.maximum((1 + longer * shorter) / 2, 1.0))
+
+    def _turned(self, step: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        count = self.directions.shape[-2]
+        side = tf.constant(np.where(np.arange(count) < (count + 1) // 2, 1.0, -1.0), step.dtype)
+        step *= tf.math.rsqrt(tf.maximum(dot(step, step) / MAX_SPECTRAL_STEP**2, 1.0))[..., None]
+        inside = tf.matmul(step, self.directions, transpose_b=True)
+        outside = step - tf.matmul(inside, self.directions)
+        gaps = tf.sinh(self.log_stretch[..., :, None] - self.log_stretch[..., None, :])
+        among = (inside + tf.linalg.matrix_transpose(inside)) / 2 * gaps / (gaps * gaps + _SOFT_GAP**2)
+        turn = outside / (tf.sinh(self.log_stretch) + side * _SOFT_GAP)[..., None] + tf.matmul(among, self.directions)
+        turned = self.directions + turn
+        # Newton-Schulz converges only from singular values below √3; the row sums of the Gram matrix bound them.
+        bound = tf.reduce_max(tf.reduce_sum(tf.abs(tf.matmul(turned, turned, transpose_b=True)), -1), -1)
+        directions = _orthonormalised(turned * leading(tf.math.rsqrt(bound), turned), iterations=10)
+        return directions, side * tf.maximum(side * (self.log_stretch + tf.linalg.diag_part(inside)), 0.0)
+
+    def repaired(self) -> "LowRankFactor":
+        q, r = tf.linalg.qr(tf.linalg.matrix_transpose(self.directions))
+        signs = tf.where(tf.linalg.diag_part(r) < 0, -tf.ones((), r.dtype), tf.ones((), r.dtype))
+        return LowRankFactor(self.base.repaired(), tf.linalg.matrix_transpose(q) * signs[..., None], self.log_stretch)
+
+    def operator(self) -> tf.linalg.LinearOperator:
+        stretch = tf.linalg.LinearOperatorLowRankUpdate(
+            tf.linalg.LinearOperatorDiag(tf.ones_like(self.directions[..., 0, :]), is_positive_definite=True),
+            u=tf.linalg.matrix_transpose(self.directions * tf.math.expm1(self.log_stretch)[..., None]),
+            v=tf.linalg.matrix_transpose(self.directions),
+            is_non_singular=True,
+            is_square=True,
+        )
+        return tf.linalg.LinearOperatorComposition([self.base.operator(), stretch], is_non_singular=True)
+
+
+def _per_coordinate(x: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
+    return x if x.shape.rank == like.shape.rank else x[..., None, :]
+
+
+def with_directions(base: Factor, scale: tf.Tensor, rank: int) -> LowRankFactor:
+    """`base`, with room for `rank` long and `rank` short directions. They start as unstretched cosine waves."""
+    dim = scale.shape[-1]
+    count = min(2 * rank, dim)
+    waves = tf.range(count, dtype=tf.float64)[:, None] * (tf.range(dim, dtype=tf.float64) + 0.5)
+    directions = tf.cast(normalised(tf.cos(np.pi / dim * waves)), scale.dtype)
+    groups = scale.shape[:-1].as_list()
+    return LowRankFactor(
+        base, tf.broadcast_to(directions, [*groups, count, dim]), tf.zeros([*groups, count], scale.dtype)
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class LowRank(Preconditioner):
+    """A scale for each coordinate and a few learnt directions, in O(d·rank).
+
+    Attributes:
+      rank: How many unusually long directions can be learnt, and how many unusually short ones.
+    """
+
+    rank: int = 8
+    name = "low_rank"
+
+    def __post_init__(self) -> None:
+        check_count("rank", self.rank, 1)
+
+    def from_scale(self, scale: tf.Tensor) -> LowRankFactor:
+        return with_directions(DiagonalFactor(scale), scale, self.rank)

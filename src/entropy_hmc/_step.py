@@ -1,0 +1,72 @@
+"""One step of the sampler on flat arrays: a trajectory, the Metropolis test and, in warm-up, learning."""
+
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from entropy_hmc._adaptation import stragglers, trajectory_length
+from entropy_hmc._adaptation.learner import learn
+from entropy_hmc._adaptation.schedule import Clock
+from entropy_hmc._adaptation.state import Adaptation, Plan, Transition
+from entropy_hmc._arrays import select, shaped_like
+from entropy_hmc._dynamics import integrate, metropolis_test
+from entropy_hmc._noise import draw_noise
+from entropy_hmc._preconditioners.base import LinearChart
+from entropy_hmc._target import Point, Target
+
+
+class Step(NamedTuple):
+    transition: Transition
+    adaptation: Adaptation
+    is_capped: tf.Tensor
+    was_adapting: tf.Tensor
+    is_rescued: tf.Tensor
+    skipped_updates: tf.Tensor
+
+
+def take_step(plan: Plan, target: Target, point: Point, adaptation: Adaptation, seed: tf.Tensor) -> Step:
+    learning = adaptation.learning
+    clock = Clock.at(adaptation.step, plan.num_adaptation_steps, point.position.dtype)
+    may_adapt = tf.get_static_value(plan.num_adaptation_steps) != 0
+    helped = select(clock.is_adapting, adaptation.workings.stragglers, stragglers.no_stragglers(point.potential))
+    noise = draw_noise(seed, point.position)
+
+    is_fixed = plan.num_leapfrog_steps is not None
+    if is_fixed:
+        step_size, num_steps, is_capped = learning.step_size, plan.num_leapfrog_steps, tf.constant(False)
+    else:
+        cap = trajectory_length.step_cap(clock, plan.max_leapfrog_steps)
+        step_size, num_steps, wanted = trajectory_length.plan_trajectory(
+            learning.trajectory_length, learning.step_size, noise.jitter, cap
+        )
+        is_capped = (wanted > cap) & (num_steps == plan.max_leapfrog_steps)
+
+    rescues = plan.rescue_chains and may_adapt
+    start = stragglers.starting_point(point, helped.donor) if rescues else point
+    chart = LinearChart(learning.factor, learning.centre, start.position)
+    trajectory = integrate(
+        target,
+        chart,
+        start,
+        noise.velocity,
+        step_size[..., None] * helped.step_scale,
+        num_steps,
+        frequency=None if is_fixed else learning.frequency,
+        keep_middle=is_fixed and may_adapt,
+    )
+    is_accepted = metropolis_test(trajectory, noise.accept)
+    if rescues:
+        is_accepted = stragglers.settle_rescues(trajectory, is_accepted, helped.donor)
+    transition = Transition(
+        target, chart, noise, trajectory, is_accepted, select(is_accepted, trajectory.end.point, point)
+    )
+
+    skipped = tf.constant(0)
+    if may_adapt:
+        # A loop of at most one round: unlike `tf.cond`, it does not copy the learner's state when it is skipped.
+        def learn_once(_: tf.Tensor, state: Adaptation, count: tf.Tensor) -> tuple[tf.Tensor, Adaptation, tf.Tensor]:
+            return tf.constant(False), *shaped_like(learn(plan, clock, state, transition), (state, count))
+
+        _, adaptation, skipped = tf.while_loop(lambda go, *_: go, learn_once, (clock.is_adapting, adaptation, skipped))
+    adaptation = adaptation._replace(step=adaptation.step + 1, num_steps=plan.num_adaptation_steps)
+    return Step(transition, adaptation, is_capped, clock.is_adapting, is_accepted & (helped.donor >= 0), skipped)
