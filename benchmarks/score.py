@@ -23,7 +23,7 @@ def split_chains(draws: np.ndarray) -> np.ndarray:
 def ess(draws: np.ndarray) -> np.ndarray:
     """Effective sample size per coordinate of [draws, chains, dim]: split chains, Geyer's monotone sequence.
 
-    ArviZ's estimator, for all coordinates at once: its loop over them takes longer than the sampling.
+    Within a few percent of ArviZ's, but for all coordinates at once: its loop over them takes longer than the sampling.
     """
     x = split_chains(draws)
     n = len(x)
