@@ -18,7 +18,7 @@ class Stage(NamedTuple):
 
 
 class Stepper:
-    """Runs `make_kernel(*arguments)`, whose arguments are integer tensors and so cause no further compilation.
+    """Runs `make_kernel(*arguments)`, whose arguments become tensors and so cause no further compilation.
 
     `sample_chain` would compile anew for each number of draws. Here a stage of any length fills the same buffer of
     `kept` draws, thinned evenly when it has more steps than that.
@@ -31,10 +31,12 @@ class Stepper:
         self._bootstrap = tf.function(lambda state, *a: make_kernel(*a).bootstrap_results(state), autograph=False)
         self._advance = tf.function(self._loop, jit_compile=True, autograph=False)
 
-    def bootstrap(self, state: tf.Tensor, *arguments: int) -> Any:
+    def bootstrap(self, state: tf.Tensor, *arguments: float) -> Any:
         return self._bootstrap(state, *map(tf.constant, arguments))
 
-    def advance(self, state: tf.Tensor, results: Any, num_steps: int, seed: tuple[int, int], *arguments: int) -> Stage:
+    def advance(
+        self, state: tf.Tensor, results: Any, num_steps: int, seed: tuple[int, int], *arguments: float
+    ) -> Stage:
         """The time is that of the steps alone: a call of no steps compiles first."""
         inputs = state, results, tf.constant(seed), [tf.constant(argument) for argument in arguments]
         self._advance(tf.constant(0), *inputs)

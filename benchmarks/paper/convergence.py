@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import entropy_hmc as eh
 from benchmarks.paper.condition import Conditioning
@@ -17,16 +16,17 @@ from benchmarks.targets.base import Target
 def run_convergence(target: Target, plan: ConvergencePlan, is_wanted: Callable[[Record], bool]) -> Iterator[Record]:
     """Ever longer warm-ups until one is enough. Each starts afresh: the default schedule depends on the length."""
     conditioning = Conditioning(target)
+    with_defaults = Stepper(partial(adaptive, target), kept=1)
+    as_in_paper = Stepper(lambda steps, length, rate: adaptive(target, steps, length, **paper_options(rate)), kept=1)
     for rate in (None, *PAPER_RATES):
-        options: dict[str, Any] = {} if rate is None else paper_options(rate)
-        stepper = Stepper(partial(adaptive, target, **options), kept=1)
+        stepper, extra = (with_defaults, ()) if rate is None else (as_in_paper, (rate,))
         for seed in range(plan.seeds):
             run = {"paper_rate": rate, "seed": seed}
             if not is_wanted(run):
                 continue
             curve = []
             for length in plan.lengths:
-                stage = warm_up(target, stepper, CONVERGENCE_STEPS, length, seed)
+                stage = warm_up(target, stepper, CONVERGENCE_STEPS, length, seed, *extra)
                 condition = conditioning.number(eh.learnt_factor(stage.results), stage.state)
                 curve.append((length, condition))
                 if condition is not None and condition < ADAPTED_CONDITION:

@@ -45,7 +45,7 @@ def adaptive(target: Target, steps: tf.Tensor, warm_up: tf.Tensor, **options: An
     return eh.EntropyAdaptiveHMC(target.log_prob, warm_up, num_leapfrog_steps=steps, **options)
 
 
-def paper_options(learning_rate: float) -> dict[str, Any]:
+def paper_options(learning_rate: float | tf.Tensor) -> dict[str, Any]:
     return {"settings": eh.AdaptationSettings.paper(), "learning_rate": learning_rate}
 
 

@@ -19,6 +19,7 @@ FIGURES: dict[str, Figure] = {
     "eigenvalue of D_L": lambda run: run["eigenvalue"],
     "max R-hat": lambda run: run["max_r_hat"],
     "median R-hat": lambda run: run["median_r_hat"],
+    "worst error of a mean (sd)": lambda run: run.get("mean_error"),
     "min ESS": lambda run: run["min_ess"],
     "min ESS of variances": lambda run: run["min_variance_ess"],
 }

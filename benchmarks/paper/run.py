@@ -16,9 +16,10 @@ from benchmarks.stepping import Stage, Stepper
 from benchmarks.targets.base import Target
 
 
-def warm_up(target: Target, stepper: Stepper, steps: int, length: int, seed: int) -> Stage:
+def warm_up(target: Target, stepper: Stepper, steps: int, length: int, seed: int, *extra: float) -> Stage:
     start = tf.constant(initial_points(target.dim, seed))
-    return stepper.advance(start, stepper.bootstrap(start, steps, length), length, (seed, 0), steps, length)
+    arguments = steps, length, *extra
+    return stepper.advance(start, stepper.bootstrap(start, *arguments), length, (seed, 0), *arguments)
 
 
 def describe_draws(target: Target, draws: np.ndarray) -> Record:

@@ -19,7 +19,7 @@ def autoregression(correlations, draws=2000, chains=8):
 def test_ess_and_r_hat_agree_with_arviz():
     draws = autoregression([-0.3, 0.0, 0.9])
     dataset = arviz.convert_to_dataset(draws.swapaxes(0, 1))
-    np.testing.assert_allclose(ess(draws), arviz.ess(dataset, method="mean")["x"], rtol=0.05)  # they end the sum differently
+    np.testing.assert_allclose(ess(draws), arviz.ess(dataset, method="mean")["x"], rtol=0.05)  # their sums end apart
     np.testing.assert_allclose(split_r_hat(draws), arviz.rhat(dataset, method="split")["x"], rtol=1e-6)
 
 
