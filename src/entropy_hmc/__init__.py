@@ -1,5 +1,8 @@
 """Entropy-adaptive Hamiltonian Monte Carlo for TensorFlow Probability."""
 
+from entropy_hmc._driver.report.fit import Fit
+from entropy_hmc._driver.sample import sample
+from entropy_hmc._driver.storage.learning import load_learning, save_learning
 from entropy_hmc._kernel import EntropyAdaptiveHMC
 from entropy_hmc._learning import Learning
 from entropy_hmc._preconditioners import Banded, Cholesky, Diagonal, LowRank
@@ -13,9 +16,13 @@ __all__ = [
     "Diagonal",
     "EntropyAdaptiveHMC",
     "EntropyAdaptiveHMCResults",
+    "Fit",
     "Learning",
     "LowRank",
     "learnt_factor",
+    "load_learning",
     "preconditioner_name",
+    "sample",
+    "save_learning",
     "trace_stats",
 ]

@@ -1,0 +1,1 @@
+"""`sample()`: from a model to a checked posterior, on top of the kernel."""

@@ -1,0 +1,1 @@
+"""Whatever the user hands to `sample()`, as one unconstrained density over chains."""

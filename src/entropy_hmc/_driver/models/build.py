@@ -1,0 +1,27 @@
+"""Telling the kinds of model apart."""
+
+from typing import Any
+
+import tensorflow_probability as tfp
+
+from entropy_hmc._driver.models.density import DensityModel
+from entropy_hmc._driver.models.distribution import DistributionModel
+from entropy_hmc._driver.models.model import Model
+
+_DISTRIBUTIONS = (tfp.distributions.Distribution, tfp.experimental.distributions.JointDistributionPinned)
+
+
+def build_model(model: Any, observed: Any, initial_state: Any, num_chains: int | None) -> Model:
+    """Checks the user's model and data, and puts them behind the driver's interface."""
+    if isinstance(model, _DISTRIBUTIONS):
+        return DistributionModel(model, observed, initial_state, num_chains)
+    if not callable(model):
+        raise TypeError(f"`model` must be a TFP distribution or a log density function, not a {type(model).__name__}.")
+    if initial_state is None:
+        raise ValueError(
+            "A log density function needs `initial_state`. If this function yields distributions, decorate it with "
+            "@tfd.JointDistributionCoroutine."
+        )
+    if observed is not None:
+        raise ValueError("`observed` is for joint distributions. A log density function holds its own data.")
+    return DensityModel(model, initial_state, num_chains)

@@ -1,0 +1,257 @@
+"""A TFP distribution, joint or plain, as a model whose state is one unconstrained array [chains, d]."""
+
+import difflib
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+import tensorflow_probability as tfp
+from tensorflow_probability import distributions as tfd
+
+from entropy_hmc._driver.models.constraints import support_bijector
+from entropy_hmc._driver.models.model import DEFAULT_NUM_CHAINS, Data, flatten_named
+from entropy_hmc._driver.models.values import as_tensor, by_dotted_name, check_observed_shape
+from entropy_hmc._driver.models.walk import walk
+
+# Stan's choice: the unconstrained coordinates start uniformly within this distance of zero.
+START_RADIUS = 2.0
+# Retries cycle through these multiples of the radius, since the support may lie nearer to zero or further away.
+RETRY_WIDTHS = (1.0, 1.0, 0.1, 1.0, 10.0, 0.01, 100.0)
+MAX_START_ATTEMPTS = 100
+
+
+class _Slot(NamedTuple):
+    """Where one tensor of a latent part lies in the flat point."""
+
+    offset: int
+    shape: tuple[int, ...]
+    dtype: tf.DType
+
+    def read(self, point: tf.Tensor) -> tf.Tensor:
+        return tf.cast(tf.reshape(point[self.offset : self.offset + math.prod(self.shape)], self.shape), self.dtype)
+
+
+class _Latent(NamedTuple):
+    template: Any  # The unconstrained value's nest.
+    slots: list[_Slot]
+
+    def read(self, point: tf.Tensor) -> Any:
+        return tf.nest.pack_sequence_as(self.template, [slot.read(point) for slot in self.slots])
+
+
+class DistributionModel:
+    """Writes the density for one point, and leaves the chains to `tf.vectorized_map`."""
+
+    def __init__(self, distribution: Any, observed: Any, initial_state: Any, num_chains: int | None) -> None:
+        given = by_dotted_name(observed, "observed")
+        if isinstance(distribution, tfp.experimental.distributions.JointDistributionPinned):
+            pins = by_dotted_name(distribution.pins, "pins")
+            if twice := sorted(pins.keys() & given.keys()):
+                raise ValueError(f"{twice} are pinned in the model and given in `observed` too. Give each once.")
+            distribution, given = distribution.distribution, pins | given
+        self._distribution = distribution
+        self._latents: dict[str, _Latent] = {}
+        self._shapes: dict[str, tuple[int, ...]] = {}
+        self._size = 0
+        self.observed: Data = self._lay_out(given)
+        self._dtype = max((s.dtype for part in self._latents.values() for s in part.slots), key=lambda d: d.size)
+        self._initial_values = self._read_initial_state(initial_state)
+        self.has_initial_state = bool(self._initial_values)
+        self.num_chains = self._count_chains(num_chains)
+
+    def log_prob(self, state: tf.Tensor, observed: Data) -> tf.Tensor:
+        return tf.vectorized_map(lambda point: tf.add_n(list(self._terms(point, observed).values())), state, warn=False)
+
+    def constrain(self, state: tf.Tensor, observed: Data) -> dict[str, tf.Tensor]:
+        def values_at(point: tf.Tensor) -> dict[str, tf.Tensor]:
+            values: dict[str, tf.Tensor] = {}
+            self._run(point, observed, lambda name, _, value, __: values.update(flatten_named(value, name)))
+            return {name: values[name] for name in self._shapes}
+
+        return tf.vectorized_map(values_at, state, warn=False)
+
+    def propose_start(self, rng: np.random.Generator, attempt: int) -> tf.Tensor | None:
+        if attempt == MAX_START_ATTEMPTS:
+            return None
+        radius = START_RADIUS * RETRY_WIDTHS[attempt % len(RETRY_WIDTHS)]
+        points = tf.constant(rng.uniform(-radius, radius, (self.num_chains, self._size)), self._dtype)
+        if not self._initial_values:
+            return points
+        return tf.stack([self._with_initial_values(point, chain) for chain, point in enumerate(points)])
+
+    def rival_start(self, rng: np.random.Generator) -> tf.Tensor | None:
+        """Draws from the prior, which knows the scale of a model in raw units and where a mixture's modes are."""
+        if self._initial_values:
+            return None
+        try:
+            return tf.stack([self._draw_from_prior(seed) for seed in rng.integers(2**31, size=(self.num_chains, 2))])
+        except (NotImplementedError, tf.errors.InvalidArgumentError):  # An improper prior, or a draw that overflows.
+            return None
+
+    def explain_bad_start(self, state: tf.Tensor) -> str:
+        names = [name for name, term in self._terms(state[0], self.observed).items() if not np.isfinite(term)]
+        if not names:
+            return (
+                "The log density is finite but its gradient is not. Look for a square root or norm at zero, or a "
+                "tf.where whose unused branch is NaN, or give `initial_state`."
+            )
+        return (
+            f"The log density of {', '.join(map(repr, names))} is not finite. Check that its observed and initial "
+            "values lie in its support and that the arrays it depends on hold no NaN, or give `initial_state`."
+        )
+
+    def _run(self, point: tf.Tensor, observed: Data, record: Callable[..., None]) -> None:
+        """Calls `record(name, part, value, log_det_fn)` for each part of the model at an unconstrained point."""
+
+        def visit(name: str, part: tfd.Distribution) -> Any:
+            if name in observed:
+                record(name, part, observed[name], lambda: 0.0)
+                return observed[name]
+            if name not in self._latents:
+                value = part.mean()
+                record(name, None, value, None)
+                return value
+            bijector, free = support_bijector(name, part), self._latents[name].read(point)
+            value = bijector.forward(free)
+            ranks = tf.nest.map_structure(lambda tensor: tensor.shape.rank, free)
+            record(name, part, value, lambda: bijector.forward_log_det_jacobian(free, event_ndims=ranks))
+            return value
+
+        walk(self._distribution, visit)
+
+    def _terms(self, point: tf.Tensor, observed: Data) -> dict[str, tf.Tensor]:
+        terms = {}
+
+        def record(name: str, part: tfd.Distribution | None, value: Any, log_det_fn: Callable[[], Any]) -> None:
+            if part is not None:
+                pieces = (part.log_prob(value), log_det_fn())
+                terms[name] = sum(tf.cast(tf.reduce_sum(piece), point.dtype) for piece in pieces)
+
+        self._run(point, observed, record)
+        return terms
+
+    def _lay_out(self, given: dict[str, Any]) -> dict[str, Any]:
+        """Gives each latent part its slots, and returns the observed values as tensors."""
+        observed: dict[str, Any] = {}
+        names: list[str] = []
+        refusals: list[ValueError] = []
+
+        def visit(name: str, part: tfd.Distribution) -> Any:
+            dtypes = flatten_named(part.dtype, name)
+            names.extend(dtypes)
+            if dtypes.keys() <= given.keys():
+                tensors = {key: as_tensor(given[key], dtype, f"observed['{key}']") for key, dtype in dtypes.items()}
+                observed[name] = _pack_named(part.dtype, tensors, name)
+                if not tf.nest.is_nested(part.dtype):
+                    check_observed_shape(name, observed[name], part)
+                return observed[name]
+            if dtypes.keys() & given.keys():
+                raise ValueError(f"{list(dtypes)} come from one distribution. Observe all of them, or none.")
+            try:
+                value = self._add_latent(name, part)
+            except ValueError as refusal:
+                # Walk on, because a misspelt name in `observed` is the likelier cause and is known only at the end.
+                refusals.append(refusal)
+                return part.sample(seed=(0, 0))
+            self._shapes.update({key: tuple(leaf.shape) for key, leaf in flatten_named(value, name).items()})
+            return value
+
+        walk(self._distribution, visit)
+        _check_names(given, names, "observed")
+        if refusals:
+            raise refusals[0]
+        if not self._size:
+            raise ValueError("The model has no latent variable left to sample. Leave at least one out of `observed`.")
+        return observed
+
+    def _add_latent(self, name: str, part: tfd.Distribution) -> Any:
+        if isinstance(part, tfd.Deterministic | tfd.VectorDeterministic):
+            return part.mean()
+        bijector = support_bijector(name, part)
+        if tf.nest.is_nested(part.dtype):
+            free = tf.nest.map_structure(tf.zeros_like, bijector.inverse(part.sample(seed=(0, 0))))
+        else:
+            shape = tf.concat([part.batch_shape_tensor(), part.event_shape_tensor()], 0)
+            free = tf.zeros(bijector.inverse_event_shape_tensor(shape), part.dtype)
+        slots = []
+        for tensor in tf.nest.flatten(free):
+            slots.append(_Slot(self._size, tuple(tensor.shape), tensor.dtype))
+            self._size += math.prod(tensor.shape)
+        self._latents[name] = _Latent(free, slots)
+        return bijector.forward(free)
+
+    def _read_initial_state(self, initial_state: Any) -> dict[str, np.ndarray]:
+        is_named = hasattr(initial_state, "items") or hasattr(initial_state, "_asdict")
+        if initial_state is not None and not is_named and len(self._shapes) == 1:
+            initial_state = dict.fromkeys(self._shapes, initial_state)
+        given = by_dotted_name(initial_state, "initial_state")
+        _check_names(given, list(self._shapes), "initial_state")
+        values = {name: as_tensor(x, tf.float64, f"initial_state['{name}']").numpy() for name, x in given.items()}
+        for name, value in values.items():
+            if self._shapes[name] not in (value.shape, value.shape[1:]):
+                raise ValueError(
+                    f"initial_state['{name}'] has shape {value.shape}. It needs the variable's shape, "
+                    f"{self._shapes[name]}, with or without a leading axis of chains."
+                )
+        return values
+
+    def _count_chains(self, num_chains: int | None) -> int:
+        counts = {
+            f"initial_state['{k}']": len(x) for k, x in self._initial_values.items() if x.shape != self._shapes[k]
+        }
+        if num_chains is not None:
+            counts["num_chains"] = num_chains
+        if len(set(counts.values())) > 1:
+            raise ValueError(f"These disagree on the number of chains: {counts}.")
+        return next(iter(counts.values()), DEFAULT_NUM_CHAINS)
+
+    def _with_initial_values(self, point: tf.Tensor, chain: int) -> tf.Tensor:
+        values = {k: x if x.shape == self._shapes[k] else x[chain] for k, x in self._initial_values.items()}
+
+        def choose(name: str, part: tfd.Distribution, bijector: tfp.bijectors.Bijector) -> Any:
+            leaves = flatten_named(bijector.forward(self._latents[name].read(point)), name)
+            leaves = {key: tf.cast(values.get(key, leaf), leaf.dtype) for key, leaf in leaves.items()}
+            return _pack_named(part.dtype, leaves, name)
+
+        return self._unconstrain(choose)
+
+    @functools.cached_property
+    def _draw_from_prior(self) -> Callable[[np.ndarray], tf.Tensor]:
+        @tf.function(autograph=False, input_signature=[tf.TensorSpec([2], tf.int32)])
+        def draw(seed: tf.Tensor) -> tf.Tensor:
+            seeds = dict(zip(self._latents, tfp.random.split_seed(seed, len(self._latents)), strict=True))
+            return self._unconstrain(lambda name, part, _: part.sample(seed=seeds[name]))
+
+        return lambda seed: draw(seed.astype(np.int32))
+
+    def _unconstrain(self, choose: Callable[..., Any]) -> tf.Tensor:
+        """Returns the point at which each latent part has the value `choose(name, part, bijector)`."""
+        pieces: list[tf.Tensor] = []
+
+        def visit(name: str, part: tfd.Distribution) -> Any:
+            if name not in self._latents:
+                return self.observed[name] if name in self.observed else part.mean()
+            bijector = support_bijector(name, part)
+            value = choose(name, part, bijector)
+            pieces.extend(tf.cast(tf.reshape(x, [-1]), self._dtype) for x in tf.nest.flatten(bijector.inverse(value)))
+            return value
+
+        walk(self._distribution, visit)
+        return tf.concat(pieces, 0)
+
+
+def _pack_named(structure: Any, leaves: dict[str, tf.Tensor], name: str) -> Any:
+    """The inverse of `flatten_named`."""
+    positions = tf.nest.pack_sequence_as(structure, list(range(len(leaves))))
+    keys = {position: key for key, position in flatten_named(positions, name).items()}
+    return tf.nest.map_structure(lambda position: leaves[keys[position]], positions)
+
+
+def _check_names(given: Data, names: list[str], keyword: str) -> None:
+    for name in given:
+        if name not in names:
+            guess = "".join(f" Did you mean '{match}'?" for match in difflib.get_close_matches(name, names, 1))
+            raise ValueError(f"`{keyword}` names '{name}', which is not among the model's variables {names}.{guess}")

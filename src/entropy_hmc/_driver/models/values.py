@@ -1,0 +1,72 @@
+"""Observed and initial values, from whatever holds them to tensors of the model's dtype."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+import tensorflow_probability as tfp
+
+
+def by_dotted_name(values: Any, keyword: str, prefix: str = "") -> dict[str, Any]:
+    """Flattens nested mappings. Lists are left whole, because they hold data, and None means "not given"."""
+    if values is None:
+        return {}
+    if hasattr(values, "_asdict"):
+        values = values._asdict()
+    if not (isinstance(values, Mapping) or hasattr(values, "columns")):
+        raise TypeError(
+            f"`{keyword}` must map the model's names to values, as in {keyword}={{'y': y}}, but it is a "
+            f"{type(values).__name__}."
+        )
+    flat = {}
+    for key, value in values.items():
+        if isinstance(value, Mapping) or hasattr(value, "_asdict"):
+            flat.update(by_dotted_name(value, keyword, f"{prefix}{key}."))
+        elif value is not None:
+            flat[f"{prefix}{key}"] = value
+    return flat
+
+
+def as_tensor(value: Any, dtype: tf.DType, label: str) -> tf.Tensor:
+    """Casts a tensor, array, list or pandas object to `dtype`, refusing gaps and anything that a cast would alter."""
+    try:
+        if hasattr(value, "isna"):
+            value = value.astype(float).to_numpy()
+        elif np.ma.is_masked(value):
+            value = value.astype(float).filled(np.nan)
+        array = np.asarray(value)
+        if array.dtype.kind not in "biuf":
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{label} must be a rectangular array of numbers: {error}") from None
+    missing = np.isnan(array)
+    if missing.any():
+        where = f", first at index {np.argwhere(missing)[0].tolist()}" if array.ndim else ""
+        raise ValueError(
+            f"{label} holds NaN or missing values ({missing.sum()} of {array.size}{where}). Drop those rows, or fill "
+            "them in and leave them out of the density with tfd.Masked."
+        )
+    with np.errstate(over="ignore", invalid="ignore"):
+        cast = array.astype(tf.as_dtype(dtype).as_numpy_dtype)
+    if cast.dtype.kind != "f" and not np.array_equal(cast, array):
+        raise ValueError(f"{label} holds values that the model's {cast.dtype} cannot hold, such as fractions.")
+    return tf.constant(cast)
+
+
+def check_observed_shape(name: str, value: tf.Tensor, distribution: tfp.distributions.Distribution) -> None:
+    """Extra leading axes are repeated observations. Broadcasting the data, though, would count each several times."""
+    expected = (
+        *distribution.batch_shape_tensor().numpy().tolist(),
+        *distribution.event_shape_tensor().numpy().tolist(),
+    )
+    shape = tuple(value.shape)
+    try:
+        fits = not shape or np.broadcast_shapes(shape, expected) == shape
+    except ValueError:
+        fits = False
+    if not fits:
+        raise ValueError(
+            f"observed['{name}'] has shape {shape}, but the model gives '{name}' the shape {expected}. Reshape one to "
+            "match the other; a table with one column, as from df[['y']], has an axis more than df['y']."
+        )

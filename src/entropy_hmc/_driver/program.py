@@ -1,0 +1,166 @@
+"""The one compiled function of a fit, which runs a chunk of steps of warm-up or sampling, and the cache of them."""
+
+import collections
+import concurrent.futures
+import threading
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from entropy_hmc._driver.fingerprint import fingerprint
+from entropy_hmc._driver.models.model import Data, Model
+from entropy_hmc._driver.options import describe
+from entropy_hmc._driver.target import TracedModel
+from entropy_hmc._kernel import EntropyAdaptiveHMC
+from entropy_hmc._results import trace_stats
+
+# Every chunk returns buffers of full length. This many steps make the cost of a call negligible on the smallest model,
+MAX_CHUNK_STEPS = 250
+# and this many numbers keep the buffers of a large model within some tens of megabytes.
+MAX_CHUNK_NUMBERS = 2**22
+# Enough to go back and forth between a few models, while the constants that the programs hold stay bounded.
+CACHE_SIZE = 8
+
+_XLA_ERRORS = (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError, tf.errors.InternalError)
+
+
+class Position(NamedTuple):
+    """All that one replica needs to take its next step."""
+
+    state: Any
+    results: Any
+
+
+class Records(NamedTuple):
+    """What is kept of some steps: arrays [step, chain, ...] by name."""
+
+    draws: dict[str, Any]
+    stats: dict[str, Any]
+
+
+class Program(NamedTuple):
+    """`advance(position, observed, seeds [capacity, 2], count)` takes `count` steps and returns (position, records).
+
+    The count is a run-time value and each step has its own seed, so draws cannot depend on where chunks are cut.
+    """
+
+    advance: tf.types.experimental.ConcreteFunction
+    capacity: int
+    captures: list[tf.Tensor]
+
+
+_cache: collections.OrderedDict[Any, Program] = collections.OrderedDict()
+_cache_lock = threading.Lock()
+
+
+def make_kernel(log_prob: Callable[[Any, Data], tf.Tensor], template: Any, observed: Data, options: Data) -> Any:
+    """Returns the kernel for states with the structure of `template`."""
+
+    def target_log_prob_fn(*parts: Any, **named_parts: Any) -> tf.Tensor:
+        return log_prob(tf.nest.pack_sequence_as(template, tf.nest.flatten(named_parts or parts)), observed)
+
+    return EntropyAdaptiveHMC(target_log_prob_fn, **options)
+
+
+def get_program(
+    model: Model,
+    traced: TracedModel,
+    position: Position,
+    options: Mapping[str, Any],
+    jit_compile: bool,
+    meanwhile: Callable[[], Any],
+) -> Program:
+    """Returns a compiled program, from the cache if the model's graph and the options are those of an earlier fit.
+
+    `meanwhile` runs while XLA, which does not hold Python's lock, is compiling.
+    """
+    description = describe(options)
+    signature = tf.nest.map_structure(tf.TensorSpec.from_tensor, (position, model.observed))
+    device = tf.nest.flatten(position)[0].device
+    key = (
+        fingerprint(traced.function),
+        description.digest(),
+        repr((signature, traced.value_shapes)),
+        jit_compile,
+        device,
+    )
+    with _cache_lock:
+        if description.is_complete and key in _cache:
+            _cache.move_to_end(key)
+            return _cache[key]
+
+    numbers = tf.nest.flatten(position.state)[0].shape[0] * sum(np.prod(s) for s in traced.value_shapes.values())
+    capacity = int(np.clip(MAX_CHUNK_NUMBERS // numbers, 1, MAX_CHUNK_STEPS))
+
+    def build(use_xla: bool) -> Program:
+        advance = _trace(model, options, capacity, signature, use_xla)
+
+        def take_no_steps() -> None:
+            with tf.device(device):
+                advance(position, model.observed, tf.zeros([capacity, 2], tf.int32), tf.constant(0))
+
+        with concurrent.futures.ThreadPoolExecutor(1) as executor:
+            compiling = executor.submit(take_no_steps)
+            meanwhile()
+            compiling.result()
+        return Program(advance, capacity, traced.function.captured_inputs)
+
+    try:
+        program = build(jit_compile)
+    except _XLA_ERRORS as error:
+        if not jit_compile:
+            raise
+        program = build(False)
+        warnings.warn(
+            "XLA cannot compile this model, so it runs as a plain TensorFlow graph, which is slower. Pass "
+            f"jit_compile=False to skip the attempt. XLA said: {_first_line(error)}",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    if description.is_complete:
+        with _cache_lock:
+            _cache[key] = program
+            while len(_cache) > CACHE_SIZE:
+                _cache.popitem(last=False)
+    return program
+
+
+def _trace(model: Model, options: Data, capacity: int, signature: Any, jit_compile: bool) -> Callable[..., Any]:
+    def advance(position: Position, observed: Data, seeds: tf.Tensor, count: tf.Tensor) -> tuple[Position, Records]:
+        # The kernel calls the density in several places. As functions, the model's Python runs once for all of them.
+        log_prob, constrain = (tf.function(fn, autograph=False) for fn in (model.log_prob, model.constrain))
+
+        def record(position: Position, observed: Data) -> Records:
+            chain_shape = tf.nest.flatten(position.state)[0].shape[:1]
+            stats = {name: tf.broadcast_to(value, chain_shape) for name, value in trace_stats(*position).items()}
+            return Records(constrain(position.state, observed), stats)
+
+        def step(index: tf.Tensor, position: Position, buffers: Records, observed: Data, seeds: tf.Tensor) -> Any:
+            kernel = make_kernel(log_prob, position.state, observed, options)
+            position = Position(*kernel.one_step(*position, seed=seeds[index]))
+            buffers = tf.nest.map_structure(
+                lambda buffer, x: buffer.write(index, x), buffers, record(position, observed)
+            )
+            # TensorFlow takes a loop invariant that feeds a differentiated function or loop for a compile-time
+            # constant, and would compile again for each new value. Passed through an operation, it is no invariant.
+            return index + 1, position, buffers, *tf.nest.map_structure(tf.stop_gradient, (observed, seeds))
+
+        buffers = tf.nest.map_structure(
+            lambda x: tf.TensorArray(x.dtype, capacity, element_shape=x.shape), record(position, observed)
+        )
+        start = (0, position, buffers, observed, seeds)
+        _, position, buffers, _, _ = tf.while_loop(lambda index, *_: index < count, step, start)
+        return position, tf.nest.map_structure(lambda buffer: buffer.stack(), buffers)
+
+    function = tf.function(advance, autograph=False, jit_compile=jit_compile)
+    return function.get_concrete_function(
+        *signature, tf.TensorSpec([capacity, 2], tf.int32), tf.TensorSpec([], tf.int32)
+    )
+
+
+def _first_line(error: tf.errors.OpError) -> str:
+    lines = [line for line in error.message.splitlines() if line.strip()]
+    return next((line for line in lines if "unsupported" in line.lower()), lines[0])[:300]

@@ -1,0 +1,127 @@
+"""Where the chains run: here, or spread over the replicas of a `tf.distribute` strategy."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from entropy_hmc._driver.models.model import Data
+from entropy_hmc._driver.program import Position, Program, Records
+from entropy_hmc._results import pool_results
+
+SeedsByReplica = Callable[[int], np.ndarray]
+
+
+class SingleReplica:
+    """All chains in one program. Its methods define what the run asks of replicas."""
+
+    count = 1
+    is_chief = True
+
+    def agree(self, numbers: list[float]) -> np.ndarray:
+        """Returns every replica's numbers [replica, n], so that all workers can take the same decision."""
+        return np.array([numbers], np.float64)
+
+    def place(self, positions: list[Position]) -> Any:
+        """Puts each replica's position on its device."""
+        return positions[0]
+
+    def fetch(self, placed: Any) -> list[Position]:
+        """Returns every replica's position, on every worker."""
+        return [placed]
+
+    def advance(
+        self, program: Program, placed: Any, observed: Data, seeds: SeedsByReplica, count: int
+    ) -> tuple[Any, Records]:
+        """Takes `count` steps, and returns the records of all chains as NumPy arrays."""
+        placed, records = program.advance(placed, observed, tf.constant(seeds(0)), tf.constant(count))
+        return placed, tf.nest.map_structure(lambda buffer: np.asarray(buffer)[:count].copy(), records)
+
+    def pool(self, placed: Any) -> Any:
+        """Makes the learning the same on all replicas."""
+        return placed
+
+
+class StrategyReplicas(SingleReplica):
+    """Runs the compiled chunk on each replica. Collectives fail inside loops, so they all come between chunks."""
+
+    def __init__(self, strategy: tf.distribute.Strategy) -> None:
+        self._strategy = strategy
+        self.count = strategy.num_replicas_in_sync
+        ids = strategy.experimental_local_results(self._distribute(lambda replica: replica))
+        self.is_chief = 0 in [int(replica) for replica in ids]
+        self._run = tf.function(self._run_chunk, autograph=False)
+        self._pool = tf.function(lambda placed: strategy.run(_pool_in_replica, (placed,)), autograph=False)
+        self._gather = tf.function(lambda rows: strategy.gather(rows, 0), autograph=False, reduce_retracing=True)
+        self._pack = tf.function(lambda placed: strategy.run(_pack, (placed,)), autograph=False)
+
+    def agree(self, numbers: list[float]) -> np.ndarray:
+        return self._gather(self._distribute(lambda _: tf.constant([numbers], tf.float64))).numpy()
+
+    def place(self, positions: list[Position]) -> Any:
+        return self._distribute(lambda replica: positions[replica])
+
+    def fetch(self, placed: Any) -> list[Position]:
+        template = self._strategy.experimental_local_results(placed)[0]
+        rows = self._gather(self._pack(placed)).numpy()
+        return [tf.nest.map_structure(tf.constant, _unpack(row, template)) for row in rows]
+
+    def advance(
+        self, program: Program, placed: Any, observed: Data, seeds: SeedsByReplica, count: int
+    ) -> tuple[Any, Records]:
+        seeds_by_replica = self._distribute(lambda replica: tf.constant(seeds(replica)))
+        placed, rows = self._run(program.advance, placed, observed, seeds_by_replica, tf.constant(count))
+        template = tf.nest.map_structure(
+            lambda buffer: tf.TensorSpec([count, *buffer.shape[1:]], buffer.dtype),
+            program.advance.structured_outputs[1],
+        )
+        records = [_unpack(row, template) for row in self._gather(rows).numpy()]
+        return placed, tf.nest.map_structure(lambda *blocks: np.concatenate(blocks, 1), *records)
+
+    def pool(self, placed: Any) -> Any:
+        return self._pool(placed)
+
+    def _distribute(self, value_fn: Callable[[int], Any]) -> Any:
+        return self._strategy.experimental_distribute_values_from_function(
+            lambda context: value_fn(context.replica_id_in_sync_group)
+        )
+
+    def _run_chunk(self, advance: Callable[..., Any], placed: Any, observed: Data, seeds: Any, count: tf.Tensor) -> Any:
+        def in_replica(position: Position, seeds: tf.Tensor) -> tuple[Position, tf.Tensor]:
+            position, records = advance(position, observed, seeds, count)
+            return position, _pack(tf.nest.map_structure(lambda buffer: buffer[:count], records))
+
+        return self._strategy.run(in_replica, (placed, seeds))
+
+
+def make_replicas(strategy: tf.distribute.Strategy | None) -> SingleReplica:
+    if strategy is None:
+        return SingleReplica()
+    if not isinstance(strategy, tf.distribute.Strategy):
+        raise TypeError(f"`strategy` must be a tf.distribute.Strategy, not a {type(strategy).__name__}.")
+    return StrategyReplicas(strategy)
+
+
+@tf.autograph.experimental.do_not_convert
+def _pool_in_replica(position: Position) -> Position:
+    def mean(tensors: list[tf.Tensor]) -> list[tf.Tensor]:
+        # Gathering, where a reduction's order may differ between workers, gives them all the same bits.
+        rows = tf.distribute.get_replica_context().all_gather(_pack(tensors), 0)
+        pieces = tf.split(tf.reduce_mean(rows, 0), [tensor.shape.num_elements() for tensor in tensors])
+        return [tf.cast(tf.reshape(piece, x.shape), x.dtype) for piece, x in zip(pieces, tensors, strict=True)]
+
+    return position._replace(results=pool_results(position.results, mean))
+
+
+@tf.autograph.experimental.do_not_convert
+def _pack(structure: Any) -> tf.Tensor:
+    """One float64 row holds every leaf exactly, and costs one collective instead of dozens."""
+    return tf.concat([tf.cast(tf.reshape(leaf, [1, -1]), tf.float64) for leaf in tf.nest.flatten(structure)], 1)
+
+
+def _unpack(row: np.ndarray, template: Any) -> Any:
+    leaves = tf.nest.flatten(template)
+    pieces = np.split(row, np.cumsum([leaf.shape.num_elements() for leaf in leaves])[:-1])
+    arrays = [p.reshape(leaf.shape).astype(leaf.dtype.as_numpy_dtype) for p, leaf in zip(pieces, leaves, strict=True)]
+    return tf.nest.pack_sequence_as(template, arrays)

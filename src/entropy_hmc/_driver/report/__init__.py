@@ -1,0 +1,1 @@
+"""What the user reads: the fit, its table, its warnings and its plot."""

@@ -1,0 +1,100 @@
+"""The Python loop around the compiled chunks: pacing, pooling, progress, checkpoints and Ctrl-C."""
+
+import contextlib
+import dataclasses
+import functools
+import time
+from typing import Any, NamedTuple
+
+from entropy_hmc._driver.models.model import Data
+from entropy_hmc._driver.program import Program, Records
+from entropy_hmc._driver.progress import ProgressBar
+from entropy_hmc._driver.replicas import SingleReplica
+from entropy_hmc._driver.seeds import Seed, step_seeds
+from entropy_hmc._driver.storage.checkpoint import Checkpoint
+
+# A chunk cannot be interrupted, so this is how long the bar and Ctrl-C wait.
+CHUNK_SECONDS = 0.25
+# Trajectories lengthen during warm-up, so the last chunk's pace is trusted only this far.
+MAX_CHUNK_GROWTH = 4
+# Replicas learn apart for this many steps: few enough that the mean of their factors is still a good factor.
+POOLING_STEPS = 5
+# The most work that a kill can lose, unless writing is slow:
+CHECKPOINT_SECONDS = 1.0
+# then checkpoints are spaced to take no more than this share of the run.
+CHECKPOINT_SHARE = 0.05
+
+
+class Snapshot(NamedTuple):
+    """A run after `step` steps. It is replaced whole, so that Ctrl-C always finds a consistent one."""
+
+    step: int
+    placed: Any
+    blocks: tuple[Records, ...]  # A block lies wholly in warm-up, where it has no draws, or wholly after it.
+
+
+@dataclasses.dataclass
+class Run:
+    """Takes a snapshot forward to `num_steps`."""
+
+    program: Program
+    replicas: SingleReplica
+    observed: Data
+    seed: Seed
+    num_warmup_steps: int
+    num_steps: int
+    pools_learning: bool
+    checkpoint: Checkpoint | None
+    snapshot: Snapshot
+
+    def finish(self, bar: ProgressBar) -> None:
+        """Runs to the end, or until Ctrl-C."""
+        sampled = [block for block in self.snapshot.blocks if block.draws]
+        bar.start(min(self.snapshot.step, self.num_steps), sum(int(b.stats["has_divergence"].sum()) for b in sampled))
+        self._save()
+        with contextlib.suppress(KeyboardInterrupt):
+            self._loop(bar)
+        self._save()
+
+    def _loop(self, bar: ProgressBar) -> None:
+        wanted = 1
+        next_save = time.monotonic() + CHECKPOINT_SECONDS
+        while self.snapshot.step < self.num_steps:
+            began = time.monotonic()
+            count = min(wanted, self._steps_to_boundary())
+            self._advance(count)
+            bar.update(self.snapshot.step, self.snapshot.blocks[-1])
+            now = time.monotonic()
+            # Workers must cut the same chunks and save at the same steps, so all follow the first one's clock.
+            seconds, is_save_due = self.replicas.agree([now - began, now >= next_save])[0]
+            wanted = int(min(max(CHUNK_SECONDS * count / max(seconds, 1e-6), 1), MAX_CHUNK_GROWTH * wanted))
+            if is_save_due:
+                self._save()
+                next_save = now + max(CHECKPOINT_SECONDS, (time.monotonic() - now) / CHECKPOINT_SHARE)
+
+    def _steps_to_boundary(self) -> int:
+        step = self.snapshot.step
+        limits = [self.program.capacity, self.num_steps - step]
+        if step < self.num_warmup_steps:
+            limits.append(self.num_warmup_steps - step)
+            if self.pools_learning:
+                limits.append(POOLING_STEPS - step % POOLING_STEPS)
+        return min(limits)
+
+    def _advance(self, count: int) -> None:
+        step, placed, blocks = self.snapshot
+        seeds = functools.partial(step_seeds, self.seed, first_step=step, count=self.program.capacity)
+        placed, records = self.replicas.advance(self.program, placed, self.observed, seeds, count)
+        step += count
+        if step <= self.num_warmup_steps:
+            records = records._replace(draws={})
+            if self.pools_learning and (step % POOLING_STEPS == 0 or step == self.num_warmup_steps):
+                placed = self.replicas.pool(placed)
+        self.snapshot = Snapshot(step, placed, (*blocks, records))
+
+    def _save(self) -> None:
+        if self.checkpoint is not None:
+            step, placed, blocks = self.snapshot
+            positions = self.replicas.fetch(placed)
+            if self.replicas.is_chief:
+                self.checkpoint.save(step, positions, blocks)

@@ -1,0 +1,174 @@
+"""The entry point, which puts the driver's parts together."""
+
+import contextlib
+import difflib
+import inspect
+import operator
+import os
+import pathlib
+import warnings
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from entropy_hmc._driver import seeds
+from entropy_hmc._driver.models.build import build_model
+from entropy_hmc._driver.models.model import Model
+from entropy_hmc._driver.options import describe
+from entropy_hmc._driver.precision import full_precision
+from entropy_hmc._driver.program import Position, get_program, make_kernel
+from entropy_hmc._driver.progress import ProgressBar
+from entropy_hmc._driver.replicas import SingleReplica, make_replicas
+from entropy_hmc._driver.report.assemble import assemble_fit
+from entropy_hmc._driver.report.diagnostics import import_arviz
+from entropy_hmc._driver.report.fit import Fit
+from entropy_hmc._driver.run import Run, Snapshot
+from entropy_hmc._driver.starts import find_start, start_from_learning
+from entropy_hmc._driver.storage.checkpoint import Checkpoint
+from entropy_hmc._driver.storage.learning import learning_of
+from entropy_hmc._driver.target import TracedModel, explaining_trace_errors, split_chains
+from entropy_hmc._kernel import EntropyAdaptiveHMC
+
+
+def sample(
+    model: Any,
+    observed: Any = None,
+    *,
+    num_draws: int = 1000,
+    num_chains: int | None = None,
+    seed: Any = None,
+    initial_state: Any = None,
+    progress: bool = True,
+    checkpoint_dir: str | os.PathLike[str] | None = None,
+    strategy: tf.distribute.Strategy | None = None,
+    jit_compile: bool = True,
+    **kernel_options: Any,
+) -> Fit:
+    """Draws from a model's posterior with `EntropyAdaptiveHMC`, and checks the draws.
+
+    Ctrl-C returns what has been drawn so far, with `is_partial` set. Each of the fit's `warnings` is also issued as a
+    `UserWarning`.
+
+    Args:
+      model: A TFP joint distribution of any flavour, pinned or not; any other TFP distribution; or a log density
+        function on unconstrained reals, called as the kernel calls it.
+      observed: The data by name, as tensors, arrays, lists or pandas columns. They are cast to the model's dtype.
+      num_draws: Draws to keep per chain, after `num_adaptation_steps` of warm-up.
+      num_chains: Chains over all replicas. By default as many as `initial_state` has, or else 10.
+      seed: An integer or a pair of integers, either of which makes the run repeatable.
+      initial_state: One point, or a point per chain. A log density function needs it. For a distribution it is
+        optional, and holds constrained values by name for any of the latent variables.
+      progress: Whether to show a progress bar.
+      checkpoint_dir: A folder that keeps the run. The same call resumes it, and a larger `num_draws` extends it.
+      strategy: Spreads the chains over its replicas, which pool what they learn.
+      jit_compile: Whether to compile with XLA. A model that XLA cannot compile runs as a plain graph, with a warning.
+      **kernel_options: Any option of `EntropyAdaptiveHMC`. `warm_start` may also be an earlier `Fit`.
+
+    Raises:
+      ValueError: If the model, data or options are unusable, or the checkpoint is damaged or from another run.
+    """
+    if not tf.executing_eagerly():
+        raise RuntimeError("sample() compiles its own program. Inside a tf.function, use EntropyAdaptiveHMC instead.")
+    num_draws = _positive_count(num_draws, "num_draws")
+    num_chains = None if num_chains is None else _positive_count(num_chains, "num_chains")
+    seed = seeds.as_seed(seed)
+    options = _complete_options(kernel_options)
+    num_warmup_steps = int(options["num_adaptation_steps"])
+    replicas = make_replicas(strategy)
+    pools_learning = replicas.count > 1 and not np.size(options["separate_chain_axes"])
+
+    with full_precision():
+        with explaining_trace_errors():
+            model = build_model(model, observed, initial_state, num_chains)
+        if model.num_chains % replicas.count:
+            raise ValueError(
+                f"{model.num_chains} chains cannot be dealt evenly to the strategy's {replicas.count} replicas. Make "
+                f"num_chains a multiple of {replicas.count}."
+            )
+        template = model.propose_start(np.random.default_rng(0), 0)
+        traced = TracedModel(model, template, replicas.count)
+        checkpoint = stored_seed = None
+        if checkpoint_dir is not None:
+            settings = describe({"num_chains": model.num_chains, "num_replicas": replicas.count, **options}).entries
+            checkpoint = Checkpoint(pathlib.Path(checkpoint_dir), traced, model.observed, settings)
+            stored_seed = checkpoint.stored_seed(template, seed)
+        high, low = replicas.agree(list(stored_seed or seed or seeds.fresh_seed()))[0]
+        seed = (int(high), int(low))
+
+        state, positions = _bootstrap(model, traced, options, seed, replicas)
+        snapshot = _first_snapshot(positions, checkpoint, replicas, pools_learning)
+        if checkpoint is not None and stored_seed is None and replicas.is_chief:
+            checkpoint.begin(state, seed)
+        num_steps = num_warmup_steps + num_draws
+        with contextlib.closing(ProgressBar(num_warmup_steps, num_steps, progress and replicas.is_chief)) as bar:
+            program = get_program(model, traced, positions[0], options, jit_compile, meanwhile=import_arviz)
+            run = Run(
+                program,
+                replicas,
+                model.observed,
+                seed,
+                num_warmup_steps,
+                num_steps,
+                pools_learning,
+                checkpoint,
+                snapshot,
+            )
+            run.finish(bar)
+
+    fit = assemble_fit(run, list(traced.value_shapes), is_warm_started=options["warm_start"] is not None)
+    for text in fit.warnings:
+        warnings.warn(text, stacklevel=2)
+    return fit
+
+
+def _positive_count(value: Any, name: str) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise TypeError(f"`{name}` must be an integer, but it is {value!r}.") from None
+    if count < 1:
+        raise ValueError(f"`{name}` must be at least 1, but it is {count}.")
+    return count
+
+
+def _complete_options(given: dict[str, Any]) -> dict[str, Any]:
+    """Has the kernel check its options before any slow work, and fills in its defaults."""
+    kernel_names = list(EntropyAdaptiveHMC(tf.identity).parameters)
+    kernel_names.remove("target_log_prob_fn")
+    names = [*list(inspect.signature(sample).parameters)[1:-1], *kernel_names]
+    for name in given.keys() - kernel_names:
+        guess = "".join(f" Did you mean `{match}`?" for match in difflib.get_close_matches(name, names, 1))
+        raise TypeError(f"sample() has no option `{name}`.{guess} The options are: {', '.join(names)}.")
+    if given.get("warm_start") is not None:
+        given = {**given, "warm_start": learning_of(given["warm_start"])}
+    parameters = EntropyAdaptiveHMC(tf.identity, **given).parameters
+    return {name: parameters[name] for name in kernel_names}
+
+
+def _bootstrap(
+    model: Model, traced: TracedModel, options: dict[str, Any], seed: seeds.Seed, replicas: SingleReplica
+) -> tuple[Any, list[Position]]:
+    """Returns the starting state of all chains, and each replica's position there."""
+    rng = seeds.start_generator(seed)
+    state = model.propose_start(rng, 0)
+    kernel = make_kernel(model.log_prob, state, model.observed, options)
+    is_learnt = options["warm_start"] is not None and not model.has_initial_state
+    state = find_start(model, traced, start_from_learning(kernel, state, rng) if is_learnt else state, rng, is_learnt)
+    return state, [Position(shard, kernel.bootstrap_results(shard)) for shard in split_chains(state, replicas.count)]
+
+
+def _first_snapshot(
+    positions: list[Position], checkpoint: Checkpoint | None, replicas: SingleReplica, pools_learning: bool
+) -> Snapshot:
+    stored = None if checkpoint is None else checkpoint.load(positions)
+    # This is a barrier too: the chief writes nothing until every worker has read.
+    steps = replicas.agree([-1 if stored is None else stored[0]])
+    if np.ptp(steps):
+        raise ValueError(
+            "The workers see different checkpoints. `checkpoint_dir` must be a folder that they all share."
+        )
+    if stored is not None:
+        return Snapshot(stored[0], replicas.place(stored[1]), tuple(stored[2]))
+    placed = replicas.place(positions)
+    return Snapshot(0, replicas.pool(placed) if pools_learning else placed, ())

@@ -1,0 +1,56 @@
+"""Finding a point with a finite density and gradient for every chain."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from entropy_hmc._driver.models.model import Model
+from entropy_hmc._driver.target import TracedModel
+from entropy_hmc._results import find_learning, learnt_factor
+
+# A prior draw is a rival for this many attempts. After that it is unlikely to succeed where the others have failed.
+RIVAL_ATTEMPTS = 20
+
+
+def find_start(model: Model, evaluate: TracedModel, state: Any, rng: np.random.Generator, is_learnt: bool) -> Any:
+    """Keeps each chain of `state` that is usable and not beaten by a rival, and retries the others."""
+    score = _score(evaluate, state)
+    first = state
+    attempt = 0
+    is_open = ~np.isfinite(score) if is_learnt else np.ones(len(score), bool)
+    proposal = None
+    while is_open.any():
+        rival = model.rival_start(rng) if attempt < RIVAL_ATTEMPTS else None
+        for candidate in (proposal, rival):
+            if candidate is not None:
+                candidate_score = _score(evaluate, candidate)
+                is_better = is_open & (candidate_score > score)
+                state, score = _where(is_better, candidate, state), np.where(is_better, candidate_score, score)
+        is_open = ~np.isfinite(score)
+        attempt += 1
+        proposal = model.propose_start(rng, attempt) if is_open.any() else None
+        if is_open.any() and proposal is None:
+            chains = np.flatnonzero(is_open)
+            which = "any chain" if is_open.all() else f"chains {chains.tolist()}"
+            example = tf.nest.map_structure(lambda part: tf.gather(part, chains), first)  # noqa: B023
+            raise ValueError(f"Found no starting point for {which}. {model.explain_bad_start(example)}")
+    return state
+
+
+def start_from_learning(kernel: Any, state: tf.Tensor, rng: np.random.Generator) -> tf.Tensor:
+    """Draws from the Gaussian that a warm start describes, since there may be no warm-up in which to travel there."""
+    results = kernel.bootstrap_results(state)
+    noise = tf.constant(rng.standard_normal(state.shape), state.dtype)
+    return find_learning(results).centre + learnt_factor(results).matvec(noise)
+
+
+def _score(evaluate: TracedModel, state: Any) -> np.ndarray:
+    evaluation = evaluate(state)
+    return np.where(evaluation.is_finite, evaluation.log_prob, -np.inf)
+
+
+def _where(by_chain: np.ndarray, chosen: Any, other: Any) -> Any:
+    return tf.nest.map_structure(
+        lambda a, b: tf.where(by_chain.reshape([-1] + [1] * (a.shape.rank - 1)), a, b), chosen, other
+    )

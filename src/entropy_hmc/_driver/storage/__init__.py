@@ -1,0 +1,1 @@
+"""The stored formats: checkpoints and saved learning."""

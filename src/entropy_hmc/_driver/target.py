@@ -1,0 +1,84 @@
+"""A model traced into one graph that evaluates everything about a state."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from entropy_hmc._driver.models.model import Data, Model
+
+
+class Evaluation(NamedTuple):
+    """A model at one point per chain."""
+
+    log_prob: np.ndarray  # [chains]
+    gradient: np.ndarray  # [chains, d]
+    values: np.ndarray  # [chains, number of constrained scalars]
+
+    @property
+    def is_finite(self) -> np.ndarray:
+        return np.isfinite(self.log_prob) & np.isfinite(self.gradient).all(1)
+
+
+class TracedModel:
+    """The density, its gradient and the constrained values for one replica's chains, as a plain graph.
+
+    Each fit traces its model afresh, so that this graph always reflects the arrays that the model reads now.
+    """
+
+    def __init__(self, model: Model, state: Any, num_replicas: int) -> None:
+        self._observed = model.observed
+        self._num_replicas = num_replicas
+        self.value_shapes: dict[str, list[int]] = {}
+
+        def evaluate(state: Any, observed: Data) -> tuple[tf.Tensor, ...]:
+            parts = tf.nest.flatten(state)
+            with tf.GradientTape(watch_accessed_variables=False) as tape:
+                tape.watch(parts)
+                log_prob = model.log_prob(state, observed)
+            gradients = tape.gradient(log_prob, parts, unconnected_gradients=tf.UnconnectedGradients.ZERO)
+            values = model.constrain(state, observed)
+            self.value_shapes = {name: value.shape[1:].as_list() for name, value in values.items()}
+            return log_prob, _as_rows(gradients), _as_rows(list(values.values()))
+
+        shard = split_chains(state, num_replicas)[0]
+        with explaining_trace_errors():
+            self.function = tf.function(evaluate, autograph=False).get_concrete_function(shard, model.observed)
+
+    def __call__(self, state: Any) -> Evaluation:
+        shards = [self.function(shard, self._observed) for shard in split_chains(state, self._num_replicas)]
+        return Evaluation(*(np.concatenate(field) for field in zip(*shards, strict=True)))
+
+
+def split_chains(state: Any, num_replicas: int) -> list[Any]:
+    """Deals consecutive chains to each replica."""
+    pieces = [tf.split(part, num_replicas) for part in tf.nest.flatten(state)]
+    return [tf.nest.pack_sequence_as(state, list(parts)) for parts in zip(*pieces, strict=True)]
+
+
+@contextlib.contextmanager
+def explaining_trace_errors() -> Iterator[None]:
+    """Adds the usual cures to the errors of a model that cannot run on symbolic tensors."""
+    try:
+        yield
+    except (TypeError, ValueError, NotImplementedError, AttributeError) as error:
+        text = str(error).lower()
+        if "symbolic" in text:
+            error.add_note(
+                "sample() traces the model with tf.function, so its variables are symbolic tensors. Convert pandas "
+                "columns with .to_numpy() or put the tensor first in a product, use tf.where or tf.cond in place of "
+                "`if`, and wrap NumPy code in tf.numpy_function with a tf.custom_gradient."
+            )
+        elif "float64" in text and "float32" in text or "double" in text and "float" in text:
+            error.add_note(
+                "The model mixes float32 and float64. TFP reads Python numbers as float32, while NumPy and pandas hold "
+                "float64: write np.float64(0) in the priors, or cast the arrays that the model reads to float32."
+            )
+        raise
+
+
+def _as_rows(parts: list[tf.Tensor]) -> tf.Tensor:
+    parts = [tf.convert_to_tensor(part) for part in parts]
+    return tf.concat([tf.cast(tf.reshape(part, [tf.shape(part)[0], -1]), tf.float64) for part in parts], 1)
