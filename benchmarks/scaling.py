@@ -84,7 +84,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(
         "A gradient is one for all chains at once. Memory is the peak, less what the imports take, compiler included."
     )
-    print(f"\n{case_table(runs)}\n\n{growth_table(runs)}")
+    print(f"\n{case_table(runs)}")
+    if set(args.parts) & set(GROWTH):
+        print(f"\n{growth_table(runs)}")
     if failures:
         sys.exit("\n".join(failures))
 

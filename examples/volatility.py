@@ -8,7 +8,7 @@ import sys
 import time
 from pathlib import Path
 
-os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
 import numpy as np
 import tensorflow as tf
@@ -26,6 +26,7 @@ except ModuleNotFoundError:
 tfb, tfd = tfp.bijectors, tfp.distributions
 
 CHAINS, WARM_UP, DRAWS = 10, 500, 500
+THINNING = 6  # steps for each kept draw: the three global parameters mix slowly
 PLOT = Path("output/volatility.png")
 FIRST_YEAR, LAST_YEAR = 2010.48, 2020.48  # the prices run from 25 June 2010 to 24 June 2020
 RETURNS = np.diff(CLOSING_PRICES) - np.diff(CLOSING_PRICES).mean()
@@ -69,6 +70,7 @@ def sample(seed: tf.Tensor) -> tuple[list[tf.Tensor], dict[str, tf.Tensor]]:
         start,
         kernel=tfp.mcmc.TransformedTransitionKernel(kernel, bijectors),
         num_burnin_steps=WARM_UP,
+        num_steps_between_results=THINNING - 1,
         trace_fn=eh.trace_stats,
         seed=chain_seed,
     )
@@ -113,12 +115,13 @@ def save_plot(log_variance: np.ndarray) -> None:
 
 
 def main() -> None:
-    print(f"Compiling, then running {CHAINS} chains for {WARM_UP} warm-up steps and {DRAWS} draws...", flush=True)
+    tf.get_logger().setLevel("ERROR")  # TFP's ESS warns of a harmless cast in its Fourier transform
+    print(f"Compiling, then running {CHAINS} chains for {WARM_UP} + {DRAWS * THINNING} steps...", flush=True)
     began = time.perf_counter()
     parts, stats = tf.nest.map_structure(np.asarray, sample(tf.constant([0, 1])))
     print(
-        f"Done in {time.perf_counter() - began:.0f} s: {stats['leapfrogs_taken'].mean():.0f} leapfrog steps a draw, "
-        f"acceptance {stats['accept_prob'].mean():.2f}, {stats['has_divergence'].sum()} divergences."
+        f"Done in {time.perf_counter() - began:.0f} s: {stats['leapfrogs_taken'].mean():.0f} gradients a step, "
+        f"acceptance {stats['accept_prob'].mean():.2f}, {stats['has_divergence'].mean():.1%} divergent."
     )
     draws = dict(zip(PARTS, parts, strict=True))
     print_summary(draws)

@@ -67,7 +67,7 @@ class ConvergencePlan:
 CONVERGENCE_STEPS = 5  # the best L in both of the paper's tables
 ADAPTED_CONDITION = 2.0  # the whitened target's widest and narrowest scales are then within a factor of 1.4
 PAPER_RATES = (0.05, 0.001, 0.0001)  # the paper gives none; its authors' job scripts pick one of these per target
-LENGTHS = (50, 100, 200, 500, 1000, 2000, 5000, 10_000, 20_000, 50_000, 100_000)
+LENGTHS = (20, 50, 100, 200, 500, 1000, 2000, 5000, 10_000, 20_000, 50_000, 100_000)
 CONVERGENCE = {
     "quick": ConvergencePlan(("aniso100", "corr51", "pima"), LENGTHS[:-2], 1),
     "full": ConvergencePlan(("aniso100", "aniso1000", "corr51", "pima", "german"), LENGTHS, 3),
