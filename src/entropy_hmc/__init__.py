@@ -5,7 +5,7 @@ from entropy_hmc._driver.sample import sample
 from entropy_hmc._driver.storage.learning import load_learning, save_learning
 from entropy_hmc._kernel import EntropyAdaptiveHMC
 from entropy_hmc._learning import Learning
-from entropy_hmc._preconditioners import Banded, Cholesky, Diagonal, LowRank
+from entropy_hmc._preconditioners import Banded, Cholesky, Diagonal, Flow, LowRank
 from entropy_hmc._results import EntropyAdaptiveHMCResults, learnt_factor, preconditioner_name, trace_stats
 from entropy_hmc._settings import AdaptationSettings
 
@@ -17,6 +17,7 @@ __all__ = [
     "EntropyAdaptiveHMC",
     "EntropyAdaptiveHMCResults",
     "Fit",
+    "Flow",
     "Learning",
     "LowRank",
     "learnt_factor",

@@ -29,11 +29,14 @@ def finite_or_zero(x: tf.Tensor) -> tf.Tensor:
     return tf.where(tf.math.is_finite(x), x, tf.zeros((), x.dtype))
 
 
+def tamed(x: tf.Tensor) -> tf.Tensor:
+    """`x` with nothing in it that is not finite, or whose square would overflow float32."""
+    return tf.clip_by_value(finite_or_zero(x), -1e15, 1e15)
+
+
 def bounded(x: tf.Tensor, limit: float) -> tf.Tensor:
-    """Vectors shrunk until their entries have a root mean square of at most `limit`."""
-    # Dividing by the largest entry first keeps the squares of a huge vector from overflowing.
-    x = finite_or_zero(x)
-    x = x / tf.maximum(tf.reduce_max(tf.abs(x), -1, keepdims=True) * 1e-6, 1.0)
+    """Vectors shrunk until their entries have a root mean square of at most `limit`, which may be infinite."""
+    x = tamed(x)
     return x * tf.math.rsqrt(tf.maximum(mean_square(x) / limit**2, 1.0))[..., None]
 
 

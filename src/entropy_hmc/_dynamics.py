@@ -35,6 +35,10 @@ class Trajectory(NamedTuple):
         return tf.exp(-tf.maximum(self.energy_error, 0.0))
 
     @property
+    def squared_jump(self) -> tf.Tensor:
+        return tf.reduce_sum(tf.square(self.end.point.position - self.start.point.position), -1)
+
+    @property
     def has_divergence(self) -> tf.Tensor:
         return self.energy_error > DIVERGENCE_THRESHOLD
 

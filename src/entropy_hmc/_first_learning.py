@@ -12,10 +12,11 @@ from entropy_hmc._adaptation.trajectory_length import QUARTER_PERIOD
 from entropy_hmc._layout import Layout
 from entropy_hmc._learning import Learning
 from entropy_hmc._options import as_tensor, known_value
-from entropy_hmc._preconditioners import Cholesky
+from entropy_hmc._preconditioners import Cholesky, Flow
 from entropy_hmc._preconditioners.automatic import automatic_structure
-from entropy_hmc._preconditioners.base import Factor
+from entropy_hmc._preconditioners.base import Factor, Preconditioner
 from entropy_hmc._preconditioners.cholesky import check_dense_size
+from entropy_hmc._preconditioners.couplings import Couplings
 from entropy_hmc._results import find_learning, holds_learning
 
 _DIAGONAL_OPERATORS = (
@@ -83,6 +84,31 @@ def _given_factor(given: Any, plan: Plan, layout: Layout) -> Factor:
     return (plan.preconditioner or Cholesky()).from_matrix(_broadcast(factor, [*shape, layout.dim], layout))
 
 
+def _shapes(nest: Any) -> list[tf.TensorShape]:
+    return [x.shape for x in tf.nest.flatten(nest)]
+
+
+def _fitted_to(structure: Preconditioner | None, learning: Learning) -> Learning:
+    """Check earlier learning against the structure that was asked for. A flow can start from a linear map."""
+    if structure is None:
+        if learning.flow and not isinstance(learning.flow, Couplings):
+            raise ValueError("The earlier learning is for a `bijector_fn`. Pass the same `Flow` as `preconditioner`.")
+        return learning
+    if isinstance(structure, Flow):
+        weights = structure.initial_weights(learning.centre)
+        learning = learning._replace(flow=learning.flow or weights)
+        fits = _shapes(weights) == _shapes(learning.flow)
+    else:
+        wanted = structure.from_scale(tf.ones_like(learning.centre))
+        fits = not learning.flow and wanted.name == learning.factor.name and _shapes(wanted) == _shapes(learning.factor)
+    if not fits:
+        raise ValueError(
+            f"The earlier learning, of the structure {'flow' if learning.flow else learning.factor.name!r}, does not fit "
+            f'{structure}. Leave `preconditioner` at "auto" to keep its structure.'
+        )
+    return learning
+
+
 def _earlier_learning(source: Any, plan: Plan, layout: Layout) -> Learning:
     learning = find_learning(source)
     if list(learning.centre.shape) != [*layout.groups, layout.dim]:
@@ -93,14 +119,7 @@ def _earlier_learning(source: Any, plan: Plan, layout: Layout) -> Learning:
         )
     flag = tf.convert_to_tensor(learning.is_diagonal)
     learning = tf.nest.map_structure(lambda x: as_tensor(x, layout.dtype), learning)._replace(is_diagonal=flag)
-    if plan.preconditioner is not None:
-        wanted = plan.preconditioner.from_scale(tf.ones_like(learning.centre))
-        shapes = [[x.shape for x in tf.nest.flatten(factor)] for factor in (wanted, learning.factor)]
-        if wanted.name != learning.factor.name or shapes[0] != shapes[1]:
-            raise ValueError(
-                f"The earlier learning holds a {learning.factor.name} factor that does not fit "
-                f'{plan.preconditioner}. Leave `preconditioner` at "auto" to keep its structure.'
-            )
+    learning = _fitted_to(plan.preconditioner, learning)
     if plan.num_leapfrog_steps is None:
         return learning
     step_size = learning.trajectory_length / tf.cast(plan.num_leapfrog_steps, layout.dtype)
@@ -125,6 +144,6 @@ def first_learning(options: Mapping[str, Any], plan: Plan, layout: Layout) -> Le
         factor = _given_factor(source, plan, layout).scaled(scale)
     steps = plan.num_leapfrog_steps
     length = QUARTER_PERIOD if steps is None else step_size * tf.cast(steps, layout.dtype)
-    return Learning(
-        factor, tf.zeros_like(scale), zero + step_size, zero + length, zero, tf.zeros(layout.groups, tf.bool)
-    )
+    centre = tf.zeros_like(scale)
+    flow = plan.preconditioner.initial_weights(centre) if isinstance(plan.preconditioner, Flow) else ()
+    return Learning(factor, centre, zero + step_size, zero + length, zero, tf.zeros(layout.groups, tf.bool), flow)

@@ -135,7 +135,7 @@ def learnt_factor(results: Any) -> tf.linalg.LinearOperator:
 def preconditioner_name(results: Any) -> str:
     """The structure that was learnt, which tells what `preconditioner="auto"` chose. Call it on eager results."""
     learning = find_learning(results)
-    if tf.nest.flatten(learning.flow):
+    if learning.flow:
         return "flow"
     return Diagonal.name if tf.reduce_all(learning.is_diagonal) else learning.factor.name
 
@@ -145,14 +145,11 @@ def pool_results(
 ) -> EntropyAdaptiveHMCResults:
     """Results whose learning is the same on all replicas, given a function that averages tensors over them."""
     learning, workings = results.adaptation.learning, results.adaptation.workings
-    dtype = learning.centre.dtype
-    own = (learning._replace(is_diagonal=tf.cast(learning.is_diagonal, dtype)), workings.length[:2], workings.residual)
-    shared, (free_length, reach), residual = tf.nest.pack_sequence_as(own, list(mean(tf.nest.flatten(own))))
+    own = (learning._replace(is_diagonal=tf.cast(learning.is_diagonal, learning.centre.dtype)), workings.residual)
+    shared, residual = tf.nest.pack_sequence_as(own, list(mean(tf.nest.flatten(own))))
+    # The replicas drop a dense factor only if all of them want to.
     learning = shared._replace(
         factor=shared.factor.repaired(), frequency=tf.round(shared.frequency), is_diagonal=shared.is_diagonal > 0.999
     )
-    workings = workings._replace(
-        length=workings.length._replace(free_length=free_length, reach=reach), residual=residual
-    )
-    adaptation = results.adaptation._replace(learning=learning, workings=workings)
+    adaptation = results.adaptation._replace(learning=learning, workings=workings._replace(residual=residual))
     return results._replace(step_size=tf.reduce_min(learning.step_size), adaptation=adaptation)

@@ -1,17 +1,20 @@
 """One step of the sampler on flat arrays: a trajectory, the Metropolis test and, in warm-up, learning."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import tensorflow as tf
 
 from entropy_hmc._adaptation import stragglers, trajectory_length
-from entropy_hmc._adaptation.learner import learn
+from entropy_hmc._adaptation.learner import learn_flow, learn_linear
 from entropy_hmc._adaptation.schedule import Clock
 from entropy_hmc._adaptation.state import Adaptation, Plan, Transition
 from entropy_hmc._arrays import select, shaped_like
 from entropy_hmc._dynamics import integrate, metropolis_test
+from entropy_hmc._learning import Learning
 from entropy_hmc._noise import draw_noise
-from entropy_hmc._preconditioners.base import LinearChart
+from entropy_hmc._preconditioners.base import Chart, LinearChart
+from entropy_hmc._preconditioners.flow import Flow, FlowChart
 from entropy_hmc._target import Point, Target
 
 
@@ -24,9 +27,32 @@ class Step(NamedTuple):
     skipped_updates: tf.Tensor
 
 
+def chart_at(plan: Plan, learning: Learning, position: tf.Tensor) -> Chart:
+    if not learning.flow:
+        return LinearChart(learning.factor, learning.centre, position)
+    flow = plan.preconditioner if isinstance(plan.preconditioner, Flow) else Flow()
+    return FlowChart(flow, learning.flow, learning.factor, learning.centre, position)
+
+
+def _learn_if_due(
+    learn: Callable[[Plan, Clock, Adaptation, Transition], tuple[Adaptation, tf.Tensor]],
+    plan: Plan,
+    clock: Clock,
+    adaptation: Adaptation,
+    transition: Transition,
+) -> tuple[Adaptation, tf.Tensor]:
+    # A loop of at most one round: unlike `tf.cond`, it does not copy the learner's state when it is skipped.
+    def once(_: tf.Tensor, state: Adaptation, skipped: tf.Tensor) -> tuple[tf.Tensor, Adaptation, tf.Tensor]:
+        return tf.constant(False), *shaped_like(learn(plan, clock, state, transition), (state, skipped))
+
+    _, adaptation, skipped = tf.while_loop(lambda due, *_: due, once, (clock.is_adapting, adaptation, tf.constant(0)))
+    return adaptation, skipped
+
+
 def take_step(plan: Plan, target: Target, point: Point, adaptation: Adaptation, seed: tf.Tensor) -> Step:
     learning = adaptation.learning
-    clock = Clock.at(adaptation.step, plan.num_adaptation_steps, point.position.dtype)
+    whole = Clock.at(adaptation.step, plan.num_adaptation_steps, point.position.dtype)
+    clock, flow_clock = whole.flow_stages() if learning.flow else (whole, None)
     may_adapt = tf.get_static_value(plan.num_adaptation_steps) != 0
     helped = select(clock.is_adapting, adaptation.workings.stragglers, stragglers.no_stragglers(point.potential))
     noise = draw_noise(seed, point.position)
@@ -43,7 +69,7 @@ def take_step(plan: Plan, target: Target, point: Point, adaptation: Adaptation, 
 
     rescues = plan.rescue_chains and may_adapt
     start = stragglers.starting_point(point, helped.donor) if rescues else point
-    chart = LinearChart(learning.factor, learning.centre, start.position)
+    chart = chart_at(plan, learning, start.position)
     trajectory = integrate(
         target,
         chart,
@@ -63,10 +89,9 @@ def take_step(plan: Plan, target: Target, point: Point, adaptation: Adaptation, 
 
     skipped = tf.constant(0)
     if may_adapt:
-        # A loop of at most one round: unlike `tf.cond`, it does not copy the learner's state when it is skipped.
-        def learn_once(_: tf.Tensor, state: Adaptation, count: tf.Tensor) -> tuple[tf.Tensor, Adaptation, tf.Tensor]:
-            return tf.constant(False), *shaped_like(learn(plan, clock, state, transition), (state, count))
-
-        _, adaptation, skipped = tf.while_loop(lambda go, *_: go, learn_once, (clock.is_adapting, adaptation, skipped))
+        adaptation, skipped = _learn_if_due(learn_linear, plan, clock, adaptation, transition)
+    if may_adapt and flow_clock is not None:
+        adaptation, also_skipped = _learn_if_due(learn_flow, plan, flow_clock, adaptation, transition)
+        skipped += also_skipped
     adaptation = adaptation._replace(step=adaptation.step + 1, num_steps=plan.num_adaptation_steps)
-    return Step(transition, adaptation, is_capped, clock.is_adapting, is_accepted & (helped.donor >= 0), skipped)
+    return Step(transition, adaptation, is_capped, whole.is_adapting, is_accepted & (helped.donor >= 0), skipped)

@@ -5,23 +5,30 @@ import tensorflow as tf
 from entropy_hmc._adaptation.entropy import penalty
 from entropy_hmc._adaptation.objectives import Multipliers
 from entropy_hmc._adaptation.schedule import APPROACH_END, INTEGRATOR_CHOICE, Clock
-from entropy_hmc._arrays import blend, bounded, finite_or_zero, mean_square
-from entropy_hmc._dynamics import Trajectory
+from entropy_hmc._arrays import blend, finite_or_zero, mean_square, tamed
+from entropy_hmc._dynamics import Phase, Trajectory
+from entropy_hmc._learning import Learning
 from entropy_hmc._settings import AdaptationSettings
 
 # The paper's target for a fixed number of steps, which is optimal in high dimension (Beskos et al. 2013).
-FIXED_LENGTH_ACCEPTANCE = 0.67
+_FIXED_LENGTH_ACCEPTANCE = 0.67
 # With automatic trajectories the target rises from the first figure at one step, where a second would double the
 # cost, to the second for long ones, whose targets have stiff regions that a bold step would stick in.
-_ACCEPTANCE = (0.65, 0.82)
+_ACCEPTANCE = (0.7, 0.85)
+# One step of the split integrator is nearly an independence sampler, which sticks in any tail heavier than a
+# Gaussian's unless it is accepted this often.
+_SPLIT_ACCEPTANCE = 0.88
 _STEP_GAIN, _STEP_GAIN_DECAY = 0.5, 0.1
 # A step size this far above the trajectory's length covers it in one step, whatever the jitter.
 _MAX_STEP_OVER_LENGTH = 1.2
+_MIN_STEP_SIZE = 1e-7
+# A whitened force is about one in each coordinate. This is far beyond it.
+_STRAGGLER_FORCE = 4.0
 _JUMP_MEMORY = 0.05
 _CENTRE_GAIN, _CENTRE_GAIN_DECAY = 0.3, 0.05
 # Solving the Gaussian part exactly pays when it leaves less than this share of the squared force.
-_MAX_RESIDUAL = 0.15
-_RESIDUAL_MEMORY = 0.05
+_MAX_RESIDUAL = 0.07
+_RESIDUAL_MEMORY = 0.08
 
 
 def initial_multipliers(like: tf.Tensor, settings: AdaptationSettings) -> Multipliers:
@@ -31,15 +38,16 @@ def initial_multipliers(like: tf.Tensor, settings: AdaptationSettings) -> Multip
 
 def update_multipliers(
     multipliers: Multipliers,
-    accept_prob: tf.Tensor,
-    squared_jump: tf.Tensor,
+    trajectory: Trajectory,
     eigenvalue: tf.Tensor,
-    target_accept_prob: tf.Tensor | float,
+    target_accept_prob: tf.Tensor | None,
     settings: AdaptationSettings,
 ) -> Multipliers:
-    beta = multipliers.beta * (1 + settings.beta_rate * (tf.reduce_mean(accept_prob, -1) - target_accept_prob))
+    accept_prob = trajectory.accept_prob
+    target = _FIXED_LENGTH_ACCEPTANCE if target_accept_prob is None else target_accept_prob
+    beta = multipliers.beta * (1 + settings.beta_rate * (tf.reduce_mean(accept_prob, -1) - target))
     excess = tf.reduce_mean(penalty(eigenvalue, settings.eigenvalue_threshold)[0], -1)
-    jump = tf.reduce_mean(finite_or_zero(accept_prob * squared_jump), -1)
+    jump = tf.reduce_mean(finite_or_zero(accept_prob * trajectory.squared_jump), -1)
     return Multipliers(
         tf.clip_by_value(beta, *settings.beta_range),
         tf.clip_by_value(multipliers.gamma + settings.gamma_rate * excess, *settings.gamma_range),
@@ -54,33 +62,31 @@ def hits_wall(trajectory: Trajectory) -> tf.Tensor:
 
 
 def update_step_size(
-    step_size: tf.Tensor,
-    length: tf.Tensor,
-    clock: Clock,
-    accept_prob: tf.Tensor,
-    hit_wall: tf.Tensor,
-    target_accept_prob: tf.Tensor | None,
+    learning: Learning, clock: Clock, accept_prob: tf.Tensor, hit_wall: tf.Tensor, target_accept_prob: tf.Tensor | None
 ) -> tf.Tensor:
+    step_size, length = learning.step_size, learning.trajectory_length
     if target_accept_prob is None:
-        target_accept_prob = blend(_ACCEPTANCE[1], _ACCEPTANCE[0], tf.minimum(step_size / length, 1.0))
+        at_one_step = blend(_ACCEPTANCE[0], _SPLIT_ACCEPTANCE, learning.frequency)
+        target_accept_prob = blend(_ACCEPTANCE[1], at_one_step, tf.minimum(step_size / length, 1.0))
     error = tf.where(hit_wall, tf.zeros((), length.dtype), accept_prob - target_accept_prob[..., None])
     step_size *= tf.exp(clock.decayed(_STEP_GAIN, _STEP_GAIN_DECAY) * tf.reduce_mean(error, -1))
-    return tf.clip_by_value(step_size, 1e-6 * length, _MAX_STEP_OVER_LENGTH * length)
+    return tf.clip_by_value(step_size, _MIN_STEP_SIZE, _MAX_STEP_OVER_LENGTH * length)
 
 
-def update_centre(centre: tf.Tensor, clock: Clock, newton_point: tf.Tensor, force: tf.Tensor) -> tf.Tensor:
+def update_centre(learning: Learning, clock: Clock, start: Phase) -> tf.Tensor:
     """A moving average of q - CCᵀ∇U, which has the mean of q, and no noise at all on a whitened Gaussian."""
     # A straggler's force is huge and its Newton step means little.
-    weights = tf.nn.softmax(-tf.math.log(tf.maximum(mean_square(bounded(force, 1e5)) / 16, 1.0)))
-    mean = tf.reduce_sum(weights[..., None] * newton_point, -2)
-    averaged = blend(centre, mean, clock.decayed(_CENTRE_GAIN, _CENTRE_GAIN_DECAY))
+    weights = 1 / tf.maximum(mean_square(tamed(start.force)) / _STRAGGLER_FORCE**2, 1.0)
+    weights = (weights / tf.reduce_sum(weights, -1, keepdims=True))[..., None]
+    mean = tf.reduce_sum(weights * (start.point.position - learning.factor.apply(start.force)), -2)
+    averaged = blend(learning.centre, mean, clock.decayed(_CENTRE_GAIN, _CENTRE_GAIN_DECAY))
     updated = tf.where(clock.steps_since(APPROACH_END) < 0, mean, averaged)
-    return tf.where(tf.math.is_finite(updated), updated, centre)
+    return tf.where(tf.math.is_finite(updated), updated, learning.centre)
 
 
-def update_residual(residual: tf.Tensor, position: tf.Tensor, force: tf.Tensor) -> tf.Tensor:
+def update_residual(residual: tf.Tensor, misfit: tf.Tensor) -> tf.Tensor:
     """A moving average of the squared force that a standard Gaussian leaves unexplained, per coordinate."""
-    return blend(residual, tf.reduce_mean(mean_square(bounded(force - position, 2.0)), -1), _RESIDUAL_MEMORY)
+    return blend(residual, tf.reduce_mean(tf.minimum(misfit, _STRAGGLER_FORCE), -1), _RESIDUAL_MEMORY)
 
 
 def update_frequency(frequency: tf.Tensor, clock: Clock, residual: tf.Tensor) -> tf.Tensor:

@@ -3,18 +3,12 @@
 Gradients are for ascent, in whitened coordinates, with one term for each chain.
 """
 
-import math
-
 import tensorflow as tf
 
 from entropy_hmc._adaptation.roulette import CURVATURE_WEIGHT, Series
 from entropy_hmc._arrays import bounded, finite_or_zero
 from entropy_hmc._preconditioners.base import OuterProducts, outer
 from entropy_hmc._settings import AdaptationSettings
-
-
-def _limited(x: tf.Tensor, limit: float) -> tf.Tensor:
-    return bounded(x, limit) if math.isfinite(limit) else finite_or_zero(x)
 
 
 def is_usable(series: Series) -> tf.Tensor:
@@ -28,7 +22,7 @@ def entropy_gradient(series: Series, probe: tf.Tensor, settings: AdaptationSetti
     The paper's two terms Ãεyᵀ and Ãyεᵀ have the same mean, so one of them is counted twice. The control variate
     writes I as a multiple of εεᵀ that cancels the curvature term exactly at a Gaussian's optimum.
     """
-    left = -_limited(2 * CURVATURE_WEIGHT * series.of_resolvent[0], settings.max_influence)
+    left = -bounded(2 * CURVATURE_WEIGHT * series.of_resolvent[0], settings.max_influence)
     if settings.control_variate:
         left += tf.minimum(series.ideal_weight, settings.max_influence) * probe
     return tf.where(is_usable(series)[..., None], left, tf.zeros((), left.dtype))
@@ -45,7 +39,7 @@ def penalty_gradient(series: Series, gamma: tf.Tensor, settings: AdaptationSetti
     """The gradient of -γ·penalty(μ), from ∂μ = -2κÃbbᵀ for a unit vector b."""
     _, slope = penalty(series.eigenvalue, settings.eigenvalue_threshold)
     weight = 2 * CURVATURE_WEIGHT * gamma[..., None] * slope / series.direction.shape[-1]
-    return outer(_limited(weight[..., None] * series.of_direction[0], settings.max_influence), series.direction)
+    return outer(bounded(weight[..., None] * series.of_direction[0], settings.max_influence), series.direction)
 
 
 def spread_gradient(position: tf.Tensor, force: tf.Tensor, limit: float) -> OuterProducts:
@@ -55,4 +49,4 @@ def spread_gradient(position: tf.Tensor, force: tf.Tensor, limit: float) -> Oute
     what curvature cannot show: how far the draws reach. Together they descend the Fisher divergence |z - g̃|²/2,
     whose noise vanishes on a whitened Gaussian.
     """
-    return outer(_limited(position - force, limit), _limited(position + force, 2 * limit))
+    return outer(bounded(position - force, limit), bounded(position + force, 2 * limit))

@@ -11,7 +11,7 @@ from entropy_hmc._adaptation.path_gradient import LinearSensitivity, adjoint_swe
 from entropy_hmc._adaptation.roulette import Series, draw_num_products, roulette
 from entropy_hmc._adaptation.schedule import APPROACH_END, Clock
 from entropy_hmc._adaptation.state import Plan, Transition
-from entropy_hmc._arrays import chain_count, dot, select
+from entropy_hmc._arrays import chain_count, select
 from entropy_hmc._dynamics import Phase, Trajectory
 from entropy_hmc._preconditioners.base import Factor, OuterProducts, outer
 
@@ -22,8 +22,8 @@ _PROBE_INTERVAL = 4
 _PROBE_END = 0.2
 
 
-class FactorUpdate(NamedTuple):
-    factor: Factor
+class Update(NamedTuple):
+    parameters: Any  # a factor, or the weights of a flow
     adam: AdamState
     series: Series
     has_probed: tf.Tensor
@@ -45,8 +45,7 @@ def wants_probe(plan: Plan, clock: Clock) -> tf.Tensor:
 
 
 def bounded_path_weights(plan: Plan, trajectory: Trajectory, multipliers: Multipliers) -> PathWeights:
-    jump = trajectory.end.point.position - trajectory.start.point.position
-    weights = plan.objective.path_weights(trajectory.energy_error, dot(jump, jump), multipliers)
+    weights = plan.objective.path_weights(trajectory.energy_error, trajectory.squared_jump, multipliers)
     scale = plan.objective.path_scale(multipliers)[..., None]
     return PathWeights(*(scale * w for w in bound_influence(trajectory, weights, plan.settings.max_influence)))
 
@@ -76,10 +75,9 @@ def update_factor(
     adam: AdamState,
     multipliers: Multipliers,
     transition: Transition,
-    whitened: tuple[tf.Tensor, tf.Tensor],
     mask: Any = None,
-) -> FactorUpdate:
-    """Ascend the objective. `whitened` holds the chains' new positions and forces, and `mask` multiplies the step."""
+) -> Update:
+    """Ascend the objective. `mask`, if given, multiplies the step."""
     settings, target, trajectory = plan.settings, transition.target, transition.trajectory
     probe, point = transition.noise.rademacher(), probe_phase(trajectory).point
 
@@ -92,7 +90,7 @@ def update_factor(
 
     exact = None
     if plan.num_leapfrog_steps is None:
-        spread = entropy.spread_gradient(*whitened, settings.max_influence)
+        spread = entropy.spread_gradient(transition.chart.origin, trajectory.start.force, settings.max_influence)
         weight = tf.cast(clock.steps_since(APPROACH_END) >= 0, probe.dtype)
         terms = _entropy_terms(plan, series, probe, has_probed).join(spread._replace(left=weight * spread.left))
     else:
@@ -121,4 +119,4 @@ def update_factor(
         settings.adam_beta_2,
         settings.adam_epsilon,
     )
-    return FactorUpdate(take(step if mask is None else step * mask), adam, series, has_probed)
+    return Update(take(step if mask is None else step * mask), adam, series, has_probed)

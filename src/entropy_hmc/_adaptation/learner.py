@@ -1,14 +1,16 @@
 """One step of warm-up: everything that is learnt from a transition, in order."""
 
+from typing import Any
+
 import tensorflow as tf
 
 from entropy_hmc._adaptation import controllers, moments, stragglers, trajectory_length
-from entropy_hmc._adaptation.adam import initial_adam
-from entropy_hmc._adaptation.entropy import is_usable
-from entropy_hmc._adaptation.factor_update import FactorUpdate, update_factor
+from entropy_hmc._adaptation.adam import AdamState, initial_adam
+from entropy_hmc._adaptation.factor_update import Update, update_factor
+from entropy_hmc._adaptation.flow_update import update_flow
 from entropy_hmc._adaptation.schedule import STRUCTURE_CHOICE, Clock
 from entropy_hmc._adaptation.state import Adaptation, Plan, Transition, Workings
-from entropy_hmc._arrays import all_finite, dot, finite_or_zero, select
+from entropy_hmc._arrays import all_finite, finite_or_zero, mean_square, select, tamed
 from entropy_hmc._learning import Learning
 from entropy_hmc._preconditioners.cholesky import Cholesky, CholeskyFactor
 from entropy_hmc._target import Point
@@ -17,6 +19,7 @@ from entropy_hmc._target import Point
 _MAX_FIRST_SCALE = 1e6
 # The dense factor is still noisy when it is judged, so a diagonal one must beat it by this factor.
 _DIAGONAL_ADVANTAGE = 0.9
+_MIN_STEPS_TO_CHOOSE = 10
 
 
 def nominal_step_size(plan: Plan, dtype: tf.DType) -> tf.Tensor:
@@ -34,7 +37,7 @@ def initial_adaptation(plan: Plan, learning: Learning, point: Point) -> Adaptati
         multipliers=controllers.initial_multipliers(zero, plan.settings),
         length=trajectory_length.initial_length_state(learning.trajectory_length, learning.centre),
         residual=1 - learning.frequency,
-        moments=moments.initial_moments(point.position),
+        moments=moments.initial_moments(learning.centre, point.potential),
         stragglers=stragglers.no_stragglers(point.potential),
     )
     total = plan.num_adaptation_steps
@@ -63,92 +66,99 @@ def _with_first_scale(plan: Plan, clock: Clock, learning: Learning, start: Point
 
 
 def _chooses_structure(plan: Plan, learning: Learning) -> bool:
-    return plan.preconditioner is None and isinstance(learning.factor, CholeskyFactor)
+    return plan.preconditioner is None and isinstance(learning.factor, CholeskyFactor) and not learning.flow
 
 
 def _with_structure_chosen(clock: Clock, learning: Learning, seen: moments.Moments) -> Learning:
     """Drop the dense factor if the best diagonal one would have fitted the same draws better."""
-    scale, misfit = moments.best_diagonal(seen)
-    is_better = (misfit < _DIAGONAL_ADVANTAGE * seen.misfit) & all_finite(tf.math.log(scale), misfit.shape.rank)
-    drops = is_better & (clock.steps_since(STRUCTURE_CHOICE) == 0) & (seen.count > 10)
+    scale, relative_misfit = moments.best_diagonal(seen)
+    is_due = (clock.steps_since(STRUCTURE_CHOICE) == 0) & (seen.count > _MIN_STEPS_TO_CHOOSE)
+    drops = is_due & (relative_misfit < _DIAGONAL_ADVANTAGE)
     factor = select(drops, Cholesky().from_scale(scale), learning.factor)
     return learning._replace(factor=factor, is_diagonal=learning.is_diagonal | drops)
 
 
-def _diagnosed(state: Adaptation, update: FactorUpdate) -> Adaptation:
+def _diagnosed(state: Adaptation, update: Update, log_jacobian: tf.Tensor) -> Adaptation:
     """Record the entropy and the eigenvalue, as means over the chains whose probes were finite."""
-    usable = tf.cast(is_usable(update.series), state.entropy.dtype)
-
-    def mean(x: tf.Tensor) -> tf.Tensor:
-        return finite_or_zero(dot(finite_or_zero(x), usable) / tf.reduce_sum(usable, -1))
-
-    entropy = state.learning.factor.log_determinant() + mean(update.series.log_determinant)
+    values = tf.stack([update.series.log_determinant + log_jacobian, update.series.eigenvalue], -2)
+    sums = tf.reduce_sum(tf.concat([finite_or_zero(values), tf.cast(tf.math.is_finite(values), values.dtype)], -2), -1)
+    entropy, eigenvalue = tf.unstack(tf.math.divide_no_nan(sums[..., :2], sums[..., 2:]), axis=-1)
     is_news = update.has_probed | (state.eigenvalue == 0)
     return state._replace(
-        entropy=tf.where(is_news, entropy, state.entropy),
-        eigenvalue=tf.where(is_news, mean(update.series.eigenvalue), state.eigenvalue),
+        entropy=tf.where(is_news, state.learning.factor.log_determinant() + entropy, state.entropy),
+        eigenvalue=tf.where(is_news, eigenvalue, state.eigenvalue),
     )
 
 
-def learn(plan: Plan, clock: Clock, state: Adaptation, transition: Transition) -> tuple[Adaptation, tf.Tensor]:
-    """The state after one more transition, and the number of groups whose update was skipped as not finite."""
-    learning, workings, trajectory, point = state.learning, state.workings, transition.trajectory, transition.point
+def _steered(plan: Plan, clock: Clock, state: Adaptation, transition: Transition, update: Update) -> Adaptation:
+    """All that is learnt in the same way whatever the preconditioner: the controllers and the running moments."""
+    learning, workings, trajectory = state.learning, state.workings, transition.trajectory
+    start, position = trajectory.start, transition.chart.origin
     accept_prob, hit_wall = trajectory.accept_prob, controllers.hits_wall(trajectory)
-    position = learning.factor.solve(point.position - learning.centre[..., None, :])
-    force = learning.factor.apply_transpose(point.gradient)
-
-    mask = None
-    if _chooses_structure(plan, learning):
-        identity = tf.eye(position.shape[-1], dtype=position.dtype)
-        mask = tf.where(learning.is_diagonal[..., None, None], identity, tf.ones((), position.dtype))
-    update = update_factor(
-        plan, clock, learning.factor, workings.adam, workings.multipliers, transition, (position, force), mask
-    )
-    state = _diagnosed(state, update)
-    is_finite = all_finite((update.factor, update.adam), learning.step_size.shape.rank)
-    factor, adam = select(is_finite, (update.factor, update.adam), (learning.factor, workings.adam))
-    centre = controllers.update_centre(learning.centre, clock, point.position - learning.factor.apply(force), force)
-    learning = learning._replace(factor=factor, centre=centre)
-
-    misfit = dot(position - force, position - force)
-    seen = moments.update_moments(workings.moments, clock, point, misfit, accept_prob, hit_wall)
-    workings = workings._replace(adam=adam, moments=seen)
-    if _chooses_structure(plan, learning):
-        learning = _with_structure_chosen(clock, learning, seen)
-
+    misfit = mean_square(tamed(position - start.force))
+    seen = moments.update_moments(workings.moments, clock, start.point, misfit, accept_prob, hit_wall)
+    workings = workings._replace(moments=seen)
     if plan.num_leapfrog_steps is None:
-        longest = 1.5 * learning.step_size * trajectory_length.step_cap(clock, plan.max_leapfrog_steps)
-        length = trajectory_length.update_length(
-            workings.length, clock, trajectory, transition.chart.origin, hit_wall, longest
-        )
-        residual = controllers.update_residual(workings.residual, position, force)
-        step_size = controllers.update_step_size(
-            learning.step_size, length.length, clock, accept_prob, hit_wall, plan.target_accept_prob
-        )
+        wall_rate = tf.reduce_mean(tf.cast(hit_wall, misfit.dtype), -1)
+        length_state, length = trajectory_length.update_length(workings.length, clock, position, wall_rate)
+        residual = controllers.update_residual(workings.residual, misfit)
+        step_size = controllers.update_step_size(learning, clock, accept_prob, hit_wall, plan.target_accept_prob)
         learning = learning._replace(
             step_size=tf.where(clock.step == 0, learning.step_size, step_size),
-            trajectory_length=length.length,
+            trajectory_length=length,
             frequency=controllers.update_frequency(learning.frequency, clock, residual),
         )
-        workings = workings._replace(length=length, residual=residual)
+        workings = workings._replace(length=length_state, residual=residual)
     else:
-        jump = trajectory.end.point.position - trajectory.start.point.position
-        target = controllers.FIXED_LENGTH_ACCEPTANCE if plan.target_accept_prob is None else plan.target_accept_prob
-        workings = workings._replace(
-            multipliers=controllers.update_multipliers(
-                workings.multipliers, accept_prob, dot(jump, jump), update.series.eigenvalue, target, plan.settings
-            )
+        multipliers = controllers.update_multipliers(
+            workings.multipliers, trajectory, update.series.eigenvalue, plan.target_accept_prob, plan.settings
         )
-    learning = _with_first_scale(plan, clock, learning, trajectory.start.point)
+        workings = workings._replace(multipliers=multipliers)
+    is_settled = moments.is_settled(seen, start.point) & (state.step + 1 == plan.num_adaptation_steps)
+    state = _diagnosed(state, update, start.log_jacobian)
+    return state._replace(learning=learning, is_settled=is_settled, workings=workings)
+
+
+def _unless_broken(
+    update: Update, parameters: Any, adam: AdamState, group_rank: int
+) -> tuple[Any, AdamState, tf.Tensor]:
+    """The update for the groups where it is finite and the old values elsewhere, with the count of the latter."""
+    is_finite = all_finite((update.parameters, update.adam.mean_square), group_rank)
+    parameters, adam = select(is_finite, (update.parameters, update.adam), (parameters, adam))
+    return parameters, adam, tf.reduce_sum(tf.cast(~is_finite, tf.int32))
+
+
+def learn_linear(plan: Plan, clock: Clock, state: Adaptation, transition: Transition) -> tuple[Adaptation, tf.Tensor]:
+    """The state after one more transition, and the number of updates that were skipped."""
+    learning, workings, start = state.learning, state.workings, transition.trajectory.start
+    mask = None
+    if _chooses_structure(plan, learning):
+        identity = tf.eye(learning.centre.shape[-1], dtype=learning.centre.dtype)
+        mask = tf.where(learning.is_diagonal[..., None, None], identity, tf.ones((), identity.dtype))
+    update = update_factor(plan, clock, learning.factor, workings.adam, workings.multipliers, transition, mask)
+    factor, adam, skipped = _unless_broken(update, learning.factor, workings.adam, learning.step_size.shape.rank)
+    centre = controllers.update_centre(learning, clock, start)
+
+    state = _steered(plan, clock, state, transition, update)
+    learning = state.learning._replace(factor=factor, centre=centre)
+    if _chooses_structure(plan, learning):
+        learning = _with_structure_chosen(clock, learning, state.workings.moments)
+    learning = _with_first_scale(plan, clock, learning, start.point)
 
     helped = workings.stragglers
     if plan.settings.guided_start:
-        helped = helped._replace(step_scale=stragglers.own_step_scale(helped, clock, accept_prob))
+        helped = helped._replace(step_scale=stragglers.own_step_scale(helped, clock, transition.trajectory.accept_prob))
     if plan.rescue_chains:
-        helped = helped._replace(donor=stragglers.choose_donors(clock, point))
-    state = state._replace(
-        learning=learning,
-        is_settled=moments.is_settled(seen, point) & (clock.step + 1 == clock.total),
-        workings=workings._replace(stragglers=helped),
-    )
-    return state, tf.reduce_sum(tf.cast(~is_finite, tf.int32))
+        helped = helped._replace(donor=stragglers.choose_donors(clock, transition.point))
+    return state._replace(learning=learning, workings=state.workings._replace(adam=adam, stragglers=helped)), skipped
+
+
+def learn_flow(plan: Plan, clock: Clock, state: Adaptation, transition: Transition) -> tuple[Adaptation, tf.Tensor]:
+    """The same for a flow's weights, with its linear map and its centre held fixed."""
+    learning, workings = state.learning, state.workings
+    update = update_flow(plan, clock, workings.flow_adam, workings.multipliers, transition)
+    weights, adam, skipped = _unless_broken(update, learning.flow, workings.flow_adam, learning.step_size.shape.rank)
+    state = _steered(plan, clock, state, transition, update)
+    return state._replace(
+        learning=state.learning._replace(flow=weights), workings=state.workings._replace(flow_adam=adam)
+    ), skipped

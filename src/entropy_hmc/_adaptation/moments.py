@@ -5,7 +5,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from entropy_hmc._adaptation.schedule import MOMENTS_START, STRUCTURE_CHOICE, Clock
-from entropy_hmc._arrays import blend, chain_count, select
+from entropy_hmc._arrays import blend, chain_count
 from entropy_hmc._target import Point
 
 # At equilibrium the gradient's mean is zero. This many of its standard deviations away, the chains still travel.
@@ -24,59 +24,56 @@ class Moments(NamedTuple):
     """Means over the chains and the steps since the last fresh start."""
 
     count: tf.Tensor
-    mean: tf.Tensor  # [*groups, 2, d]: of q and of ∇U
-    variance: tf.Tensor
-    covariance: tf.Tensor  # [*groups, d]
-    misfit: tf.Tensor  # |z - g̃|², the Fisher divergence from the Gaussian that the factor stands for
-    acceptance: tf.Tensor  # for each chain
-    wall_rate: tf.Tensor
+    reference: tf.Tensor  # positions are measured from here, so that their squares keep their digits
+    coordinates: tf.Tensor  # [*groups, 5, d]: of q, ∇U, q², ∇U² and q·∇U
+    chains: tf.Tensor  # [*groups, 3, chains]: of the misfit, the acceptance probability and hitting a wall
+
+    @property
+    def deviations(self) -> tuple[tf.Tensor, tf.Tensor]:
+        """The standard deviations of q and of ∇U."""
+        variance = self.coordinates[..., 2:4, :] - tf.square(self.coordinates[..., :2, :])
+        return tf.unstack(tf.sqrt(tf.maximum(variance, 0.0)), axis=-2)
+
+    @property
+    def covariance(self) -> tf.Tensor:
+        return self.coordinates[..., 4, :] - self.coordinates[..., 0, :] * self.coordinates[..., 1, :]
 
 
-def initial_moments(position: tf.Tensor) -> Moments:
-    vector = tf.zeros([*position.shape[:-2], position.shape[-1]], position.dtype)
-    pair, number = tf.stack([vector, vector], -2), vector[..., 0]
-    return Moments(tf.zeros((), position.dtype), pair, pair, vector, number, tf.zeros_like(position[..., 0]), number)
+def initial_moments(centre: tf.Tensor, potential: tf.Tensor) -> Moments:
+    coordinates, chains = tf.stack([centre] * 5, -2), tf.stack([potential] * 3, -2)
+    return Moments(tf.zeros((), centre.dtype), centre, tf.zeros_like(coordinates), tf.zeros_like(chains))
 
 
 def update_moments(
     moments: Moments, clock: Clock, point: Point, misfit: tf.Tensor, accept_prob: tf.Tensor, hit_wall: tf.Tensor
 ) -> Moments:
     is_fresh = (clock.steps_since(MOMENTS_START) <= 0) | (clock.steps_since(STRUCTURE_CHOICE) == 1)
-    old = select(is_fresh, tf.nest.map_structure(tf.zeros_like, moments), moments)
-    weight = 1 / (old.count + 1)
-    values = tf.stack([point.position, point.gradient], -2)
-    mean = blend(old.mean, tf.reduce_mean(values, -3), weight)
-    deviation, moved = values - mean[..., None, :, :], mean - old.mean
-    variance = blend(old.variance + tf.square(moved), tf.reduce_mean(tf.square(deviation), -3), weight)
-    product = tf.reduce_mean(tf.reduce_prod(deviation, -2), -2)
-    return Moments(
-        old.count + 1,
-        mean,
-        tf.where(is_fresh, tf.reduce_mean(tf.square(deviation), -3), variance),
-        tf.where(is_fresh, product, blend(old.covariance + tf.reduce_prod(moved, -2), product, weight)),
-        blend(old.misfit, tf.reduce_mean(misfit, -1), weight),
-        blend(old.acceptance, accept_prob, weight),
-        blend(old.wall_rate, tf.reduce_mean(tf.cast(hit_wall, weight.dtype), -1), weight),
-    )
-
-
-def _spread(moments: Moments) -> tf.Tensor:
-    return tf.reduce_prod(tf.sqrt(moments.variance), -2)
+    count = tf.where(is_fresh, tf.ones_like(moments.count), moments.count + 1)
+    reference = tf.where(is_fresh, point.position[..., 0, :], moments.reference)
+    q, g = point.position - reference[..., None, :], point.gradient
+    coordinates = tf.reduce_mean(tf.stack([q, g, q * q, g * g, q * g], -3), -2)
+    chains = tf.stack([misfit, accept_prob, tf.cast(hit_wall, misfit.dtype)], -2)
+    pairs = (moments.coordinates, coordinates), (moments.chains, chains)
+    return Moments(count, reference, *(tf.where(is_fresh, new, blend(old, new, 1 / count)) for old, new in pairs))
 
 
 def best_diagonal(moments: Moments) -> tuple[tf.Tensor, tf.Tensor]:
-    """The diagonal scale with the least Fisher divergence, and that divergence."""
-    scale = tf.sqrt(tf.sqrt(moments.variance[..., 0, :]) / tf.sqrt(moments.variance[..., 1, :]))
-    return scale, 2 * tf.reduce_sum(_spread(moments) - moments.covariance, -1)
+    """The diagonal scale with the least misfit |z - g̃|², and that misfit as a fraction of the present factor's."""
+    of_position, of_gradient = moments.deviations
+    scale = tf.sqrt(of_position / of_gradient)
+    # Where a deviation is zero there is no such scale, and the NaN loses every comparison.
+    misfit = 2 * tf.reduce_mean(of_position * of_gradient - moments.covariance + 0 * tf.math.log(scale), -1)
+    return scale, misfit / tf.reduce_mean(moments.chains[..., 0, :], -1)
 
 
 def is_settled(moments: Moments, point: Point) -> tf.Tensor:
     """Whether all chains move, and obey the identities that integration by parts gives at equilibrium."""
     error = _STANDARD_ERRORS * tf.math.rsqrt(moments.count * chain_count(point.position))
-    spread = _spread(moments)
-    is_centred = tf.abs(moments.mean[..., 1, :]) <= (_MAX_DRIFT + error) * tf.sqrt(moments.variance[..., 1, :])
+    of_position, of_gradient = moments.deviations
+    spread = of_position * of_gradient
+    is_centred = tf.abs(moments.coordinates[..., 1, :]) <= (_MAX_DRIFT + error) * of_gradient
     # A wall adds boundary terms to the first two identities.
-    holds = (is_centred & (spread > _MIN_SPREAD)) | (moments.wall_rate > 0)[..., None]
+    holds = (is_centred & (spread > _MIN_SPREAD)) | (tf.reduce_max(moments.chains[..., 2, :], -1, keepdims=True) > 0)
     holds &= moments.covariance < _MAX_VIRIAL + error * spread
-    moves = (moments.acceptance > _MIN_ACCEPTANCE) & tf.math.is_finite(point.potential)
-    return tf.reduce_all(holds) & tf.reduce_all(moves)
+    moves = (moments.chains[..., 1, :] > _MIN_ACCEPTANCE) & tf.math.is_finite(point.potential)
+    return tf.reduce_all(tf.concat([holds, moves], -1))

@@ -35,10 +35,9 @@ def bound_influence(trajectory: Trajectory, weights: PathWeights, limit: float) 
 
     A chain's terms nearly cancel, so they are scaled together rather than clipped one by one.
     """
-    start, end = trajectory.start, trajectory.end
-    squared_jump = tf.reduce_sum(tf.square(end.point.position - start.point.position), -1)
+    end = trajectory.end
     motion = (mean_square(end.force) + mean_square(end.shift) + mean_square(end.velocity)) / 3
-    size = tf.abs(weights.energy_error) * motion + tf.abs(weights.squared_jump) * squared_jump
+    size = tf.abs(weights.energy_error) * motion + tf.abs(weights.squared_jump) * trajectory.squared_jump
     scale = tf.where(trajectory.has_divergence, tf.zeros((), size.dtype), 1 / tf.maximum(size / limit, 1.0))
     return PathWeights(*(finite_or_zero(scale * weight) for weight in weights))
 

@@ -16,6 +16,8 @@ OWN_STEPS_END = 0.5
 MOMENTS_START, STRUCTURE_CHOICE = 0.4, 0.65
 # The integrator is chosen in this span, which leaves the step size time to follow.
 INTEGRATOR_CHOICE = (0.15, 0.75)
+# A flow's linear map is learnt first, on a schedule of its own: for this share of warm-up, and at most so many steps.
+LINEAR_SHARE, MAX_LINEAR_STEPS = 0.2, 500
 
 
 class Clock(NamedTuple):
@@ -29,7 +31,13 @@ class Clock(NamedTuple):
 
     @property
     def is_adapting(self) -> tf.Tensor:
-        return self.step < self.total
+        return (self.step >= 0) & (self.step < self.total)
+
+    def flow_stages(self) -> tuple["Clock", "Clock"]:
+        """The clocks of a flow's linear map and of its couplings."""
+        linear = tf.minimum(tf.cast(LINEAR_SHARE * tf.cast(self.total, tf.float64), tf.int32), MAX_LINEAR_STEPS)
+        dtype = self.progress.dtype
+        return Clock.at(self.step, linear, dtype), Clock.at(self.step - linear, self.total - linear, dtype)
 
     def steps_since(self, fraction: float) -> tf.Tensor:
         """Zero at the step that reaches the fraction, and negative before."""

@@ -3,10 +3,16 @@
 from entropy_hmc._preconditioners.banded import Banded, BandedFactor
 from entropy_hmc._preconditioners.base import Preconditioner
 from entropy_hmc._preconditioners.cholesky import Cholesky, CholeskyFactor
+from entropy_hmc._preconditioners.couplings import Couplings, Layers
 from entropy_hmc._preconditioners.diagonal import Diagonal, DiagonalFactor
+from entropy_hmc._preconditioners.flow import Flow
 from entropy_hmc._preconditioners.low_rank import LowRank, LowRankFactor
 
-PRECONDITIONERS: dict[str, type[Preconditioner]] = {kind.name: kind for kind in (Diagonal, Cholesky, Banded, LowRank)}
+PRECONDITIONERS: dict[str, type[Preconditioner]] = {
+    kind.name: kind for kind in (Diagonal, Cholesky, Banded, LowRank, Flow)
+}
 
 # The named tuples that stored learning may hold.
-FACTOR_TYPES = {kind.__name__: kind for kind in (DiagonalFactor, CholeskyFactor, BandedFactor, LowRankFactor)}
+FACTOR_TYPES = {
+    kind.__name__: kind for kind in (DiagonalFactor, CholeskyFactor, BandedFactor, LowRankFactor, Couplings, Layers)
+}

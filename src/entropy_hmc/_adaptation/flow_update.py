@@ -1,0 +1,56 @@
+"""One step of Adam on the weights of a flow."""
+
+import tensorflow as tf
+
+from entropy_hmc._adaptation import entropy, flow_gradient
+from entropy_hmc._adaptation.adam import AdamState, adam_step
+from entropy_hmc._adaptation.factor_update import Update, bounded_path_weights, probe_phase, wants_probe
+from entropy_hmc._adaptation.objectives import Multipliers
+from entropy_hmc._adaptation.roulette import CURVATURE_WEIGHT, draw_num_products, roulette
+from entropy_hmc._adaptation.schedule import Clock
+from entropy_hmc._adaptation.state import Plan, Transition
+from entropy_hmc._arrays import chain_count, finite_or_zero, mean_square
+from entropy_hmc._preconditioners.flow import FlowChart
+
+# A network's weights have no natural unit, and hundreds of them act on each output, so Adam is run more gently here.
+_LEARNING_RATE = 2e-3
+_LEARNING_RATE_DECAY = 0.1
+_ADAM = {"beta_1": 0.9, "beta_2": 0.99, "epsilon": 1e-6}
+_ENTROPY = 1.0
+
+
+def _influence(x: tf.Tensor, limit: float) -> tf.Tensor:
+    """For each chain, what brings a vector within the limit. Zero for one that is not finite."""
+    size = tf.sqrt(mean_square(x))
+    return tf.where(tf.math.is_finite(size), 1 / tf.maximum(size / limit, 1.0), tf.zeros((), x.dtype))
+
+
+def update_flow(plan: Plan, clock: Clock, adam: AdamState, multipliers: Multipliers, transition: Transition) -> Update:
+    settings, target, trajectory, chart = plan.settings, transition.target, transition.trajectory, transition.chart
+    assert isinstance(chart, FlowChart)
+    probe, phase, limit = transition.noise.rademacher(), probe_phase(trajectory), settings.max_influence
+    has_probed = wants_probe(plan, clock) & plan.objective.has_entropy
+    num_products = tf.where(has_probed, draw_num_products(transition.noise.roulette, settings), 0)
+    series = roulette(flow_gradient.latent_product(target, chart, phase), probe, num_products, settings, num_images=2)
+
+    gradients = []
+    weight = _influence(2 * CURVATURE_WEIGHT * series.of_resolvent[0], limit)
+    if plan.num_leapfrog_steps is None:
+        misfit_weight = _influence(phase.force - chart.origin, limit / 3) ** 2
+        weight *= tf.cast(has_probed, weight.dtype) * _ENTROPY
+        gradients.append(flow_gradient.local_gradient(chart, phase.point, probe, series, weight, None, misfit_weight))
+    else:
+        if plan.objective.has_entropy:
+            slope = -multipliers.gamma[..., None] * entropy.penalty(series.eigenvalue, settings.eigenvalue_threshold)[1]
+            slope *= _influence(slope[..., None] * series.of_direction[0] / probe.shape[-1], limit)
+            gradients.append(
+                flow_gradient.local_gradient(chart, phase.point, probe, series, weight, finite_or_zero(slope))
+            )
+        path_weights = bounded_path_weights(plan, trajectory, multipliers)
+        gradients.append(flow_gradient.path_gradient(target, chart, trajectory, path_weights, plan.exact_gradients))
+
+    gradient = tf.nest.map_structure(lambda *parts: sum(parts) / chain_count(probe), *gradients)
+    first_rate = _LEARNING_RATE if plan.learning_rate is None else plan.learning_rate
+    rate = clock.decayed(first_rate, max(settings.learning_rate_decay, _LEARNING_RATE_DECAY))
+    step, adam = adam_step(adam, gradient, tf.cast(clock.step + 1, probe.dtype), rate, **_ADAM)
+    return Update(tf.nest.map_structure(tf.add, chart.weights, step), adam, series, has_probed)
