@@ -6,6 +6,8 @@ import functools
 import time
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from entropy_hmc._driver.models.model import Data
 from entropy_hmc._driver.program import Program, Records
 from entropy_hmc._driver.progress import ProgressBar
@@ -37,7 +39,6 @@ class Snapshot(NamedTuple):
 class Run:
     """Takes a snapshot forward to `num_steps`."""
 
-    program: Program
     replicas: SingleReplica
     observed: Data
     seed: Seed
@@ -47,44 +48,44 @@ class Run:
     checkpoint: Checkpoint | None
     snapshot: Snapshot
 
-    def finish(self, bar: ProgressBar) -> None:
+    def finish(self, program: Program, bar: ProgressBar) -> None:
         """Runs to the end, or until Ctrl-C."""
         sampled = [block for block in self.snapshot.blocks if block.draws]
-        bar.start(min(self.snapshot.step, self.num_steps), sum(int(b.stats["has_divergence"].sum()) for b in sampled))
+        bar.start(self.snapshot.step, sum(int(b.stats["has_divergence"].sum()) for b in sampled))
         self._save()
         with contextlib.suppress(KeyboardInterrupt):
-            self._loop(bar)
+            self._loop(program, bar)
         self._save()
 
-    def _loop(self, bar: ProgressBar) -> None:
+    def _loop(self, program: Program, bar: ProgressBar) -> None:
         wanted = 1
         next_save = time.monotonic() + CHECKPOINT_SECONDS
         while self.snapshot.step < self.num_steps:
             began = time.monotonic()
-            count = min(wanted, self._steps_to_boundary())
-            self._advance(count)
+            count = min(wanted, program.capacity, self._steps_to_boundary())
+            self._advance(program, count)
             bar.update(self.snapshot.step, self.snapshot.blocks[-1])
             now = time.monotonic()
             # Workers must cut the same chunks and save at the same steps, so all follow the first one's clock.
             seconds, is_save_due = self.replicas.agree([now - began, now >= next_save])[0]
-            wanted = int(min(max(CHUNK_SECONDS * count / max(seconds, 1e-6), 1), MAX_CHUNK_GROWTH * wanted))
+            wanted = int(np.clip(CHUNK_SECONDS * count / max(seconds, 1e-6), 1, MAX_CHUNK_GROWTH * wanted))
             if is_save_due:
                 self._save()
                 next_save = now + max(CHECKPOINT_SECONDS, (time.monotonic() - now) / CHECKPOINT_SHARE)
 
     def _steps_to_boundary(self) -> int:
         step = self.snapshot.step
-        limits = [self.program.capacity, self.num_steps - step]
+        limits = [self.num_steps - step]
         if step < self.num_warmup_steps:
             limits.append(self.num_warmup_steps - step)
             if self.pools_learning:
                 limits.append(POOLING_STEPS - step % POOLING_STEPS)
         return min(limits)
 
-    def _advance(self, count: int) -> None:
+    def _advance(self, program: Program, count: int) -> None:
         step, placed, blocks = self.snapshot
-        seeds = functools.partial(step_seeds, self.seed, first_step=step, count=self.program.capacity)
-        placed, records = self.replicas.advance(self.program, placed, self.observed, seeds, count)
+        seeds = functools.partial(step_seeds, self.seed, first_step=step, count=program.capacity)
+        placed, records = self.replicas.advance(program, placed, self.observed, seeds, count)
         step += count
         if step <= self.num_warmup_steps:
             records = records._replace(draws={})

@@ -98,25 +98,16 @@ def sample(
 
         state, positions = _bootstrap(model, traced, options, seed, replicas)
         snapshot = _first_snapshot(positions, checkpoint, replicas, pools_learning)
-        if checkpoint is not None and stored_seed is None and replicas.is_chief:
-            checkpoint.begin(state, seed)
         num_steps = num_warmup_steps + num_draws
-        with contextlib.closing(ProgressBar(num_warmup_steps, num_steps, progress and replicas.is_chief)) as bar:
-            program = get_program(model, traced, positions[0], options, jit_compile, meanwhile=import_arviz)
-            run = Run(
-                program,
-                replicas,
-                model.observed,
-                seed,
-                num_warmup_steps,
-                num_steps,
-                pools_learning,
-                checkpoint,
-                snapshot,
-            )
-            run.finish(bar)
+        run = Run(replicas, model.observed, seed, num_warmup_steps, num_steps, pools_learning, checkpoint, snapshot)
+        if snapshot.step < num_steps:
+            with contextlib.closing(ProgressBar(num_warmup_steps, num_steps, progress and replicas.is_chief)) as bar:
+                program = get_program(model, traced, positions[0], options, jit_compile, meanwhile=import_arviz)
+                if checkpoint is not None and stored_seed is None and replicas.is_chief:
+                    checkpoint.begin(state, seed)
+                run.finish(program, bar)
 
-    fit = assemble_fit(run, list(traced.value_shapes), is_warm_started=options["warm_start"] is not None)
+    fit = assemble_fit(run, traced.value_shapes, is_warm_started=options["warm_start"] is not None)
     for text in fit.warnings:
         warnings.warn(text, stacklevel=2)
     return fit
@@ -150,12 +141,17 @@ def _bootstrap(
     model: Model, traced: TracedModel, options: dict[str, Any], seed: seeds.Seed, replicas: SingleReplica
 ) -> tuple[Any, list[Position]]:
     """Returns the starting state of all chains, and each replica's position there."""
+
+    def bootstrap(shard: Any) -> Position:
+        return Position(shard, make_kernel(traced.tangent(shard), shard, {}, options).bootstrap_results(shard))
+
     rng = seeds.start_generator(seed)
     state = model.propose_start(rng, 0)
-    kernel = make_kernel(model.log_prob, state, model.observed, options)
     is_learnt = options["warm_start"] is not None and not model.has_initial_state
-    state = find_start(model, traced, start_from_learning(kernel, state, rng) if is_learnt else state, rng, is_learnt)
-    return state, [Position(shard, kernel.bootstrap_results(shard)) for shard in split_chains(state, replicas.count)]
+    if is_learnt:
+        state = tf.concat([start_from_learning(*bootstrap(x), rng) for x in split_chains(state, replicas.count)], 0)
+    state = find_start(model, traced, state, rng, is_learnt)
+    return state, [bootstrap(shard) for shard in split_chains(state, replicas.count)]
 
 
 def _first_snapshot(

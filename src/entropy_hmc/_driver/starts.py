@@ -38,9 +38,8 @@ def find_start(model: Model, evaluate: TracedModel, state: Any, rng: np.random.G
     return state
 
 
-def start_from_learning(kernel: Any, state: tf.Tensor, rng: np.random.Generator) -> tf.Tensor:
+def start_from_learning(state: tf.Tensor, results: Any, rng: np.random.Generator) -> tf.Tensor:
     """Draws from the Gaussian that a warm start describes, since there may be no warm-up in which to travel there."""
-    results = kernel.bootstrap_results(state)
     noise = tf.constant(rng.standard_normal(state.shape), state.dtype)
     return find_learning(results).centre + learnt_factor(results).matvec(noise)
 

@@ -8,12 +8,10 @@ from entropy_hmc._driver.models.density import DensityModel
 from entropy_hmc._driver.models.distribution import DistributionModel
 from entropy_hmc._driver.models.model import Model
 
-_DISTRIBUTIONS = (tfp.distributions.Distribution, tfp.experimental.distributions.JointDistributionPinned)
-
 
 def build_model(model: Any, observed: Any, initial_state: Any, num_chains: int | None) -> Model:
     """Checks the user's model and data, and puts them behind the driver's interface."""
-    if isinstance(model, _DISTRIBUTIONS):
+    if isinstance(model, tfp.distributions.Distribution | tfp.experimental.distributions.JointDistributionPinned):
         return DistributionModel(model, observed, initial_state, num_chains)
     if not callable(model):
         raise TypeError(f"`model` must be a TFP distribution or a log density function, not a {type(model).__name__}.")

@@ -30,6 +30,12 @@ def _find(name: str, distribution: tfd.Distribution) -> tfb.Bijector | None:
         return distribution.experimental_default_event_space_bijector()
     except NotImplementedError:
         return None
+    except TypeError as error:
+        error.add_note(
+            f"TFP failed to build the default bijector of '{name}', as it does for tfd.Sample around a joint "
+            "distribution. Give the parts the repeated shape themselves."
+        )
+        raise
 
 
 def _replacement(name: str, distribution: tfd.Distribution) -> tfb.Bijector | None:

@@ -42,12 +42,12 @@ class DensityModel:
         self._start = tf.nest.map_structure(with_one_chain_axis, state)
 
     def log_prob(self, state: Any, observed: Data) -> tf.Tensor:
+        # The reshapes also restore the static shape, which tf.numpy_function loses.
         if not self._chain_shape:
-            return tf.vectorized_map(self._call, state, warn=False)
-        if len(self._chain_shape) == 1:
-            return self._call(state)
+            return tf.vectorized_map(lambda point: tf.reshape(self._call(point), []), state, warn=False)
+        num_chains = tf.nest.flatten(state)[0].shape[0]
         state = tf.nest.map_structure(lambda x: tf.reshape(x, [-1, *self._chain_shape[1:], *x.shape[1:]]), state)
-        return tf.reshape(self._call(state), [-1])
+        return tf.reshape(self._call(state), [num_chains])
 
     def constrain(self, state: Any, observed: Data) -> dict[str, tf.Tensor]:
         parts = flatten_named(state)

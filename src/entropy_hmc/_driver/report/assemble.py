@@ -1,7 +1,6 @@
 """From the blocks of a run to a `Fit`."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -9,26 +8,27 @@ from entropy_hmc._driver.models.model import flatten_named
 from entropy_hmc._driver.report import advice
 from entropy_hmc._driver.report.fit import Fit
 from entropy_hmc._driver.run import Run
-from entropy_hmc._results import find_learning, preconditioner_name
+from entropy_hmc._results import find_learning, preconditioner_name, trace_stats
 
 
-def assemble_fit(run: Run, names: list[str], is_warm_started: bool) -> Fit:
-    """`names` gives the order of the draws."""
+def assemble_fit(run: Run, value_shapes: Mapping[str, list[int]], is_warm_started: bool) -> Fit:
+    """`value_shapes` gives the names of the draws, in order, and their shapes."""
     step, placed, blocks = run.snapshot
-    results = [position.results for position in run.replicas.fetch(placed)]
+    positions = run.replicas.fetch(placed)
+    results = [position.results for position in positions]
     num_chains = sum(len(result.is_accepted) for result in results)
     num_draws = run.num_steps - run.num_warmup_steps
-    buffers = run.program.advance.structured_outputs[1]
 
-    def join(pieces: list[Mapping[str, np.ndarray]], like: Mapping[str, Any]) -> dict[str, np.ndarray]:
-        empty = {name: np.empty((0, num_chains, *x.shape[2:]), x.dtype.as_numpy_dtype) for name, x in like.items()}
-        return {name: np.concatenate([piece[name] for piece in (empty, *pieces)]) for name in like}
+    def join(pieces: list[Mapping[str, np.ndarray]], shapes: Mapping[str, list[int]]) -> dict[str, np.ndarray]:
+        if not pieces:
+            return {name: np.empty((0, num_chains, *shape)) for name, shape in shapes.items()}
+        return {name: np.concatenate([piece[name] for piece in pieces]) for name in shapes}
 
+    stat_shapes: dict[str, list[int]] = {name: [] for name in trace_stats(*positions[0])}
     sampled = [block for block in blocks if block.draws]
-    draws = join([block.draws for block in sampled], buffers.draws)
     # A checkpoint may hold more draws than were asked for.
-    draws = {name: draws[name][:num_draws] for name in names}
-    stats = {name: x[:num_draws] for name, x in join([block.stats for block in sampled], buffers.stats).items()}
+    draws = {name: x[:num_draws] for name, x in join([block.draws for block in sampled], value_shapes).items()}
+    stats = {name: x[:num_draws] for name, x in join([block.stats for block in sampled], stat_shapes).items()}
     preconditioner = preconditioner_name(results[0])
 
     warnings = []
@@ -45,7 +45,7 @@ def assemble_fit(run: Run, names: list[str], is_warm_started: bool) -> Fit:
         warnings=warnings,
         is_partial=step < run.num_steps,
         stats=stats,
-        warmup_stats=join([block.stats for block in blocks if not block.draws], buffers.stats),
+        warmup_stats=join([block.stats for block in blocks if not block.draws], stat_shapes),
         observed={name: np.array(value) for name, value in flatten_named(run.observed).items()},
         learning=find_learning(results[0]),
         preconditioner=preconditioner,
