@@ -139,6 +139,28 @@ def test_the_jacobians_that_replace_those_of_tfp_match_autodiff(family, as_facto
     np.testing.assert_allclose(first, second, atol=1e-8)
 
 
+def test_a_positive_variable_is_sampled_on_the_log_scale():
+    parts = {"a": tfd.Sample(tfd.HalfNormal(1.0), 1), "b": tfd.InverseGamma(2.0, 1.0), "c": tfd.Pareto(1.0, 5.0)}
+    values = build_model(tfd.JointDistributionNamed(parts), None, None, 1).constrain(tf.fill([1, 3], 3.0), {})
+    np.testing.assert_allclose([np.sum(values[name]) for name in "abc"], np.exp([3, -3, 3]) + [0, 0, 5], rtol=1e-6)
+
+
+def test_vectorising_keeps_custom_gradients_and_second_derivatives():
+    @tf.custom_gradient
+    def cube(x):
+        return tf.stop_gradient(x**3), lambda cotangent: 3 * x**2 * cotangent
+
+    model = build_model(cube, None, 1.0, 2)
+    state = tf.constant([1.0, 2.0])
+    with tf.GradientTape() as outer:
+        outer.watch(state)
+        with tf.GradientTape() as inner:
+            inner.watch(state)
+            log_prob = model.log_prob(state, {})
+        gradient = inner.gradient(log_prob, state)
+    np.testing.assert_allclose([log_prob, gradient, outer.gradient(gradient, state)], [[1, 8], [3, 12], [6, 12]])
+
+
 def test_a_mixture_gets_the_support_of_its_components():
     mixture = tfd.MixtureSameFamily(tfd.Categorical([0.0, 0.0]), tfd.LogNormal([0.0, 3.0], 1.0))
     model = build_model(tfd.Sample(mixture, 2), None, None, 1)
@@ -212,7 +234,7 @@ COUNTS = named(x=NORMAL, count=lambda x: tfd.Poisson(log_rate=x))
         (gaussian, {"initial_state": np.ones(2), "observed": {}}, "holds its own data"),
         (gaussian, {"initial_state": np.ones((3, 2)), "num_chains": 4}, "makes 3 chains"),
         (gaussian, {"initial_state": np.ones(2, int)}, "'x' in `initial_state` is int64"),
-        (gaussian, {"initial_state": np.array([[0], [np.nan]])}, r"no starting point for chains \[1\]"),
+        (gaussian, {"initial_state": np.array([np.nan])}, "no starting point.*not finite at `initial_state`"),
         (lambda x: x[:, :1], {"initial_state": np.ones((4, 3))}, r"\(4, 1\).*\(4, 3\).*reduce_sum"),
         (lambda a, b: -(a**2), {"initial_state": {"a": 1.0, "b": 1.0}}, "'b'"),
         ("model", {}, "must be a TFP distribution"),

@@ -56,6 +56,11 @@ _cache: collections.OrderedDict[Any, Program] = collections.OrderedDict()
 _cache_lock = threading.Lock()
 
 
+def step_stats(position: Position) -> dict[str, tf.Tensor]:
+    """Returns what is recorded of every step besides the draw."""
+    return {**trace_stats(*position), "rescues": position.results.counts.rescues}
+
+
 def make_kernel(log_prob: Callable[[Any, Data], tf.Tensor], template: Any, observed: Data, options: Data) -> Any:
     """Returns the kernel for states with the structure of `template`."""
 
@@ -135,7 +140,7 @@ def _trace(model: Model, options: Data, capacity: int, signature: Any, jit_compi
 
         def record(position: Position, observed: Data) -> Records:
             chain_shape = tf.nest.flatten(position.state)[0].shape[:1]
-            stats = {name: tf.broadcast_to(value, chain_shape) for name, value in trace_stats(*position).items()}
+            stats = {name: tf.broadcast_to(value, chain_shape) for name, value in step_stats(position).items()}
             return Records(constrain(position.state, observed), stats)
 
         def step(index: tf.Tensor, position: Position, buffers: Records, observed: Data, seeds: tf.Tensor) -> Any:

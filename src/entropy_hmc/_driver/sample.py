@@ -107,7 +107,7 @@ def sample(
                     checkpoint.begin(state, seed)
                 run.finish(program, bar)
 
-    fit = assemble_fit(run, traced.value_shapes, is_warm_started=options["warm_start"] is not None)
+    fit = assemble_fit(run, traced.value_shapes, options["warm_start"] is not None, model.has_initial_state)
     for text in fit.warnings:
         warnings.warn(text, stacklevel=2)
     return fit

@@ -14,9 +14,11 @@ RIVAL_ATTEMPTS = 20
 
 
 def find_start(model: Model, evaluate: TracedModel, state: Any, rng: np.random.Generator, is_learnt: bool) -> Any:
-    """Keeps each chain of `state` that is usable and not beaten by a rival, and retries the others."""
+    """Keeps each chain of `state` that is usable and not beaten by a rival, and retries the others.
+
+    A chain for which nothing is found stays where it is, for the kernel to rescue and the warnings to name.
+    """
     score = _score(evaluate, state)
-    first = state
     attempt = 0
     is_open = ~np.isfinite(score) if is_learnt else np.ones(len(score), bool)
     proposal = None
@@ -30,11 +32,10 @@ def find_start(model: Model, evaluate: TracedModel, state: Any, rng: np.random.G
         is_open = ~np.isfinite(score)
         attempt += 1
         proposal = model.propose_start(rng, attempt) if is_open.any() else None
-        if is_open.any() and proposal is None:
-            chains = np.flatnonzero(is_open)
-            which = "any chain" if is_open.all() else f"chains {chains.tolist()}"
-            example = tf.nest.map_structure(lambda part: tf.gather(part, chains), first)  # noqa: B023
-            raise ValueError(f"Found no starting point for {which}. {model.explain_bad_start(example)}")
+        if proposal is None:
+            break
+    if is_open.all():
+        raise ValueError(f"Found no starting point. {model.explain_bad_start(state)}")
     return state
 
 

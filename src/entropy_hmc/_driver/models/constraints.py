@@ -1,4 +1,4 @@
-"""The bijector from unconstrained reals onto a part's support: TFP's default, except where that is faulty."""
+"""The bijector from unconstrained reals onto a part's support: TFP's default, except where that is faulty or slow."""
 
 import tensorflow as tf
 from tensorflow_probability import bijectors as tfb
@@ -6,7 +6,7 @@ from tensorflow_probability import distributions as tfd
 
 _WRAPPERS = (tfd.Independent, tfd.Sample, tfd.BatchBroadcast)
 _SPHERICAL = (tfd.VonMisesFisher, tfd.SphericalUniform, tfd.PowerSpherical)
-_SUPPORTS_WITHOUT_PARAMETERS = (tfb.Identity, tfb.Softplus, tfb.Exp, tfb.SoftmaxCentered)
+_SUPPORTS_WITHOUT_PARAMETERS = (tfb.Identity, tfb.Exp, tfb.SoftmaxCentered)
 
 
 def support_bijector(name: str, distribution: tfd.Distribution) -> tfb.Bijector:
@@ -24,8 +24,10 @@ def support_bijector(name: str, distribution: tfd.Distribution) -> tfb.Bijector:
 
 def _find(name: str, distribution: tfd.Distribution) -> tfb.Bijector | None:
     replacement = _replacement(name, distribution)
-    if replacement is not None:
-        return replacement
+    return _default(name, distribution) if replacement is None else replacement
+
+
+def _default(name: str, distribution: tfd.Distribution) -> tfb.Bijector | None:
     try:
         return distribution.experimental_default_event_space_bijector()
     except NotImplementedError:
@@ -39,7 +41,7 @@ def _find(name: str, distribution: tfd.Distribution) -> tfb.Bijector | None:
 
 
 def _replacement(name: str, distribution: tfd.Distribution) -> tfb.Bijector | None:
-    """Returns None where TFP 0.25's own bijector is right."""
+    """Returns None where TFP 0.25's own bijector serves."""
     if isinstance(distribution, _WRAPPERS):
         return _replacement(name, distribution.distribution)
     if isinstance(distribution, tfd.TransformedDistribution):
@@ -47,7 +49,9 @@ def _replacement(name: str, distribution: tfd.Distribution) -> tfb.Bijector | No
         return None if inner is None else tfb.Chain([distribution.bijector, inner])
     if isinstance(distribution, tfd.WishartTriL | tfd.WishartLinearOperator):
         # TFP's adds a float32 constant to the diagonal, and so fails in float64.
-        return tfb.Chain([_gram_matrix(distribution, is_correlation=False), tfb.FillScaleTriL(diag_shift=None)])
+        return tfb.Chain(
+            [_gram_matrix(distribution, is_correlation=False), tfb.FillScaleTriL(tfb.Exp(), diag_shift=None)]
+        )
     if isinstance(distribution, tfd.LKJ):
         # TFP's counts the fixed diagonal in its Jacobian, which silently adds 1/2 to the concentration.
         return tfb.Chain([_gram_matrix(distribution, is_correlation=True), tfb.CorrelationCholesky()])
@@ -61,6 +65,20 @@ def _replacement(name: str, distribution: tfd.Distribution) -> tfb.Bijector | No
             "the part of the sphere where every coordinate is positive. Sample a standard normal vector and divide it "
             "by its norm instead."
         )
+    return _on_log_scale(_default(name, distribution))
+
+
+def _on_log_scale(bijector: tfb.Bijector | None) -> tfb.Bijector | None:
+    """Replaces Softplus by Exp, or returns None if there is none.
+
+    Softplus is linear above one, so a scale of 40,000 in raw units lies 40,000 units from the start instead of ten.
+    """
+    if isinstance(bijector, tfb.Softplus) and bijector.low is None:
+        return tfb.Exp()
+    if isinstance(bijector, tfb.Chain):
+        links = [_on_log_scale(link) for link in bijector.bijectors]
+        if any(link is not None for link in links):
+            return tfb.Chain([old if new is None else new for old, new in zip(bijector.bijectors, links, strict=True)])
     return None
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._driver.models.model import DEFAULT_NUM_CHAINS, Data, flatten_named
+from entropy_hmc._driver.models.vectorise import over_chains
 
 
 class DensityModel:
@@ -42,11 +43,11 @@ class DensityModel:
         self._start = tf.nest.map_structure(with_one_chain_axis, state)
 
     def log_prob(self, state: Any, observed: Data) -> tf.Tensor:
-        # The reshapes also restore the static shape, which tf.numpy_function loses.
         if not self._chain_shape:
-            return tf.vectorized_map(lambda point: tf.reshape(self._call(point), []), state, warn=False)
+            return over_chains(self._call, state)
         num_chains = tf.nest.flatten(state)[0].shape[0]
         state = tf.nest.map_structure(lambda x: tf.reshape(x, [-1, *self._chain_shape[1:], *x.shape[1:]]), state)
+        # This also restores the static shape, which tf.numpy_function loses.
         return tf.reshape(self._call(state), [num_chains])
 
     def constrain(self, state: Any, observed: Data) -> dict[str, tf.Tensor]:

@@ -14,6 +14,7 @@ from tensorflow_probability import distributions as tfd
 from entropy_hmc._driver.models.constraints import support_bijector
 from entropy_hmc._driver.models.model import DEFAULT_NUM_CHAINS, Data, flatten_named
 from entropy_hmc._driver.models.values import as_tensor, by_dotted_name, check_observed_shape
+from entropy_hmc._driver.models.vectorise import over_chains
 from entropy_hmc._driver.models.walk import walk
 
 # Stan's choice: the unconstrained coordinates start uniformly within this distance of zero.
@@ -63,7 +64,7 @@ class DistributionModel:
         self.num_chains = self._count_chains(num_chains)
 
     def log_prob(self, state: tf.Tensor, observed: Data) -> tf.Tensor:
-        return tf.vectorized_map(lambda point: tf.add_n(list(self._terms(point, observed).values())), state, warn=False)
+        return over_chains(lambda point: tf.add_n(list(self._terms(point, observed).values())), state)
 
     def constrain(self, state: tf.Tensor, observed: Data) -> dict[str, tf.Tensor]:
         def values_at(point: tf.Tensor) -> dict[str, tf.Tensor]:
@@ -74,7 +75,7 @@ class DistributionModel:
         return tf.vectorized_map(values_at, state, warn=False)
 
     def propose_start(self, rng: np.random.Generator, attempt: int) -> tf.Tensor | None:
-        if attempt == MAX_START_ATTEMPTS:
+        if attempt == (len(RETRY_WIDTHS) if self._initial_values else MAX_START_ATTEMPTS):
             return None
         radius = START_RADIUS * RETRY_WIDTHS[attempt % len(RETRY_WIDTHS)]
         points = tf.constant(rng.uniform(-radius, radius, (self.num_chains, self._size)), self._dtype)

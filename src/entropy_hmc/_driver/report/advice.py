@@ -6,18 +6,20 @@ from typing import Any
 import numpy as np
 
 from entropy_hmc._driver.report.diagnostics import MIN_DRAWS, as_scalars, diagnose, is_varying
+from entropy_hmc._preconditioners.flow import MIN_FLOW_WARM_UP
 
 # The thresholds that Vehtari et al. (2021) recommend for rank-normalised R-hat and for bulk and tail ESS.
 MAX_R_HAT = 1.01
 MIN_ESS = 400
 # A chain is stuck if it accepts less than this share of its proposals. Warm-up aims for well over half.
 MIN_ACCEPTANCE = 0.1
+# The steps before a rescue by which a chain is judged to have come to rest.
+REST_STEPS = 20
 # A jittered trajectory may touch the cap now and then at no cost.
 MAX_CAPPED_SHARE = 0.05
 # ArviZ takes milliseconds per scalar, so in a larger model it sees only this many, the worst by a quick screen.
 MAX_DIAGNOSED_SCALARS = 150
 _MAX_LISTED = 5
-MIN_FLOW_WARM_UP = 2000
 
 
 def interruption(step: int, num_warmup_steps: int, num_draws: int, has_checkpoint: bool) -> str:
@@ -43,7 +45,24 @@ def about_warm_up(results: Sequence[Any], num_steps: int, is_fresh_flow: bool) -
             f"Warm-up was too short for the flow, which had {num_steps} steps to learn its weights. Use "
             f"num_adaptation_steps={MIN_FLOW_WARM_UP} or more."
         )
-    rescued = np.flatnonzero(np.concatenate([result.counts.rescues for result in results]))
+
+
+def about_rescues(warmup_stats: Mapping[str, np.ndarray], has_initial_state: bool) -> Iterator[str]:
+    """A random start that was moved while still on its way in tells nothing, and is no cause for a warning."""
+    is_moved = np.diff(warmup_stats["rescues"], axis=0, prepend=0) > 0
+
+    def was_at_rest(step: int, chain: int) -> bool:
+        window = np.s_[max(step - REST_STEPS, 0) : step, chain]
+        log_prob = warmup_stats["target_log_prob"][window]
+        if step < REST_STEPS or not np.isfinite(log_prob).all():
+            return False
+        early, late = np.split(log_prob, 2)
+        # A chain in a mode goes up and down. One that is still climbing never returns to where it was.
+        return late.min() < early.max() and warmup_stats["accept_prob"][window].mean() > MIN_ACCEPTANCE
+
+    rescued = np.unique(
+        [chain for step, chain in np.argwhere(is_moved) if has_initial_state or was_at_rest(step, chain)]
+    )
     if rescued.size:
         yield (
             f"Rescued chains: early in warm-up, {_chains(rescued)} lay far below the others in density and moved to "

@@ -27,7 +27,7 @@ class Fit:
       draws: Arrays [draw, chain, ...] by name, in the model's constrained space.
       warnings: What is wrong, and what to do about it. Empty when the run can be trusted.
       is_partial: Whether Ctrl-C ended the run early.
-      stats: The kernel's `trace_stats` for each draw, as arrays [draw, chain].
+      stats: The kernel's `trace_stats` and the running count of `rescues` for each draw, as arrays [draw, chain].
       warmup_stats: The same for each step of warm-up.
       observed: The observed values by name.
       learning: What warm-up learnt, in the unconstrained space, for `warm_start` and `save_learning`.
