@@ -50,7 +50,7 @@ QUICK = {
     "corr51": Plan(ALL, FEW_STEPS, (1000, 1000), (300, 200), 3),
     **dict.fromkeys(SMALL_REGRESSIONS, Plan(OURS_AND_BASELINES, (1, 3, 5, 10), (500, 1000), (300, 500), 1)),
     "caravan": Plan(("entropy", "hmc", "nuts"), FEW_STEPS, (500, 400), (100, 100), 1),
-    **dict.fromkeys(COX, Plan(("entropy", "riemannian", "hmc", "nuts"), FEW_STEPS, (2000, 1000), (200, 300), 1)),
+    **dict.fromkeys(COX, Plan(("entropy", "riemannian", "hmc", "nuts"), (1, 3, 5, 10), (2000, 1000), (200, 300), 1)),
     "volatility": Plan(("entropy", "entropy_diagonal", "hmc", "nuts"), FEW_STEPS, (8000, 8000), (100, 100), 1, True),
     "banana": Plan(("entropy", "entropy_cholesky", "hmc", "nuts"), (3, 10), (5000, 2000), (500, 2000), 3),
 }
