@@ -16,6 +16,7 @@ class Noise(NamedTuple):
     velocity: tf.Tensor  # standard normal vectors
     uniform: tf.Tensor  # the uniforms behind them
     accept: tf.Tensor  # a uniform for each chain
+    caution: tf.Tensor  # and another, for whether it takes short steps this time
     jitter: tf.Tensor  # one uniform for the length of the trajectory, which all chains share
     roulette: tf.Tensor  # and one for the length of the series
 
@@ -28,9 +29,16 @@ class Noise(NamedTuple):
 def draw_noise(seed: tf.Tensor, like: tf.Tensor) -> Noise:
     dim = like.shape[-1]
     chains = like.shape[:-1].as_list() if like.shape.is_fully_defined() else tf.unstack(tf.shape(like)[:-1])
-    uniform = tf.random.stateless_uniform([*chains, dim + 3], seed, dtype=like.dtype, alg="philox")
+    uniform = tf.random.stateless_uniform([*chains, dim + 4], seed, dtype=like.dtype, alg="philox")
     # The midpoints of the generator's grid are symmetric about a half, and never 0 or 1.
     uniform += 2.0 ** -(_MANTISSA_BITS[like.dtype] + 1)
     vectors, first = uniform[..., :dim], (0,) * len(chains)
     velocity = math.sqrt(2) * tf.math.erfinv(2 * vectors - 1)
-    return Noise(velocity, vectors, uniform[..., dim], uniform[(*first, dim + 1)], uniform[(*first, dim + 2)])
+    return Noise(
+        velocity,
+        vectors,
+        uniform[..., dim],
+        uniform[..., dim + 3],
+        uniform[(*first, dim + 1)],
+        uniform[(*first, dim + 2)],
+    )

@@ -26,7 +26,7 @@ class AdaptationSettings:
         the noise near the optimum.
       max_influence: The most that one chain adds to a gradient, as a multiple of its usual size at the optimum.
       guided_start: Whether to take the first scales from the first gradient, and let a chain that keeps rejecting
-        shorten its own steps in the first half of warm-up.
+        shorten its own steps during warm-up.
     """
 
     learning_rate_decay: float = 0.015

@@ -59,12 +59,13 @@ def take_step(plan: Plan, target: Target, point: Point, adaptation: Adaptation, 
 
     is_fixed = plan.num_leapfrog_steps is not None
     if is_fixed:
-        step_size, num_steps, is_capped = learning.step_size, plan.num_leapfrog_steps, tf.constant(False)
+        step_size, num_steps, is_capped = learning.step_size[..., None], plan.num_leapfrog_steps, tf.constant(False)
     else:
         cap = trajectory_length.step_cap(clock, plan.max_leapfrog_steps)
         step_size, num_steps, wanted = trajectory_length.plan_trajectory(
             learning.trajectory_length, learning.step_size, noise.jitter, cap
         )
+        step_size = step_size[..., None] * trajectory_length.cautious_steps(noise.caution, learning.frequency)
         is_capped = (wanted > cap) & (num_steps == plan.max_leapfrog_steps)
 
     rescues = plan.rescue_chains and may_adapt
@@ -75,7 +76,7 @@ def take_step(plan: Plan, target: Target, point: Point, adaptation: Adaptation, 
         chart,
         start,
         noise.velocity,
-        step_size[..., None] * helped.step_scale,
+        step_size * helped.step_scale,
         num_steps,
         frequency=None if is_fixed else learning.frequency,
         keep_middle=is_fixed and may_adapt,
@@ -84,7 +85,13 @@ def take_step(plan: Plan, target: Target, point: Point, adaptation: Adaptation, 
     if rescues:
         is_accepted = stragglers.settle_rescues(trajectory, is_accepted, helped.donor)
     transition = Transition(
-        target, chart, noise, trajectory, is_accepted, select(is_accepted, trajectory.end.point, point)
+        target,
+        chart,
+        noise,
+        trajectory,
+        helped.step_scale,
+        is_accepted,
+        select(is_accepted, trajectory.end.point, point),
     )
 
     skipped = tf.constant(0)

@@ -39,15 +39,15 @@ def initial_multipliers(like: tf.Tensor, settings: AdaptationSettings) -> Multip
 def update_multipliers(
     multipliers: Multipliers,
     trajectory: Trajectory,
+    accept_prob: tf.Tensor,
     eigenvalue: tf.Tensor,
     target_accept_prob: tf.Tensor | None,
     settings: AdaptationSettings,
 ) -> Multipliers:
-    accept_prob = trajectory.accept_prob
     target = _FIXED_LENGTH_ACCEPTANCE if target_accept_prob is None else target_accept_prob
     beta = multipliers.beta * (1 + settings.beta_rate * (tf.reduce_mean(accept_prob, -1) - target))
     excess = tf.reduce_mean(penalty(eigenvalue, settings.eigenvalue_threshold)[0], -1)
-    jump = tf.reduce_mean(finite_or_zero(accept_prob * trajectory.squared_jump), -1)
+    jump = tf.reduce_mean(finite_or_zero(trajectory.accept_prob * trajectory.squared_jump), -1)
     return Multipliers(
         tf.clip_by_value(beta, *settings.beta_range),
         tf.clip_by_value(multipliers.gamma + settings.gamma_rate * excess, *settings.gamma_range),

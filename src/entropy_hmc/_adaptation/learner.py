@@ -94,7 +94,9 @@ def _steered(plan: Plan, clock: Clock, state: Adaptation, transition: Transition
     """All that is learnt in the same way whatever the preconditioner: the controllers and the running moments."""
     learning, workings, trajectory = state.learning, state.workings, transition.trajectory
     start, position = trajectory.start, transition.chart.origin
-    accept_prob, hit_wall = trajectory.accept_prob, controllers.hits_wall(trajectory)
+    hit_wall = controllers.hits_wall(trajectory)
+    # A chain that had to shorten its own steps says nothing in favour of the shared ones.
+    accept_prob = trajectory.accept_prob * transition.step_scale
     misfit = mean_square(tamed(position - start.force))
     seen = moments.update_moments(workings.moments, clock, start.point, misfit, accept_prob, hit_wall)
     workings = workings._replace(moments=seen)
@@ -111,7 +113,12 @@ def _steered(plan: Plan, clock: Clock, state: Adaptation, transition: Transition
         workings = workings._replace(length=length_state, residual=residual)
     else:
         multipliers = controllers.update_multipliers(
-            workings.multipliers, trajectory, update.series.eigenvalue, plan.target_accept_prob, plan.settings
+            workings.multipliers,
+            trajectory,
+            accept_prob,
+            update.series.eigenvalue,
+            plan.target_accept_prob,
+            plan.settings,
         )
         workings = workings._replace(multipliers=multipliers)
     is_settled = moments.is_settled(seen, start.point) & (state.step + 1 == plan.num_adaptation_steps)
@@ -147,7 +154,7 @@ def learn_linear(plan: Plan, clock: Clock, state: Adaptation, transition: Transi
 
     helped = workings.stragglers
     if plan.settings.guided_start:
-        helped = helped._replace(step_scale=stragglers.own_step_scale(helped, clock, transition.trajectory.accept_prob))
+        helped = helped._replace(credit=stragglers.update_credit(helped, transition.trajectory.accept_prob))
     if plan.rescue_chains:
         helped = helped._replace(donor=stragglers.choose_donors(clock, transition.point))
     return state._replace(learning=learning, workings=state.workings._replace(adam=adam, stragglers=helped)), skipped

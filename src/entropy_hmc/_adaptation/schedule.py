@@ -10,8 +10,6 @@ APPROACH_END = 0.1
 FULL_RATE_END = 0.3
 # Stragglers are moved only this early, so that they have the rest of warm-up to part from their donors.
 RESCUE_END = 0.4
-# Until here a chain may shorten its own steps. Afterwards the shared step must serve all.
-OWN_STEPS_END = 0.5
 # Running moments start afresh twice: to choose the structure, and then to judge whether warm-up settled.
 MOMENTS_START, STRUCTURE_CHOICE = 0.4, 0.65
 # The integrator is chosen in this span, which leaves the step size time to follow.

@@ -75,5 +75,6 @@ class Transition(NamedTuple):
     chart: Chart
     noise: Noise
     trajectory: Trajectory
+    step_scale: tf.Tensor  # what each chain multiplied the shared step by, because it was stuck
     is_accepted: tf.Tensor
     point: Point  # where each chain is now

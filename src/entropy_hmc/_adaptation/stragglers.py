@@ -5,16 +5,19 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._adaptation.schedule import APPROACH_END, OWN_STEPS_END, RESCUE_END, Clock
+from entropy_hmc._adaptation.schedule import APPROACH_END, RESCUE_END, Clock
 from entropy_hmc._arrays import select
 from entropy_hmc._dynamics import Trajectory
 from entropy_hmc._target import Point
 
-# A chain that accepts with less than this probability halves its own step. Otherwise the step grows back.
+# A chain that accepts with less than this probability halves its own step. Otherwise the step grows back, and beyond
+# one, so that a single rejection changes nothing.
 _STUCK_ACCEPTANCE = 0.02
-_SHRINK, _REGROW, _LEAST_SCALE = 0.5, 1.5, 1e-12
-# A straggler is this many standard deviations of a Gaussian's potential above the median, and a margin on top.
-_STANDARD_DEVIATIONS, _MARGIN = 5.0, 10.0
+_SHRINK, _REGROW, _CREDIT_RANGE = 0.5, 1.5, (1e-12, 2.0)
+# A straggler's potential is above the median by this many standard deviations of a Gaussian's, and a margin, and this
+# many times as far as the best chain's is below it. The last matters in a hierarchy, where healthy chains differ by
+# thousands, and moving the higher ones would drive them all down the funnel.
+_STANDARD_DEVIATIONS, _MARGIN, _LEADS = 5.0, 10.0, 4.0
 # Between attempts, a chain whose target differs from its donor's goes on sampling its own.
 _RESCUE_INTERVAL = 5
 # A trajectory from the donor's position has an energy error beyond this if the two chains' targets differ.
@@ -22,18 +25,23 @@ _MAX_RESCUE_ERROR = 5.0
 
 
 class Stragglers(NamedTuple):
-    step_scale: tf.Tensor  # for each chain, what its step size is multiplied by
+    credit: tf.Tensor  # for each chain: below one, it shortens that chain's steps
     donor: tf.Tensor  # the chain whose position its next trajectory starts from, or -1 for its own
+
+    @property
+    def step_scale(self) -> tf.Tensor:
+        return tf.where(self.donor < 0, tf.minimum(self.credit, 1.0), tf.ones((), self.credit.dtype))
 
 
 def no_stragglers(potential: tf.Tensor) -> Stragglers:
     return Stragglers(tf.ones_like(potential), tf.zeros_like(potential, tf.int32) - 1)
 
 
-def own_step_scale(stragglers: Stragglers, clock: Clock, accept_prob: tf.Tensor) -> tf.Tensor:
-    scale = tf.where(accept_prob < _STUCK_ACCEPTANCE, _SHRINK * stragglers.step_scale, _REGROW * stragglers.step_scale)
-    is_shared = (clock.steps_since(OWN_STEPS_END) >= 0) | (stragglers.donor >= 0)
-    return tf.where(is_shared, tf.ones((), scale.dtype), tf.clip_by_value(scale, _LEAST_SCALE, 1.0))
+def update_credit(stragglers: Stragglers, accept_prob: tf.Tensor) -> tf.Tensor:
+    credit = tf.where(stragglers.donor < 0, stragglers.credit, tf.ones((), accept_prob.dtype))
+    return tf.clip_by_value(
+        tf.where(accept_prob < _STUCK_ACCEPTANCE, _SHRINK * credit, _REGROW * credit), *_CREDIT_RANGE
+    )
 
 
 def choose_donors(clock: Clock, point: Point) -> tf.Tensor:
@@ -43,7 +51,9 @@ def choose_donors(clock: Clock, point: Point) -> tf.Tensor:
     is_possible = tf.math.is_finite(potential)
     half = tf.maximum(tf.reduce_sum(tf.cast(is_possible, tf.int32), -1, keepdims=True) + 1, 2) // 2
     median = tf.gather(potential, tf.gather(order, half - 1, batch_dims=group_rank), batch_dims=group_rank)
-    is_far = potential > median + _STANDARD_DEVIATIONS * math.sqrt(point.position.shape[-1] / 2) + _MARGIN
+    lead = median - tf.reduce_min(potential, -1, keepdims=True)
+    usual = _STANDARD_DEVIATIONS * math.sqrt(point.position.shape[-1] / 2) + _MARGIN
+    is_far = potential > median + usual + _LEADS * lead
     is_due = (clock.steps_since(APPROACH_END) >= 0) & (clock.step % _RESCUE_INTERVAL == 0)
     needs_help = is_far & (is_due | ~is_possible) & (clock.steps_since(RESCUE_END) < 0)
     donors = tf.gather(order, tf.range(tf.shape(potential)[-1]) % half, batch_dims=group_rank)

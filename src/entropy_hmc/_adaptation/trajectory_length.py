@@ -24,6 +24,9 @@ _WALL_RATE = 0.25
 # Early trajectories are cut to this many steps, doubling at each such fraction of warm-up: until the factor has
 # been learnt, long ones are wasted.
 _FIRST_CAP, _DOUBLING = 3.0, 0.07
+# How often a chain takes short steps, under leapfrog and under the split integrator, and how short.
+_CAUTION = (0.15, 0.04)
+_LEAST_STEP, _MOST_STEP = 0.2, 0.7
 _POWER = 1.0
 _TOP = 1.0
 
@@ -54,6 +57,12 @@ def plan_trajectory(
     wanted = tf.maximum(tf.math.ceil(tf.reduce_max(time / step_size)), 1.0)
     count = tf.floor(tf.where(wanted < cap, wanted, cap))
     return tf.minimum(time / count, step_size), tf.cast(count, tf.int32), wanted
+
+
+def cautious_steps(uniform: tf.Tensor, frequency: tf.Tensor) -> tf.Tensor:
+    """For each chain, a factor on its step that is now and then small, so that no stiff region can hold it for long."""
+    prob = blend(_CAUTION[0], _CAUTION[1], frequency)[..., None]
+    return tf.where(uniform < prob, blend(_LEAST_STEP, _MOST_STEP, uniform / prob), tf.ones((), uniform.dtype))
 
 
 def update_length(

@@ -1,0 +1,125 @@
+"""The integrator against the paper's closed forms."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from core.support import STRUCTURES, bent, dense, flat_target, random_factor, random_flow, starts
+
+import entropy_hmc as eh
+from entropy_hmc._dynamics import integrate
+from entropy_hmc._noise import draw_noise
+from entropy_hmc._preconditioners.base import LinearChart
+from entropy_hmc._preconditioners.flow import FlowChart
+
+DIM, STEP, STEPS = 4, 0.2, 4
+CENTRE = tf.constant([0.3, -0.2, 0.1, 0.0], tf.float64)
+
+
+def trajectory(factor, position, velocity, steps=STEPS, frequency=None, flow=None, log_prob=bent, step=STEP):
+    target = flat_target(log_prob, position)
+    chart = (
+        LinearChart(factor, CENTRE, position) if flow is None else FlowChart(eh.Flow(), flow, factor, CENTRE, position)
+    )
+    frequency = None if frequency is None else tf.constant(frequency, tf.float64)
+    step_size = tf.fill(position.shape[:-1], tf.constant(step, tf.float64))
+    return integrate(target, chart, target.at(position), velocity, step_size, tf.constant(steps), frequency, True)
+
+
+@pytest.mark.parametrize("structure", STRUCTURES.values(), ids=STRUCTURES)
+def test_proposal_equals_the_closed_form(structure):
+    factor, q, v = random_factor(structure, DIM), starts(3, DIM), starts(3, DIM, seed=1)
+    c, whole = dense(factor, DIM), trajectory(factor, q, v)
+    points = [whole.start.point] + [trajectory(factor, q, v, steps).end.point for steps in range(1, STEPS + 1)]
+    g = [point.gradient.numpy() for point in points]
+    xi = sum((STEPS - i) * g[i] for i in range(1, STEPS))
+    position = q - STEPS * STEP**2 / 2 * g[0] @ c @ c.T + STEPS * STEP * v @ c.T - STEP**2 * xi @ c @ c.T
+    momentum = v @ np.linalg.inv(c) - STEP / 2 * (g[0] + g[-1]) - STEP * sum(g[1:-1])
+    error = bent(q) - bent(position) + (np.sum((momentum @ c) ** 2, -1) - np.sum(v**2, -1)) / 2
+    np.testing.assert_allclose(whole.end.point.position, position, atol=1e-10)
+    np.testing.assert_allclose(whole.energy_error, error, atol=1e-10)
+    np.testing.assert_allclose(whole.middle.point.position, points[STEPS // 2].position, atol=1e-12)
+
+
+def test_one_step_is_mala():
+    factor, q = random_factor(eh.Cholesky(), DIM), starts(3, DIM)
+    c, path = dense(factor, DIM), trajectory(factor, q, starts(3, DIM, seed=1), steps=1)
+
+    def log_proposal(to, start):
+        residual = to.position - start.position + STEP**2 / 2 * start.gradient @ c @ c.T
+        return -np.sum((residual @ np.linalg.inv(c).T / STEP) ** 2, -1) / 2
+
+    a, b = path.start.point, path.end.point
+    ratio = a.potential - b.potential + log_proposal(a, b) - log_proposal(b, a)
+    np.testing.assert_allclose(-path.energy_error, ratio, atol=1e-10)
+
+
+def test_jacobian_recursion_matches_autodiff():
+    factor, q, v = random_factor(eh.Cholesky(), DIM), starts(1, DIM), starts(1, DIM, seed=1)
+    c, target, identity = dense(factor, DIM), flat_target(bent, q), np.eye(DIM)
+    residuals, hessians = {}, {}
+    for steps in range(1, STEPS + 1):
+        terms = [(steps - i) * i / steps * hessians[i] @ (identity + residuals[i]) for i in range(1, steps)]
+        residuals[steps] = -(STEP**2) * sum(terms, np.zeros((DIM, DIM)))
+        point = trajectory(factor, q, v, steps).end.point
+        hessian = [target.hessian_product(point.position, point.gradient, tf.constant(e[None]))[0] for e in identity]
+        hessians[steps] = c.T @ np.stack(hessian) @ c
+    with tf.GradientTape(persistent=True) as tape:
+        tape.watch(v)
+        end = trajectory(factor, q, v).end.point.position
+    jacobian = tape.jacobian(end, v, experimental_use_pfor=False)[0, :, 0]
+    np.testing.assert_allclose(jacobian, STEPS * STEP * c @ (identity + residuals[STEPS]), atol=1e-10)
+
+
+@pytest.mark.parametrize("frequency", [0.0, 0.6, 1.0])
+@pytest.mark.parametrize("has_flow", [False, True])
+def test_reversible(frequency, has_flow):
+    factor, q, v = random_factor(STRUCTURES["band_and_rank"], DIM), starts(3, DIM), starts(3, DIM, seed=1)
+    options = {"frequency": frequency, "flow": random_flow(DIM) if has_flow else None}
+    out = trajectory(factor, q, v, **options)
+    back = trajectory(factor, out.end.point.position, -out.end.velocity, **options)
+    np.testing.assert_allclose(back.end.point.position, q, atol=1e-9)
+    np.testing.assert_allclose(back.energy_error, -out.energy_error, atol=1e-9)
+
+
+@pytest.mark.parametrize("has_flow", [False, True])
+def test_volume_changes_only_by_the_charts_jacobian(has_flow):
+    factor, flow = random_factor(eh.Cholesky(), DIM), random_flow(DIM) if has_flow else None
+    shifts = 1e-6 * np.concatenate([np.zeros((1, 2 * DIM)), np.eye(2 * DIM), -np.eye(2 * DIM)])
+    start = starts(1, 2 * DIM) + shifts
+    path = trajectory(factor, start[:, :DIM], start[:, DIM:], frequency=1.0, flow=flow)
+    end = np.concatenate([path.end.point.position, path.end.velocity], -1)
+    jacobian = (end[1 : 2 * DIM + 1] - end[2 * DIM + 1 :]) / 2e-6
+    expected = np.ravel(path.end.log_jacobian - path.start.log_jacobian)[0]
+    np.testing.assert_allclose(np.linalg.slogdet(jacobian)[1], expected, atol=1e-6)
+
+
+def test_split_integrator_is_exact_on_a_whitened_gaussian():
+    factor = random_factor(eh.Cholesky(), DIM)
+
+    def gaussian(x):
+        return -0.5 * tf.reduce_sum(factor.solve(x - CENTRE) ** 2, -1)
+
+    q, v = starts(3, DIM), starts(3, DIM, seed=1)
+    path = trajectory(factor, q, v, steps=1, frequency=1.0, log_prob=gaussian, step=np.pi / 2)
+    np.testing.assert_allclose(path.end.point.position, CENTRE + factor.apply(v), atol=1e-12)
+    np.testing.assert_allclose(path.energy_error, 0, atol=1e-12)
+
+
+@pytest.mark.parametrize(("options", "expected"), [({}, 3), ({"changing_target": True}, 4)])
+def test_a_frozen_step_costs_one_gradient_a_leapfrog_step(options, expected):
+    calls = []
+    kernel = eh.EntropyAdaptiveHMC(lambda x: calls.append(1) or bent(x), 1, num_leapfrog_steps=3, **options)
+    state = starts(2, DIM)
+    state, results = kernel.one_step(state, kernel.bootstrap_results(state), seed=(0, 1))
+    calls.clear()
+    kernel.one_step(state, results, seed=(0, 2))
+    assert len(calls) == expected
+
+
+@pytest.mark.parametrize("dtype", [tf.float32, tf.float64])
+def test_noise_is_normal_and_its_signs_are_independent_of_it(dtype):
+    noise = draw_noise(tf.constant([3, 4]), tf.zeros([400, 1000], dtype))
+    v, signs = noise.velocity.numpy().astype(float).ravel(), noise.rademacher().numpy().ravel()
+    assert set(signs) == {-1.0, 1.0}
+    for values in (v, v**2 - 1, v**3, v**4 - 3, signs, signs * v, signs * v**2, signs[1:] * signs[:-1]):
+        assert abs(values.mean()) < 5 * values.std() / np.sqrt(len(values))

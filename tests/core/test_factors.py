@@ -1,0 +1,97 @@
+"""Each structure against dense linear algebra."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from core.support import STRUCTURES, as_matrix, dense, random_factor
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from entropy_hmc._preconditioners import band_algebra
+from entropy_hmc._preconditioners.base import OuterProducts, outer
+
+DIM = 7
+each_structure = pytest.mark.parametrize("structure", STRUCTURES.values(), ids=STRUCTURES)
+
+
+@each_structure
+def test_operations_agree_with_the_dense_matrix(structure):
+    factor, x = random_factor(structure, DIM), np.random.default_rng(1).normal(size=(3, DIM))
+    matrix, scale = dense(factor, DIM), np.arange(1.0, DIM + 1)
+    np.testing.assert_allclose(factor.apply_transpose(tf.constant(x)), x @ matrix, atol=1e-12)
+    np.testing.assert_allclose(factor.solve(tf.constant(x)), np.linalg.solve(matrix, x.T).T, atol=1e-10)
+    np.testing.assert_allclose(factor.log_determinant(), np.linalg.slogdet(matrix)[1], atol=1e-10)
+    np.testing.assert_allclose(dense(factor.scaled(tf.constant(scale)), DIM), scale[:, None] * matrix, atol=1e-12)
+    np.testing.assert_allclose(dense(factor.repaired(), DIM), matrix, atol=1e-10)
+
+
+@each_structure
+def test_operator_is_the_same_matrix(structure):
+    factor = random_factor(structure, DIM)
+    operator, matrix, x = factor.operator(), dense(factor, DIM), np.random.default_rng(1).normal(size=(3, DIM))
+    np.testing.assert_allclose(operator.to_dense(), matrix, atol=1e-12)
+    np.testing.assert_allclose(operator.matvec(x, adjoint=True), x @ matrix, atol=1e-12)
+    np.testing.assert_allclose(operator.solvevec(x), np.linalg.solve(matrix, x.T).T, atol=1e-10)
+    np.testing.assert_allclose(operator.solvevec(x, adjoint=True), np.linalg.solve(matrix.T, x.T).T, atol=1e-10)
+    np.testing.assert_allclose(operator.log_abs_determinant(), np.linalg.slogdet(matrix)[1], atol=1e-10)
+
+
+@each_structure
+def test_groups_do_not_mix(structure):
+    factor, x = (
+        random_factor(structure, DIM, groups=(2,)),
+        tf.constant(np.random.default_rng(1).normal(size=(2, 3, DIM))),
+    )
+    second = tf.nest.map_structure(lambda leaf: leaf[1], factor)
+    together, alone = factor.project(outer(x, x + 1)), second.project(outer(x[1], x[1] + 1))
+    together, alone = (take(tf.nest.map_structure(lambda g: g / 50, g)) for g, take in (together, alone))
+    np.testing.assert_allclose(together.apply(x)[1], alone.apply(x[1]), atol=1e-10)
+
+
+def _change_of_objective(structure, step_from):
+    """For a linear objective tr(GᵀE): its slope along a small step, with the projected gradient and that step."""
+    random, factor = np.random.default_rng(2), random_factor(structure, DIM)
+    terms = OuterProducts(*tf.constant(random.normal(size=(2, 5, DIM))), tf.constant(0.7, tf.float64))
+    gradient, take = factor.project(terms)
+    step = tf.nest.map_structure(lambda g: step_from(g, random), gradient)
+    moved = take(tf.nest.map_structure(lambda s: 1e-7 * s, step))
+    change = (np.linalg.solve(dense(factor, DIM), dense(moved, DIM)) - np.eye(DIM)) / 1e-7
+    return np.sum(as_matrix(terms.symmetrised()) * change), gradient, step
+
+
+@pytest.mark.parametrize("name", ["diagonal", "cholesky", "band1", "band3"])
+def test_projection_is_the_derivative_along_a_step(name):
+    def random_step(gradient, random):
+        step = random.normal(size=gradient.shape)
+        return tf.constant(step + step.T if name == "cholesky" else step)
+
+    slope, gradient, step = _change_of_objective(STRUCTURES[name], random_step)
+    # An entry off the band's diagonal stands for both of the symmetric matrix's.
+    weights = np.where(np.arange(len(step))[:, None] > 0, 2, 1) if name.startswith("band") else 1
+    np.testing.assert_allclose(slope, np.sum(weights * gradient * step), rtol=1e-4)
+
+
+@each_structure
+def test_a_step_along_the_gradient_ascends(structure):
+    assert _change_of_objective(structure, lambda gradient, _: gradient)[0] > 1
+
+
+@each_structure
+def test_a_step_of_agreeing_entries_cannot_fold_the_factor(structure):
+    factor = structure.from_scale(tf.ones(60, tf.float64))
+    probes = tf.constant(np.random.default_rng(0).normal(size=(4, 60)))
+    gradient, take = factor.project(outer(probes, probes))
+    moved = dense(take(tf.nest.map_structure(lambda g: 0.15 * tf.ones_like(g), gradient)), 60)
+    assert np.linalg.cond(moved) < 4
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(dim=st.integers(1, 40), width=st.integers(1, 6), rows=st.integers(1, 3))
+def test_band_solves_for_any_size(dim, width, rows):
+    random, width = np.random.default_rng(dim), min(width, max(dim - 1, 1))
+    matrix = np.tril(np.triu(random.normal(0, 0.3, (dim, dim)), -width), -1) + np.diag(random.uniform(1, 2, dim))
+    band = tf.constant(np.stack([np.r_[np.zeros(k), np.diag(matrix, -k)] for k in range(width + 1)]))
+    y = random.normal(size=(rows, dim))
+    np.testing.assert_allclose(band_algebra.solve(band, tf.constant(y)) @ matrix.T, y, atol=1e-10)
+    np.testing.assert_allclose(band_algebra.solve_transpose(band, tf.constant(y)) @ matrix, y, atol=1e-10)
+    np.testing.assert_allclose(band_algebra.multiply_transpose(band, tf.constant(y)), y @ matrix, atol=1e-12)

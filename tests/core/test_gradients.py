@@ -1,0 +1,197 @@
+"""The estimator and every closed-form gradient, against dense references, autodiff and finite differences."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from core.support import STRUCTURES, as_matrix, bent, dense, flat_target, random_factor, random_flow, starts, tfb
+
+import entropy_hmc as eh
+from entropy_hmc._adaptation import entropy, flow_gradient
+from entropy_hmc._adaptation.objectives import OBJECTIVES, Multipliers
+from entropy_hmc._adaptation.path_gradient import LinearSensitivity, adjoint_sweep, fast_path_gradient
+from entropy_hmc._adaptation.roulette import CURVATURE_WEIGHT, draw_num_products, roulette
+from entropy_hmc._dynamics import integrate
+from entropy_hmc._preconditioners.base import LinearChart, outer
+from entropy_hmc._preconditioners.cholesky import CholeskyFactor
+from entropy_hmc._preconditioners.flow import FlowChart
+
+DIM, STEP, STEPS, MEAN_JUMP = 4, 0.3, 3, 2.0
+SETTINGS = eh.AdaptationSettings(max_influence=np.inf, spectral_bound=0.99)
+ZERO = tf.zeros(DIM, tf.float64)
+Q, V = starts(6, DIM) / 2, starts(6, DIM, seed=1) / 2
+ALL_SIGNS = tf.constant(2.0 * (np.arange(2**DIM)[:, None] >> np.arange(DIM) & 1) - 1)
+
+
+def numeric_gradient(function, x):
+    x = np.asarray(x)
+    steps = 1e-6 * np.eye(x.size).reshape(-1, *x.shape)
+    return np.reshape([(function(x + step) - function(x - step)) / 2e-6 for step in steps], x.shape)
+
+
+@pytest.mark.parametrize("structure", STRUCTURES.values(), ids=STRUCTURES)
+def test_roulette_mean_is_the_log_determinant_and_its_gradient(structure):
+    """The mean is taken exactly, over every probe and over the truncation level with its probabilities."""
+    factor = random_factor(structure, DIM)
+    c, root = dense(factor, DIM), np.random.default_rng(3).normal(size=(DIM, DIM))
+    hessian = root @ root.T
+    hessian *= 1.4 / np.linalg.norm(c.T @ hessian @ c, 2)
+
+    def objective(change):
+        moved = c @ (np.eye(DIM) + change)
+        return np.linalg.slogdet(moved)[1] + np.linalg.slogdet(np.eye(DIM) - moved.T @ hessian @ moved / 3)[1]
+
+    value, left = 0.0, 0.0
+    for extra in range(25):
+        prob = (1 - SETTINGS.continue_prob) * SETTINGS.continue_prob**extra
+        count = draw_num_products(tf.constant(SETTINGS.continue_prob ** (extra + 0.5), tf.float64), SETTINGS)
+        series = roulette(lambda x: (factor.apply_transpose(factor.apply(x) @ hessian),), ALL_SIGNS, count, SETTINGS)
+        value += prob * np.mean(series.log_determinant)
+        left += prob * entropy.entropy_gradient(series, ALL_SIGNS, SETTINGS) / len(ALL_SIGNS)
+
+    expected = numeric_gradient(objective, np.zeros((DIM, DIM)))
+    np.testing.assert_allclose(value + factor.log_determinant(), objective(0), atol=1e-6)
+    np.testing.assert_allclose(as_matrix(outer(left, ALL_SIGNS)), expected, atol=1e-6)
+    np.testing.assert_allclose(series.eigenvalue, -1.4 / 3, atol=0.02)
+
+
+def test_control_variate_removes_all_noise_at_a_gaussians_optimum():
+    series = roulette(lambda x: (x,), ALL_SIGNS, tf.constant(4), SETTINGS)
+    np.testing.assert_allclose(entropy.entropy_gradient(series, ALL_SIGNS, SETTINGS), 0, atol=1e-12)
+
+
+def test_spectral_normalisation_bounds_the_series():
+    series = roulette(lambda x: (1e6 * x,), ALL_SIGNS, tf.constant(2), eh.AdaptationSettings(exact_terms=5))
+    np.testing.assert_allclose(series.resolvent, 1.75 * ALL_SIGNS)
+
+
+@pytest.mark.parametrize("size", [1.5, 3.0, -3.0, 9.0])
+def test_penalty_gradient(size):
+    hessian = size * np.diag([1.0, 0.5, 0.2, 0.1])
+    series = roulette(lambda x: (x @ hessian,), ALL_SIGNS[:1], tf.constant(3), SETTINGS)
+    b = series.direction[0].numpy() / np.sqrt(DIM)
+
+    def objective(change):
+        moved = b + change @ b
+        return -5 * float(entropy.penalty(tf.constant(-CURVATURE_WEIGHT * moved @ hessian @ moved), 0.75)[0])
+
+    terms = entropy.penalty_gradient(series, tf.constant(5.0, tf.float64), SETTINGS)
+    np.testing.assert_allclose(as_matrix(terms), numeric_gradient(objective, np.zeros((DIM, DIM))), atol=1e-6)
+
+
+@pytest.mark.parametrize("products", ["finite_difference", lambda x, v: -(1 + 1.2 * x**2) * v])
+def test_hessian_products_agree_with_autodiff(products):
+    def log_prob(x):
+        return -tf.reduce_sum(x**2 / 2 + 0.1 * x**4, -1)
+
+    point = flat_target(log_prob, Q).at(Q)
+    exact, other = (
+        flat_target(log_prob, Q, how).hessian_product(Q, point.gradient, V) for how in ("autodiff", products)
+    )
+    np.testing.assert_allclose(other, exact, rtol=0.02)
+
+
+def follow(chart):
+    target = flat_target(bent, Q)
+    return integrate(
+        target, chart, target.at(Q), V, tf.fill([len(Q)], tf.constant(STEP, tf.float64)), tf.constant(STEPS)
+    )
+
+
+def objective_value(name, path):
+    log_accept = np.minimum(-path.energy_error, 0)
+    x = np.exp(log_accept) * path.squared_jump / MEAN_JUMP
+    return np.sum({"entropy": log_accept, "esjd": x, "l2hmc": x - 1 / x}[name])
+
+
+def path_weights(name, path):
+    assert 0 < np.sum(path.energy_error > 0) < len(Q)
+    multipliers = Multipliers(*tf.constant([1.0, 1.0, MEAN_JUMP], tf.float64))
+    return OBJECTIVES[name].path_weights(path.energy_error, path.squared_jump, multipliers)
+
+
+def general_chart(matrix):
+    return LinearChart(CholeskyFactor(tf.constant(matrix), tf.constant(np.linalg.inv(matrix))), ZERO, Q)
+
+
+@pytest.mark.parametrize("name", OBJECTIVES)
+def test_exact_gradient_matches_finite_differences(name):
+    c = dense(random_factor(eh.Cholesky(), DIM), DIM)
+    chart, target = general_chart(c), flat_target(bent, Q)
+    path = follow(chart)
+    sensitivity = LinearSensitivity(target, chart.factor, lambda terms: tf.constant(as_matrix(terms)))
+    _, gradient = adjoint_sweep(target, chart, sensitivity, path, path_weights(name, path))
+    expected = numeric_gradient(lambda e: objective_value(name, follow(general_chart(c + c @ e))), np.zeros((DIM, DIM)))
+    np.testing.assert_allclose(gradient, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", OBJECTIVES)
+def test_fast_gradient_matches_autodiff_with_the_gradients_held_fixed(name):
+    c = dense(random_factor(eh.Cholesky(), DIM), DIM)
+    chart, target, change = general_chart(c), flat_target(bent, Q), tf.zeros((DIM, DIM), tf.float64)
+    path = follow(chart)
+    weights = path_weights(name, path)
+    with tf.GradientTape() as tape:
+        tape.watch(change)
+        moved, q, v = c + c @ change, Q, V
+        for _ in range(STEPS):
+            v -= STEP / 2 * tf.stop_gradient(target.at(q).gradient) @ moved
+            q += STEP * v @ tf.transpose(moved)
+            v -= STEP / 2 * tf.stop_gradient(target.at(q).gradient) @ moved
+        error, jump = tf.reduce_sum(v * v, -1) / 2 - bent(q), tf.reduce_sum((q - Q) ** 2, -1)
+        objective = weights.energy_error * error + weights.squared_jump * jump
+    terms = fast_path_gradient(chart.factor, path, weights)
+    np.testing.assert_allclose(as_matrix(terms), tape.gradient(objective, change), atol=1e-10)
+
+
+def linear_flow_chart(factor):
+    """A flow z ↦ (I + E)z at E = 0, whose gradient in E is what the closed forms give."""
+    flow = eh.Flow(
+        bijector_fn=lambda e: tfb.ScaleMatvecLinearOperator(tf.linalg.LinearOperatorFullMatrix(e + np.eye(DIM))),
+        initial_parameters=np.zeros((DIM, DIM)),
+    )
+    return FlowChart(flow, flow.initial_weights(ZERO), factor, ZERO, Q)
+
+
+@pytest.mark.parametrize("name", OBJECTIVES)
+def test_linear_flow_has_the_closed_form_path_gradient(name):
+    factor = random_factor(eh.Cholesky(), DIM)
+    chart = linear_flow_chart(factor)
+    path = follow(chart)
+    weights = path_weights(name, path)
+    (gradient,) = flow_gradient.path_gradient(flat_target(bent, Q), chart, path, weights, is_exact=False)
+    np.testing.assert_allclose(gradient, as_matrix(fast_path_gradient(factor, path, weights)), atol=1e-9)
+
+
+def test_linear_flow_has_the_closed_form_entropy_eigenvalue_and_misfit_gradients():
+    chart, probe = linear_flow_chart(random_factor(eh.Cholesky(), DIM)), ALL_SIGNS[3:9]
+    start, one = follow(chart).start, tf.ones(len(Q), tf.float64)
+    product = flow_gradient.latent_product(flat_target(bent, Q), chart, start)
+    series = roulette(product, probe, tf.constant(3), SETTINGS, num_images=2)
+
+    def gradient(*weights):
+        return flow_gradient.local_gradient(chart, start.point, probe, series, *weights)[0].numpy()
+
+    curvature = outer(series.of_resolvent[0], probe).join(outer(series.of_probe[0], series.resolvent))
+    np.testing.assert_allclose(gradient(one), len(Q) * np.eye(DIM) - as_matrix(curvature) / 3, atol=1e-5)
+    eigenvalue = -2 / 3 / DIM * as_matrix(outer(series.of_direction[0], series.direction))
+    np.testing.assert_allclose(gradient(0 * one, one), eigenvalue, atol=1e-5)
+    misfit = gradient(0 * one, None, one)
+    spread = as_matrix(entropy.spread_gradient(chart.origin, start.force, np.inf).symmetrised())
+    np.testing.assert_allclose((misfit + misfit.T) / 2, spread, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", OBJECTIVES)
+def test_exact_gradient_of_a_flow_matches_finite_differences(name):
+    factor, weights = random_factor(eh.Cholesky(), DIM), random_flow(DIM)
+    direction = tf.nest.map_structure(tf.subtract, random_flow(DIM, seed=5, size=1.0), random_flow(DIM, size=0.0))
+
+    def chart_at(distance):
+        moved = tf.nest.map_structure(lambda w, d: w + float(distance) * d, weights, direction)
+        return FlowChart(eh.Flow(), moved, factor, ZERO, Q)
+
+    path = follow(chart_at(0))
+    gradient = flow_gradient.path_gradient(flat_target(bent, Q), chart_at(0), path, path_weights(name, path), True)
+    slope = sum(np.sum(g * d) for g, d in zip(tf.nest.flatten(gradient), tf.nest.flatten(direction), strict=True))
+    np.testing.assert_allclose(
+        slope, numeric_gradient(lambda t: objective_value(name, follow(chart_at(t))), 0.0), rtol=1e-5
+    )
