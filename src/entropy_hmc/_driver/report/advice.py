@@ -15,6 +15,8 @@ MIN_ESS = 400
 MIN_ACCEPTANCE = 0.1
 # The steps before a rescue by which a chain is judged to have come to rest.
 REST_STEPS = 20
+# To make up for a log density this much lower per dimension, a mode must be 20,000 times wider in every direction.
+MAX_MODE_DEPTH = 10.0
 # A jittered trajectory may touch the cap now and then at no cost.
 MAX_CAPPED_SHARE = 0.05
 # ArviZ takes milliseconds per scalar, so in a larger model it sees only this many, the worst by a quick screen.
@@ -47,21 +49,23 @@ def about_warm_up(results: Sequence[Any], num_steps: int, is_fresh_flow: bool) -
         )
 
 
-def about_rescues(warmup_stats: Mapping[str, np.ndarray], has_initial_state: bool) -> Iterator[str]:
-    """A random start that was moved while still on its way in tells nothing, and is no cause for a warning."""
+def about_rescues(warmup_stats: Mapping[str, np.ndarray], dimension: int, has_initial_state: bool) -> Iterator[str]:
+    """Is silent about a random start that was still on its way in, or lay too low for a mode of any weight."""
     is_moved = np.diff(warmup_stats["rescues"], axis=0, prepend=0) > 0
 
-    def was_at_rest(step: int, chain: int) -> bool:
+    def may_be_in_a_mode(step: int, chain: int) -> bool:
         window = np.s_[max(step - REST_STEPS, 0) : step, chain]
         log_prob = warmup_stats["target_log_prob"][window]
         if step < REST_STEPS or not np.isfinite(log_prob).all():
+            return False
+        if np.median(warmup_stats["target_log_prob"][-1]) - log_prob.max() > MAX_MODE_DEPTH * (dimension + 1):
             return False
         early, late = np.split(log_prob, 2)
         # A chain in a mode goes up and down. One that is still climbing never returns to where it was.
         return late.min() < early.max() and warmup_stats["accept_prob"][window].mean() > MIN_ACCEPTANCE
 
     rescued = np.unique(
-        [chain for step, chain in np.argwhere(is_moved) if has_initial_state or was_at_rest(step, chain)]
+        [chain for step, chain in np.argwhere(is_moved) if has_initial_state or may_be_in_a_mode(step, chain)]
     )
     if rescued.size:
         yield (

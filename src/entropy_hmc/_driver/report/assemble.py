@@ -44,7 +44,7 @@ def assemble_fit(
         warnings += advice.about_warm_up(
             results, run.num_warmup_steps, preconditioner == "flow" and not is_warm_started
         )
-        warnings += advice.about_rescues(warmup_stats, has_initial_state)
+        warnings += advice.about_rescues(warmup_stats, sum(x[0, 0].size for x in draws.values()), has_initial_state)
     return Fit(
         draws=draws,
         warnings=warnings,

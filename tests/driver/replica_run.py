@@ -1,0 +1,55 @@
+"""Fits a correlated Gaussian under a strategy, in a process of its own because devices are fixed at start-up.
+
+Usage: python -m driver.replica_run FOLDER  With TF_CONFIG set it is one of several workers.
+"""
+
+import os
+import pathlib
+import sys
+
+import numpy as np
+import tensorflow as tf
+import tensorflow_probability as tfp
+from driver.problems import assert_moments, assert_same_run, quiet_sample
+
+from entropy_hmc._driver.replicas import StrategyReplicas
+
+MEAN = np.array([5.0, -1.0, 0.0])
+FACTOR = np.array([[10.0, 0, 0], [0.9, 0.4, 0], [0.01, -0.02, 0.05]])
+
+
+def main(folder):
+    if "TF_CONFIG" in os.environ:
+        strategy = tf.distribute.MultiWorkerMirroredStrategy()
+    else:
+        (cpu,) = tf.config.list_physical_devices("CPU")
+        tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
+        strategy = tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
+    worker = getattr(strategy.cluster_resolver, "task_id", None) or 0
+
+    fetched = []
+    fetch = StrategyReplicas.fetch
+    StrategyReplicas.fetch = lambda *arguments: fetched.append(fetch(*arguments)) or fetched[-1]
+
+    def fit_gaussian(**options):
+        target = tfp.distributions.MultivariateNormalTriL(MEAN, FACTOR)
+        # All chains start at one point, so they can differ only if the replicas' seeds do.
+        options |= {"initial_state": np.zeros(3), "num_adaptation_steps": 203, "preconditioner": "cholesky"}
+        return quiet_sample(target, num_chains=8, strategy=strategy, **options)
+
+    fit_gaussian(num_draws=100, checkpoint_dir=folder / "checkpoint")
+    fit = fit_gaussian(num_draws=500, checkpoint_dir=folder / "checkpoint")
+    assert_same_run(fit, fit_gaussian(num_draws=500))
+    assert_moments(fit, "x", MEAN, np.linalg.norm(FACTOR, axis=1))
+    factors = [position.results.adaptation.learning for position in fetched[-1]]
+    rows = [np.concatenate([np.ravel(leaf) for leaf in tf.nest.flatten(learning)]) for learning in factors]
+    np.savez(
+        folder / f"worker-{worker}.npz",
+        draws=fit.draws["x"],
+        learning=rows,
+        factor=factors[0].factor.operator().to_dense(),
+    )
+
+
+if __name__ == "__main__":
+    main(pathlib.Path(sys.argv[1]))
