@@ -161,6 +161,23 @@ def test_vectorising_keeps_custom_gradients_and_second_derivatives():
     np.testing.assert_allclose([log_prob, gradient, outer.gradient(gradient, state)], [[1, 8], [3, 12], [6, 12]])
 
 
+@pytest.mark.parametrize("axis", [0, None], ids=["written for batches", "wrong for batches"])
+def test_a_model_with_a_loop_has_the_right_gradient_under_xla(axis):
+    def likelihood(x):
+        powers = tf.scan(lambda power, _: power * x, tf.zeros(3), tf.ones_like(x))
+        return tfd.Normal(tf.reduce_sum(powers, axis), 1.0)
+
+    model = build_model(named(x=NORMAL, y=likelihood), {"y": 0.0}, None, 2)
+
+    @tf.function(jit_compile=True, autograph=False)
+    def gradient(state):
+        return tfp.math.value_and_gradient(lambda state: model.log_prob(state, model.observed), state)[1]
+
+    x = np.float32([[0.5], [-2.0]])
+    np.testing.assert_allclose(gradient(x), -x - (x + x**2 + x**3) * (1 + 2 * x + 3 * x**2), rtol=1e-5)
+    assert model._takes_batches(2) == (axis == 0)
+
+
 def test_a_mixture_gets_the_support_of_its_components():
     mixture = tfd.MixtureSameFamily(tfd.Categorical([0.0, 0.0]), tfd.LogNormal([0.0, 3.0], 1.0))
     model = build_model(tfd.Sample(mixture, 2), None, None, 1)

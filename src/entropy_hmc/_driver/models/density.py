@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._driver.models.model import DEFAULT_NUM_CHAINS, Data, flatten_named
-from entropy_hmc._driver.models.vectorise import over_chains
+from entropy_hmc._driver.models.vectorise import PointDensity, log_prob_of_chains
 
 
 class DensityModel:
@@ -40,11 +40,12 @@ class DensityModel:
             shape = [self.num_chains, *part.shape[rank:]]
             return tf.reshape(part, shape) if rank else tf.broadcast_to(part, shape)
 
+        self._has_loop = not rank and PointDensity(self._call, state).has_loop
         self._start = tf.nest.map_structure(with_one_chain_axis, state)
 
     def log_prob(self, state: Any, observed: Data) -> tf.Tensor:
         if not self._chain_shape:
-            return over_chains(self._call, state)
+            return log_prob_of_chains(self._call, state, self._has_loop)
         num_chains = tf.nest.flatten(state)[0].shape[0]
         state = tf.nest.map_structure(lambda x: tf.reshape(x, [-1, *self._chain_shape[1:], *x.shape[1:]]), state)
         # This also restores the static shape, which tf.numpy_function loses.

@@ -14,7 +14,7 @@ from tensorflow_probability import distributions as tfd
 from entropy_hmc._driver.models.constraints import support_bijector
 from entropy_hmc._driver.models.model import DEFAULT_NUM_CHAINS, Data, flatten_named
 from entropy_hmc._driver.models.values import as_tensor, by_dotted_name, check_observed_shape
-from entropy_hmc._driver.models.vectorise import over_chains
+from entropy_hmc._driver.models.vectorise import PointDensity, log_prob_of_chains, map_chains
 from entropy_hmc._driver.models.walk import walk
 
 # Stan's choice: the unconstrained coordinates start uniformly within this distance of zero.
@@ -32,7 +32,8 @@ class _Slot(NamedTuple):
     dtype: tf.DType
 
     def read(self, point: tf.Tensor) -> tf.Tensor:
-        return tf.cast(tf.reshape(point[self.offset : self.offset + math.prod(self.shape)], self.shape), self.dtype)
+        entries = point[..., self.offset : self.offset + math.prod(self.shape)]
+        return tf.cast(tf.reshape(entries, [*point.shape[:-1], *self.shape]), self.dtype)
 
 
 class _Latent(NamedTuple):
@@ -44,7 +45,7 @@ class _Latent(NamedTuple):
 
 
 class DistributionModel:
-    """Writes the density for one point, and leaves the chains to `tf.vectorized_map`."""
+    """Writes the density for one point, and maps it over the chains."""
 
     def __init__(self, distribution: Any, observed: Any, initial_state: Any, num_chains: int | None) -> None:
         given = by_dotted_name(observed, "observed")
@@ -62,9 +63,17 @@ class DistributionModel:
         self._initial_values = self._read_initial_state(initial_state)
         self.has_initial_state = bool(self._initial_values)
         self.num_chains = self._count_chains(num_chains)
+        self._point_density = PointDensity(
+            lambda x: self._stacked_terms(x, self.observed), tf.zeros(self._size, self._dtype)
+        )
+        self._batch_verdicts: dict[int, bool] = {}
 
     def log_prob(self, state: tf.Tensor, observed: Data) -> tf.Tensor:
-        return over_chains(lambda point: tf.add_n(list(self._terms(point, observed).values())), state)
+        if self._point_density.has_loop and self._takes_batches(state.shape[0]):
+            return tf.reduce_sum(self._stacked_terms(state, observed), -1)
+        return log_prob_of_chains(
+            lambda point: tf.reduce_sum(self._stacked_terms(point, observed)), state, self._point_density.has_loop
+        )
 
     def constrain(self, state: tf.Tensor, observed: Data) -> dict[str, tf.Tensor]:
         def values_at(point: tf.Tensor) -> dict[str, tf.Tensor]:
@@ -72,7 +81,7 @@ class DistributionModel:
             self._run(point, observed, lambda name, _, value, __: values.update(flatten_named(value, name)))
             return {name: values[name] for name in self._shapes}
 
-        return tf.vectorized_map(values_at, state, warn=False)
+        return map_chains(values_at, state, self._point_density.has_loop)
 
     def propose_start(self, rng: np.random.Generator, attempt: int) -> tf.Tensor | None:
         if attempt == (len(RETRY_WIDTHS) if self._initial_values else MAX_START_ATTEMPTS):
@@ -117,7 +126,7 @@ class DistributionModel:
                 return value
             bijector, free = support_bijector(name, part), self._latents[name].read(point)
             value = bijector.forward(free)
-            ranks = tf.nest.map_structure(lambda tensor: tensor.shape.rank, free)
+            ranks = tf.nest.map_structure(lambda tensor: tensor.shape.rank - point.shape.rank + 1, free)
             record(name, part, value, lambda: bijector.forward_log_det_jacobian(free, event_ndims=ranks))
             return value
 
@@ -128,11 +137,28 @@ class DistributionModel:
 
         def record(name: str, part: tfd.Distribution | None, value: Any, log_det_fn: Callable[[], Any]) -> None:
             if part is not None:
-                pieces = (part.log_prob(value), log_det_fn())
-                terms[name] = sum(tf.cast(tf.reduce_sum(piece), point.dtype) for piece in pieces)
+                terms[name] = total(part.log_prob(value)) + total(log_det_fn())
+
+        def total(piece: tf.Tensor) -> tf.Tensor:
+            piece = tf.cast(piece, point.dtype)
+            return tf.reduce_sum(piece, None if point.shape.rank == 1 else list(range(1, piece.shape.rank)))
 
         self._run(point, observed, record)
         return terms
+
+    def _stacked_terms(self, point: tf.Tensor, observed: Data) -> tf.Tensor:
+        return tf.stack([tf.broadcast_to(x, point.shape[:-1]) for x in self._terms(point, observed).values()], -1)
+
+    def _takes_batches(self, num_chains: int) -> bool:
+        """Whether the model, given this many points at once, has the same terms at each as it has given one."""
+        if num_chains not in self._batch_verdicts:
+            with tf.init_scope():
+                points = tf.constant(np.random.default_rng(0).uniform(-1, 1, (num_chains, self._size)), self._dtype)
+                verdict = self._point_density.agrees_with(
+                    lambda batch: self._stacked_terms(batch, self.observed), points
+                )
+            self._batch_verdicts[num_chains] = verdict
+        return self._batch_verdicts[num_chains]
 
     def _lay_out(self, given: dict[str, Any]) -> dict[str, Any]:
         """Gives each latent part its slots, and returns the observed values as tensors."""

@@ -1,29 +1,66 @@
-"""From a log density of one point to one of many chains."""
+"""From a function of one point to a function of many chains.
+
+`tf.vectorized_map` is the fast way, but it fails on the gradients of many loops, and XLA on the rest. A model with a
+loop therefore runs as a batch if it was written for batches, and otherwise one chain after another.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
+_LOOP_OPERATIONS = ("While", "StatelessWhile")
+# Well above the rounding of float32, and far below the effect of summing or broadcasting over the wrong axis.
+_BATCH_TOLERANCE = 1e-5
 
-def over_chains(log_prob_fn: Callable[[Any], tf.Tensor], state: Any) -> tf.Tensor:
+
+class PointDensity:
+    """A log density, or its terms, at one point that has the structure, shapes and dtypes of `example`."""
+
+    def __init__(self, log_prob_fn: Callable[[Any], tf.Tensor], example: Any) -> None:
+        self._function = tf.function(log_prob_fn, autograph=False).get_concrete_function(example)
+        graph = self._function.graph.as_graph_def()
+        bodies = [graph.node, *(function.node_def for function in graph.library.function)]
+        self.has_loop = any(node.op in _LOOP_OPERATIONS for body in bodies for node in body)
+
+    def agrees_with(self, batch_fn: Callable[[tf.Tensor], tf.Tensor], points: tf.Tensor) -> bool:
+        """Whether `batch_fn` gives this density at each of `points`."""
+        expected = np.array([self._function(point) for point in points])
+        try:
+            actual = tf.function(batch_fn, autograph=False)(points).numpy()
+        except Exception:  # A model that was not written for batches can fail on one in any way.
+            return False
+        return bool(np.isfinite(expected).all() and np.allclose(actual, expected, _BATCH_TOLERANCE, _BATCH_TOLERANCE))
+
+
+def map_chains(function: Callable[[Any], Any], state: Any, has_loop: bool) -> Any:
+    """Applies `function` to each chain of `state`."""
+    if not has_loop:
+        return tf.vectorized_map(function, state, warn=False)
+    point = tf.nest.map_structure(lambda part: tf.TensorSpec(part.shape[1:], part.dtype), state)
+    traced = tf.function(function, autograph=False).get_concrete_function(point)
+    return tf.map_fn(
+        traced, state, fn_output_signature=tf.nest.map_structure(lambda x: x.dtype, traced.structured_outputs)
+    )
+
+
+def log_prob_of_chains(log_prob_fn: Callable[[Any], tf.Tensor], state: Any, has_loop: bool) -> tf.Tensor:
     """Evaluates `log_prob_fn` at each chain of `state`, differentiably.
 
     `tf.vectorized_map` silently drops every `tf.custom_gradient`, on which much of TFP relies for its numerical
-    stability. So the gradient is taken at a single point, and vectorised together with the value.
+    stability. So the gradient is taken at a single point, and mapped together with the value.
     """
     parts = tf.nest.flatten(state)
     used: list[int] = []
 
     def value_and_gradients(point: list[tf.Tensor]) -> tuple[tf.Tensor, list[tf.Tensor]]:
-        with tf.GradientTape(watch_accessed_variables=False) as tape:
-            tape.watch(point)
-            value = tf.reshape(log_prob_fn(tf.nest.pack_sequence_as(state, point)), [])
-        gradients = tape.gradient(value, point)
+        value = tf.reshape(log_prob_fn(tf.nest.pack_sequence_as(state, point)), [])
+        gradients = tf.gradients(value, point)
         used[:] = [index for index, gradient in enumerate(gradients) if gradient is not None]
         return value, [tf.reshape(gradients[index], point[index].shape) for index in used]
 
-    value, gradients = tf.vectorized_map(value_and_gradients, parts, warn=False)
+    value, gradients = map_chains(value_and_gradients, parts, has_loop)
 
     @tf.custom_gradient
     def attach(*_: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], list[tf.Tensor]]]:

@@ -18,8 +18,9 @@ def plot_adaptation(stats: Mapping[str, np.ndarray]) -> Figure:
     """Draws each quantity's mean over the chains against the warm-up step."""
     figure, axes = plt.subplots(2, 2, sharex=True, figsize=(9, 5), layout="constrained")
     for axis, (name, title, scale) in zip(axes.flat, _PANELS, strict=True):
-        axis.plot(np.arange(1, len(stats[name]) + 1), stats[name].mean(1), linewidth=1)
-        axis.set(title=title, yscale=scale)
+        values = stats[name].mean(1)
+        axis.plot(np.arange(1, len(values) + 1), values, linewidth=1)
+        axis.set(title=title, yscale=scale if values.max() > 10 * values.min() else "linear")
         axis.grid(alpha=0.3)
     axes[0, 0].set_ylim(0, 1.02)
     for axis in axes[1]:
