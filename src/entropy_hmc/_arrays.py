@@ -40,7 +40,7 @@ def bounded(x: tf.Tensor, limit: float) -> tf.Tensor:
     return x * tf.math.rsqrt(tf.maximum(mean_square(x) / limit**2, 1.0))[..., None]
 
 
-def chain_count(vectors: tf.Tensor) -> tf.Tensor:
+def row_count(vectors: tf.Tensor) -> tf.Tensor:
     return tf.cast(vectors.shape[-2] or tf.shape(vectors)[-2], vectors.dtype)
 
 

@@ -50,8 +50,8 @@ def _broadcast(factor: tf.Tensor, shape: list[int], layout: Layout) -> tf.Tensor
     if len(sizes) > len(shape) or any(a not in (None, 1, b) for a, b in zip(sizes[::-1], shape[::-1], strict=False)):
         raise ValueError(
             f"`initial_factor` has shape {factor.shape}, but the flattened state has {layout.dim} dimensions, with "
-            f"separate chain axes of shape {layout.groups}. Give a number, {layout.dim} scales or a square matrix. Under "
-            "a bijector, the factor is that of the unconstrained state."
+            f"separate chain axes of shape {layout.groups}. Give a number, {layout.dim} scales or a square matrix. "
+            "Under a bijector, the factor is that of the unconstrained state."
         )
     return tf.broadcast_to(factor, shape)
 
@@ -69,8 +69,8 @@ def _given_factor(given: Any, plan: Plan, layout: Layout) -> Factor:
     is_square = is_diagonal or factor.shape[-2:].is_compatible_with([layout.dim] * 2)
     if not is_square:
         raise ValueError(
-            f"`initial_factor` has shape {factor.shape}, but a matrix must be {layout.dim}×{layout.dim}, the size of the "
-            "flattened, unconstrained state. Give a batch of scales as a `tf.linalg.LinearOperatorDiag`."
+            f"`initial_factor` has shape {factor.shape}, but a matrix must be {layout.dim}×{layout.dim}, the size of "
+            "the flattened, unconstrained state. Give a batch of scales as a `tf.linalg.LinearOperatorDiag`."
         )
     if known is not None and not (
         np.isfinite(known).all() and (known if is_diagonal else np.linalg.slogdet(known)[0]).all()
@@ -103,8 +103,8 @@ def _fitted_to(structure: Preconditioner | None, learning: Learning) -> Learning
         fits = not learning.flow and wanted.name == learning.factor.name and _shapes(wanted) == _shapes(learning.factor)
     if not fits:
         raise ValueError(
-            f"The earlier learning, of the structure {'flow' if learning.flow else learning.factor.name!r}, does not fit "
-            f'{structure}. Leave `preconditioner` at "auto" to keep its structure.'
+            f"The earlier learning, of the structure {'flow' if learning.flow else learning.factor.name!r}, does not "
+            f'fit {structure}. Leave `preconditioner` at "auto" to keep its structure.'
         )
     return learning
 

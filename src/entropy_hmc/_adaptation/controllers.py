@@ -14,10 +14,13 @@ from entropy_hmc._settings import AdaptationSettings
 _FIXED_LENGTH_ACCEPTANCE = 0.67
 # With automatic trajectories the target rises from the first figure at one step, where a second would double the
 # cost, to the second for long ones, whose targets have stiff regions that a bold step would stick in.
-_ACCEPTANCE = (0.7, 0.85)
+_ACCEPTANCE = (0.7, 0.82)
 # One step of the split integrator is nearly an independence sampler, which sticks in any tail heavier than a
 # Gaussian's unless it is accepted this often.
 _SPLIT_ACCEPTANCE = 0.88
+# An energy error this large means a region too stiff for the step, which a mean acceptance hardly shows. It counts as
+# so many rejections more.
+_BLOW_UP, _BLOW_UP_COST = 10.0, 2.0
 _STEP_GAIN, _STEP_GAIN_DECAY = 0.5, 0.1
 # A step size this far above the trajectory's length covers it in one step, whatever the jitter.
 _MAX_STEP_OVER_LENGTH = 1.2
@@ -27,7 +30,7 @@ _STRAGGLER_FORCE = 4.0
 _JUMP_MEMORY = 0.05
 _CENTRE_GAIN, _CENTRE_GAIN_DECAY = 0.3, 0.05
 # Solving the Gaussian part exactly pays when it leaves less than this share of the squared force.
-_MAX_RESIDUAL = 0.07
+_MAX_RESIDUAL = 0.1
 _RESIDUAL_MEMORY = 0.08
 
 
@@ -62,14 +65,20 @@ def hits_wall(trajectory: Trajectory) -> tf.Tensor:
 
 
 def update_step_size(
-    learning: Learning, clock: Clock, accept_prob: tf.Tensor, hit_wall: tf.Tensor, target_accept_prob: tf.Tensor | None
+    learning: Learning,
+    clock: Clock,
+    trajectory: Trajectory,
+    accept_prob: tf.Tensor,
+    hit_wall: tf.Tensor,
+    target_accept_prob: tf.Tensor | None,
 ) -> tf.Tensor:
     step_size, length = learning.step_size, learning.trajectory_length
     if target_accept_prob is None:
         at_one_step = blend(_ACCEPTANCE[0], _SPLIT_ACCEPTANCE, learning.frequency)
         target_accept_prob = blend(_ACCEPTANCE[1], at_one_step, tf.minimum(step_size / length, 1.0))
+        accept_prob -= _BLOW_UP_COST * tf.cast(trajectory.energy_error > _BLOW_UP, length.dtype)
     error = tf.where(hit_wall, tf.zeros((), length.dtype), accept_prob - target_accept_prob[..., None])
-    step_size *= tf.exp(clock.decayed(_STEP_GAIN, _STEP_GAIN_DECAY) * tf.reduce_mean(error, -1))
+    step_size *= tf.exp(clock.decayed(_STEP_GAIN, _STEP_GAIN_DECAY) * tf.maximum(tf.reduce_mean(error, -1), -1.0))
     return tf.clip_by_value(step_size, _MIN_STEP_SIZE, _MAX_STEP_OVER_LENGTH * length)
 
 

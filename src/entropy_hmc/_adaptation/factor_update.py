@@ -11,7 +11,7 @@ from entropy_hmc._adaptation.path_gradient import LinearSensitivity, adjoint_swe
 from entropy_hmc._adaptation.roulette import Series, draw_num_products, roulette
 from entropy_hmc._adaptation.schedule import APPROACH_END, Clock
 from entropy_hmc._adaptation.state import Plan, Transition
-from entropy_hmc._arrays import chain_count, select
+from entropy_hmc._arrays import bounded, mean_square, row_count, select
 from entropy_hmc._dynamics import Phase, Trajectory
 from entropy_hmc._preconditioners.base import Factor, OuterProducts, outer
 
@@ -55,17 +55,18 @@ def _entropy_terms(plan: Plan, series: Series, probe: tf.Tensor, has_probed: tf.
     is_exact = ~has_probed if plan.num_leapfrog_steps is not None else tf.constant(False)
     if not plan.settings.control_variate:
         is_exact |= has_probed
-    identity = chain_count(probe) * tf.cast(is_exact, probe.dtype)
+    identity = row_count(probe) * tf.cast(is_exact, probe.dtype)
     return OuterProducts(entropy.entropy_gradient(series, probe, plan.settings), probe, identity)
 
 
 def _retreat(plan: Plan, trajectory: Trajectory, multipliers: Multipliers) -> OuterProducts:
-    """A divergent trajectory has no usable gradient, but it does show that the factor is too large."""
-    velocity = trajectory.start.velocity
-    weight = (1 + plan.objective.path_scale(multipliers))[..., None] * tf.cast(
-        trajectory.has_divergence, velocity.dtype
-    )
-    return outer(-weight[..., None] * velocity, velocity)
+    """A trajectory that blew up shows that the factor is too large, and its last force shows in which direction."""
+    force = bounded(trajectory.end.force, 1.0)
+    has_blown_up = mean_square(force) > 0.99
+    direction = select(has_blown_up, force, trajectory.start.velocity)
+    has_failed = tf.cast(trajectory.energy_error > plan.objective.max_energy_error, force.dtype)
+    weight = (1 + plan.objective.path_scale(multipliers))[..., None] * has_failed
+    return outer(-weight[..., None] * direction, direction)
 
 
 def update_factor(
@@ -91,7 +92,8 @@ def update_factor(
     exact = None
     if plan.num_leapfrog_steps is None:
         spread = entropy.spread_gradient(transition.chart.origin, trajectory.start.force, settings.max_influence)
-        weight = tf.cast(clock.steps_since(APPROACH_END) >= 0, probe.dtype)
+        # Weighted by the chance of leaving it, each position counts once, however long its chain stays there.
+        weight = tf.cast(clock.steps_since(APPROACH_END) >= 0, probe.dtype) * trajectory.accept_prob[..., None]
         terms = _entropy_terms(plan, series, probe, has_probed).join(spread._replace(left=weight * spread.left))
     else:
         terms = _retreat(plan, trajectory, multipliers)
@@ -108,7 +110,7 @@ def update_factor(
     gradient, take = factor.project(terms)
     if exact is not None:
         gradient = tf.nest.map_structure(tf.add, gradient, exact)
-    gradient = tf.nest.map_structure(lambda g: g / chain_count(probe), gradient)
+    gradient = tf.nest.map_structure(lambda g: g / row_count(probe), gradient)
     first_rate = _LEARNING_RATE if plan.learning_rate is None else plan.learning_rate
     step, adam = adam_step(
         adam,

@@ -35,7 +35,7 @@ def initial_adaptation(plan: Plan, learning: Learning, point: Point) -> Adaptati
         adam=initial_adam(learning.factor.zero_step()),
         flow_adam=initial_adam(tf.nest.map_structure(tf.zeros_like, learning.flow)),
         multipliers=controllers.initial_multipliers(zero, plan.settings),
-        length=trajectory_length.initial_length_state(learning.trajectory_length, learning.centre),
+        length=trajectory_length.initial_length_state(learning.trajectory_length, point.position),
         residual=1 - learning.frequency,
         moments=moments.initial_moments(learning.centre, point.potential),
         stragglers=stragglers.no_stragglers(point.potential),
@@ -104,7 +104,9 @@ def _steered(plan: Plan, clock: Clock, state: Adaptation, transition: Transition
         wall_rate = tf.reduce_mean(tf.cast(hit_wall, misfit.dtype), -1)
         length_state, length = trajectory_length.update_length(workings.length, clock, position, wall_rate)
         residual = controllers.update_residual(workings.residual, misfit)
-        step_size = controllers.update_step_size(learning, clock, accept_prob, hit_wall, plan.target_accept_prob)
+        step_size = controllers.update_step_size(
+            learning, clock, trajectory, accept_prob, hit_wall, plan.target_accept_prob
+        )
         learning = learning._replace(
             step_size=tf.where(clock.step == 0, learning.step_size, step_size),
             trajectory_length=length,
@@ -152,11 +154,13 @@ def learn_linear(plan: Plan, clock: Clock, state: Adaptation, transition: Transi
         learning = _with_structure_chosen(clock, learning, state.workings.moments)
     learning = _with_first_scale(plan, clock, learning, start.point)
 
-    helped = workings.stragglers
+    helped, point = workings.stragglers, transition.point
+    ranking = stragglers.rank_chains(point.potential)
     if plan.settings.guided_start:
-        helped = helped._replace(credit=stragglers.update_credit(helped, transition.trajectory.accept_prob))
+        accept_prob = transition.trajectory.accept_prob
+        helped = helped._replace(credit=stragglers.update_credit(helped, accept_prob, point.potential, ranking))
     if plan.rescue_chains:
-        helped = helped._replace(donor=stragglers.choose_donors(clock, transition.point))
+        helped = helped._replace(donor=stragglers.choose_donors(clock, point, ranking))
     return state._replace(learning=learning, workings=state.workings._replace(adam=adam, stragglers=helped)), skipped
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from entropy_hmc._adaptation.schedule import MOMENTS_START, STRUCTURE_CHOICE, Clock
-from entropy_hmc._arrays import blend, chain_count
+from entropy_hmc._arrays import blend, row_count
 from entropy_hmc._target import Point
 
 # At equilibrium the gradient's mean is zero. This many of its standard deviations away, the chains still travel.
@@ -68,7 +68,7 @@ def best_diagonal(moments: Moments) -> tuple[tf.Tensor, tf.Tensor]:
 
 def is_settled(moments: Moments, point: Point) -> tf.Tensor:
     """Whether all chains move, and obey the identities that integration by parts gives at equilibrium."""
-    error = _STANDARD_ERRORS * tf.math.rsqrt(moments.count * chain_count(point.position))
+    error = _STANDARD_ERRORS * tf.math.rsqrt(moments.count * row_count(point.position))
     of_position, of_gradient = moments.deviations
     spread = of_position * of_gradient
     is_centred = tf.abs(moments.coordinates[..., 1, :]) <= (_MAX_DRIFT + error) * of_gradient

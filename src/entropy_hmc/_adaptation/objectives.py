@@ -5,6 +5,8 @@ from typing import ClassVar, NamedTuple
 
 import tensorflow as tf
 
+from entropy_hmc._dynamics import DIVERGENCE_THRESHOLD
+
 
 class Multipliers(NamedTuple):
     beta: tf.Tensor  # the weight of the entropy against acceptance
@@ -24,6 +26,8 @@ class Objective(abc.ABC):
 
     name: ClassVar[str]
     has_entropy: ClassVar[bool] = False
+    # Beyond this energy error the objective has no usable gradient, and the factor simply retreats.
+    max_energy_error: ClassVar[float] = DIVERGENCE_THRESHOLD
 
     @abc.abstractmethod
     def path_weights(self, energy_error: tf.Tensor, squared_jump: tf.Tensor, multipliers: Multipliers) -> PathWeights:
@@ -49,6 +53,8 @@ class SpeedMeasure(Objective):
 
 class JumpObjective(Objective):
     """A function of x = a·|q_L - q₀|²/λ, the accepted squared jump in units of its moving average."""
+
+    max_energy_error = 10.0  # a, and with it the gradient, has vanished
 
     @abc.abstractmethod
     def slope(self, x: tf.Tensor) -> tf.Tensor:

@@ -38,7 +38,7 @@ class Adaptation(NamedTuple):
       num_steps: How many of them adapt.
       learning: What has been learnt so far.
       is_settled: Whether, over the last third of warm-up, the chains moved and looked like draws from the target.
-      entropy: The latest estimate of log det C + log det(I + D_L), which is the entropy of the proposal up to a constant.
+      entropy: The latest estimate of log det C + log det(I + D_L): the proposal's entropy, up to a constant.
       eigenvalue: The latest estimate of the eigenvalue of D_L that is furthest from zero. -1/3 is ideal.
       workings: The optimiser's and the controllers' state, whose layout may change between releases.
     """

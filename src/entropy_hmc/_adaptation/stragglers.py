@@ -11,9 +11,9 @@ from entropy_hmc._dynamics import Trajectory
 from entropy_hmc._target import Point
 
 # A chain that accepts with less than this probability halves its own step. Otherwise the step grows back, and beyond
-# one, so that a single rejection changes nothing.
+# one, so that a rejection or two change nothing.
 _STUCK_ACCEPTANCE = 0.02
-_SHRINK, _REGROW, _CREDIT_RANGE = 0.5, 1.5, (1e-12, 2.0)
+_SHRINK, _REGROW, _CREDIT_RANGE = 0.5, 1.5, (1e-12, 4.0)
 # A straggler's potential is above the median by this many standard deviations of a Gaussian's, and a margin, and this
 # many times as far as the best chain's is below it. The last matters in a hierarchy, where healthy chains differ by
 # thousands, and moving the higher ones would drive them all down the funnel.
@@ -37,27 +37,40 @@ def no_stragglers(potential: tf.Tensor) -> Stragglers:
     return Stragglers(tf.ones_like(potential), tf.zeros_like(potential, tf.int32) - 1)
 
 
-def update_credit(stragglers: Stragglers, accept_prob: tf.Tensor) -> tf.Tensor:
-    credit = tf.where(stragglers.donor < 0, stragglers.credit, tf.ones((), accept_prob.dtype))
-    return tf.clip_by_value(
-        tf.where(accept_prob < _STUCK_ACCEPTANCE, _SHRINK * credit, _REGROW * credit), *_CREDIT_RANGE
-    )
+class Ranking(NamedTuple):
+    order: tf.Tensor  # the chains, from the lowest potential up
+    half: tf.Tensor  # how many make the better half of those that are inside the support
+    median: tf.Tensor
 
 
-def choose_donors(clock: Clock, point: Point) -> tf.Tensor:
-    """For each straggler, one of the better half of the chains. An impossible start is helped at once."""
-    potential, group_rank = point.potential, point.potential.shape.rank - 1
-    order = tf.argsort(potential, -1)
-    is_possible = tf.math.is_finite(potential)
-    half = tf.maximum(tf.reduce_sum(tf.cast(is_possible, tf.int32), -1, keepdims=True) + 1, 2) // 2
+def rank_chains(potential: tf.Tensor) -> Ranking:
+    order, group_rank = tf.argsort(potential, -1), potential.shape.rank - 1
+    half = tf.maximum(tf.reduce_sum(tf.cast(tf.math.is_finite(potential), tf.int32), -1, keepdims=True) + 1, 2) // 2
     median = tf.gather(potential, tf.gather(order, half - 1, batch_dims=group_rank), batch_dims=group_rank)
-    lead = median - tf.reduce_min(potential, -1, keepdims=True)
+    return Ranking(order, half, median)
+
+
+def update_credit(stragglers: Stragglers, accept_prob: tf.Tensor, potential: tf.Tensor, ranking: Ranking) -> tf.Tensor:
+    """Only chains above the median lose credit.
+
+    Steps that depend on a chain's own history bias it towards where it rejects. For a chain of low potential that is
+    the neck of a funnel, and in high dimension the bias is strong enough to drag it all the way down.
+    """
+    credit = tf.where(stragglers.donor < 0, stragglers.credit, tf.ones((), accept_prob.dtype))
+    is_stuck = (accept_prob < _STUCK_ACCEPTANCE) & (potential > ranking.median)
+    return tf.clip_by_value(tf.where(is_stuck, _SHRINK * credit, _REGROW * credit), *_CREDIT_RANGE)
+
+
+def choose_donors(clock: Clock, point: Point, ranking: Ranking) -> tf.Tensor:
+    """For each straggler, one of the better half of the chains. An impossible start is helped at once."""
+    potential = point.potential
+    lead = ranking.median - tf.reduce_min(potential, -1, keepdims=True)
     usual = _STANDARD_DEVIATIONS * math.sqrt(point.position.shape[-1] / 2) + _MARGIN
-    is_far = potential > median + usual + _LEADS * lead
+    is_far = potential > ranking.median + usual + _LEADS * lead
     is_due = (clock.steps_since(APPROACH_END) >= 0) & (clock.step % _RESCUE_INTERVAL == 0)
-    needs_help = is_far & (is_due | ~is_possible) & (clock.steps_since(RESCUE_END) < 0)
-    donors = tf.gather(order, tf.range(tf.shape(potential)[-1]) % half, batch_dims=group_rank)
-    return tf.where(needs_help, donors, -1)
+    needs_help = is_far & (is_due | ~tf.math.is_finite(potential)) & (clock.steps_since(RESCUE_END) < 0)
+    ranks = tf.range(tf.shape(potential)[-1]) % ranking.half
+    return tf.where(needs_help, tf.gather(ranking.order, ranks, batch_dims=potential.shape.rank - 1), -1)
 
 
 def starting_point(point: Point, donor: tf.Tensor) -> Point:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from entropy_hmc._adaptation.schedule import APPROACH_END, Clock
-from entropy_hmc._arrays import blend, chain_count, dot, normalised, tamed
+from entropy_hmc._arrays import blend, dot, normalised, row_count, tamed
 
 QUARTER_PERIOD = math.pi / 2
 # The time is jittered by this fraction at a quarter period, and by up to the second as it grows, since a long time
@@ -25,22 +25,27 @@ _WALL_RATE = 0.25
 # been learnt, long ones are wasted.
 _FIRST_CAP, _DOUBLING = 3.0, 0.07
 # How often a chain takes short steps, under leapfrog and under the split integrator, and how short.
-_CAUTION = (0.15, 0.04)
+_CAUTION = (0.1, 0.03)
 _LEAST_STEP, _MOST_STEP = 0.2, 0.7
-_POWER = 1.0
-_TOP = 1.0
+# Deviations are measured from each chain's own recent mean, with this weight on its last position. A distance that
+# longer trajectories would not cover, such as that to another mode, then does not lengthen them.
+_OWN_MEMORY = 0.25
+# This share of the variance sets the time. A little short of a quarter period costs less than it saves.
+_SHARE = 0.7
 
 
 class LengthState(NamedTuple):
     direction: tf.Tensor  # the longest whitened direction, by Oja's rule
     variance: tf.Tensor  # of each whitened coordinate, and last along that direction
+    recent: tf.Tensor  # for each chain, the mean of its last few whitened positions
     reach: tf.Tensor  # the fraction of the time that walls allow
 
 
-def initial_length_state(length: tf.Tensor, centre: tf.Tensor) -> LengthState:
-    periods, dim = length / QUARTER_PERIOD, centre.shape[-1]
-    variance = tf.maximum(periods, 1.0)[..., None] ** 2 + tf.zeros(dim + 1, centre.dtype)
-    return LengthState(tf.ones_like(centre) / math.sqrt(dim), variance, tf.minimum(periods, 1.0))
+def initial_length_state(length: tf.Tensor, position: tf.Tensor) -> LengthState:
+    periods, dim = length / QUARTER_PERIOD, position.shape[-1]
+    variance = tf.maximum(periods, 1.0)[..., None] ** 2 + tf.zeros(dim + 1, position.dtype)
+    direction = tf.ones_like(variance[..., 1:]) / math.sqrt(dim)
+    return LengthState(direction, variance, tf.zeros_like(position), tf.minimum(periods, 1.0))
 
 
 def step_cap(clock: Clock, max_steps: tf.Tensor) -> tf.Tensor:
@@ -70,16 +75,19 @@ def update_length(
 ) -> tuple[LengthState, tf.Tensor]:
     """The state after seeing these whitened positions, and the time to integrate for."""
     memory = clock.decayed(_MEMORY, _MEMORY_DECAY)
-    position = tamed(position)
+    has_arrived = clock.steps_since(APPROACH_END) >= 0
+    recent = tf.where(has_arrived, blend(state.recent, tamed(position), _OWN_MEMORY), tamed(position))
+    # The factor makes the variance that of the draws, if they are independent.
+    position = (tamed(position) - state.recent) * math.sqrt(1 - _OWN_MEMORY / 2)
     # The variance is measured along the old direction. One fitted to the same draws would inflate it in high dimension.
     along = dot(position, state.direction[..., None, :])[..., None]
     squares = tf.square(tf.concat([position, along], -1))
     squares = tf.reduce_mean(tf.minimum(squares, _MAX_DEVIATIONS**2 * (1 + state.variance[..., None, :])), -2)
-    variance = tf.where(clock.steps_since(APPROACH_END) < 0, state.variance, blend(state.variance, squares, memory))
+    variance = tf.where(has_arrived, blend(state.variance, squares, memory), state.variance)
     pull = normalised(tamed(tf.reduce_sum(position * along, -2)))
     reach = tf.clip_by_value(state.reach * tf.exp(2 * memory * (_WALL_RATE - wall_rate)), 1e-6, 1.0)
     # The largest of many noisy variances is too large, by about three of their standard errors.
-    noise = 1 + 3 * tf.sqrt(memory / chain_count(position))
+    noise = 1 + 3 * tf.sqrt(memory / row_count(position))
     longest = tf.maximum(variance[..., -1], tf.reduce_max(variance, -1) / noise)
-    length = _TOP * QUARTER_PERIOD * reach * tf.maximum(longest, 1.0) ** (_POWER / 2)
-    return LengthState(normalised(blend(state.direction, pull, memory)), variance, reach), length
+    length = QUARTER_PERIOD * reach * tf.sqrt(tf.maximum(_SHARE * longest, 1.0))
+    return LengthState(normalised(blend(state.direction, pull, memory)), variance, recent, reach), length

@@ -4,6 +4,7 @@ Layers 2b and 2b + 1 split the coordinates by bit b of their index. Any two indi
 2⌈log₂ d⌉ layers every coordinate gets to depend directly on every other.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -12,6 +13,14 @@ import tensorflow as tf
 
 # A layer rescales by at most e to this power, which keeps the inverse as well conditioned as the map.
 _MAX_LOG_SCALE = 5.0
+# Up to this many layers compile faster written out. More go in a loop, whose compile time does not grow with depth.
+_MAX_UNROLLED = 4
+# Each hidden unit x gives three features: x, a parabola that straightens beyond |x| = _BEND, and a swish. The first two
+# carry a curved ridge on beyond the draws seen so far, so the swish, which cannot, is given less weight.
+_BEND = 30.0
+_PARABOLA, _SWISH = 0.3, 0.15
+# An error in a log-scale compounds, so it learns more slowly than a shift.
+_LOG_SCALE_PACE = 0.3
 
 
 class Layers(NamedTuple):
@@ -19,7 +28,7 @@ class Layers(NamedTuple):
 
     hidden_kernel: tf.Tensor
     hidden_bias: tf.Tensor
-    output_kernel: tf.Tensor  # from the hidden units, both before and after their activation
+    output_kernel: tf.Tensor  # from the features of the hidden units
     output_bias: tf.Tensor
 
 
@@ -33,7 +42,6 @@ class Couplings(NamedTuple):
     shift: tf.Tensor
 
     def _through_layers(self, x: tf.Tensor, is_inverse: bool) -> tuple[tf.Tensor, tf.Tensor]:
-        # A scan rather than a Python loop, so that compile time does not grow with depth.
         groups, dim = self.shift.shape.rank - 1, x.shape[-1]
         layers = tf.nest.map_structure(lambda w: tf.experimental.numpy.moveaxis(w, groups, 0), self.layers)
         index = np.arange(layers.hidden_bias.shape[0])[:, None]
@@ -44,15 +52,24 @@ class Couplings(NamedTuple):
         ) -> tuple[tf.Tensor, tf.Tensor]:
             (x, log_jacobian), (weights, moves) = carried, layer
             hidden = tf.matmul(x * (1 - moves), weights.hidden_kernel) + weights.hidden_bias
-            features = tf.concat([hidden, hidden * tf.sigmoid(hidden)], -1)
+            features = tf.concat(
+                [
+                    hidden,
+                    _SWISH * hidden * tf.sigmoid(hidden),
+                    _PARABOLA * _BEND * (tf.sqrt(_BEND**2 + hidden * hidden) - _BEND),
+                ],
+                -1,
+            )
             raw, shift = tf.split(tf.matmul(features, weights.output_kernel) + weights.output_bias, 2, -1)
-            log_scale = moves * _MAX_LOG_SCALE * tf.tanh(raw / _MAX_LOG_SCALE)
+            log_scale = moves * _MAX_LOG_SCALE * tf.tanh(_LOG_SCALE_PACE * raw / _MAX_LOG_SCALE)
             moved = (x - moves * shift) * tf.exp(-log_scale) if is_inverse else x * tf.exp(log_scale) + moves * shift
             return moved, log_jacobian + tf.reduce_sum(log_scale, -1)
 
-        path = tf.scan(couple, (layers, masks), (x, tf.zeros_like(x[..., 0])), reverse=is_inverse)
-        last = 0 if is_inverse else -1
-        return path[0][last], path[1][last]
+        start = (x, tf.zeros_like(x[..., 0]))
+        if len(index) > _MAX_UNROLLED:
+            return (tf.foldr if is_inverse else tf.foldl)(couple, (layers, masks), start)
+        each = [tf.nest.map_structure(lambda w, i=i: w[i], (layers, masks)) for i in range(len(index))]
+        return functools.reduce(couple, each[::-1] if is_inverse else each, start)
 
     def forward(self, z: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """F(z) and log det F'(z)."""
@@ -79,5 +96,5 @@ def identity_couplings(like: tf.Tensor, num_layers: int | None, hidden_size: int
     def zeros(rows: int) -> tf.Tensor:
         return tf.zeros([*groups, count, rows, 2 * dim], like.dtype)
 
-    layers = Layers(drawn(dim, math.sqrt(1 / dim)), drawn(1, 1.0), zeros(2 * hidden_size), zeros(1))
+    layers = Layers(drawn(dim, math.sqrt(1 / dim)), drawn(1, 1.0), zeros(3 * hidden_size), zeros(1))
     return Couplings(layers, tf.zeros_like(like), tf.zeros_like(like))

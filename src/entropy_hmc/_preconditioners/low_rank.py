@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._arrays import dot, leading, normalised
+from entropy_hmc._arrays import dot, leading, normalised, row_count
 from entropy_hmc._preconditioners.base import (
     MAX_SPECTRAL_STEP,
     Factor,
@@ -20,6 +20,11 @@ from entropy_hmc._preconditioners.diagonal import DiagonalFactor
 # Turning one direction towards another changes C in proportion to the gap between their stretches. The turn is
 # divided by that gap, softened by this much so that an unstretched direction still searches.
 _SOFT_GAP = 0.5
+# In high dimension one chain's position is a vector so long that a direction could lock on to it. A factor tailored to
+# a chain's present state is no longer a fair proposal for it, and can pump it hundreds of nats down a funnel. So each
+# term's say in a direction is bounded, and directions turn by about √(terms/d) a step, as in Oja's rule.
+_MAX_SAY = 3.0
+_TURN_PACE = 2.5
 
 
 def _orthonormalised(rows: tf.Tensor, iterations: int) -> tf.Tensor:
@@ -62,23 +67,30 @@ class LowRankFactor(NamedTuple):
     def scaled(self, scale: tf.Tensor) -> "LowRankFactor":
         return self._replace(base=self.base.scaled(scale))
 
-    def zero_step(self) -> tuple[Any, tf.Tensor]:
-        return self.base.zero_step(), tf.zeros_like(self.directions)
+    def zero_step(self) -> tuple[Any, tf.Tensor, tf.Tensor]:
+        return self.base.zero_step(), tf.zeros_like(self.directions), tf.zeros_like(self.log_stretch)
 
-    def project(self, terms: OuterProducts) -> tuple[tuple[Any, tf.Tensor], Callable[[Any], "LowRankFactor"]]:
-        """A step is one for the base, and for each direction v the change Ev that it should see."""
+    def project(
+        self, terms: OuterProducts
+    ) -> tuple[tuple[Any, tf.Tensor, tf.Tensor], Callable[[Any], "LowRankFactor"]]:
+        """A step is one for the base, and for each direction v the change Ev that it should see and its log-stretch."""
+        both = tf.concat([terms.left, terms.right], -2)
+        left, right = tf.split(tf.matmul(self.directions, both, transpose_b=True), 2, -1)
+        votes = tf.clip_by_value(left * right, -_MAX_SAY, _MAX_SAY)
+        stretch_gradient = terms.identity + tf.reduce_sum(votes, -1)
+        pull = tf.matmul(tf.clip_by_value(tf.concat([right, left], -1), -_MAX_SAY, _MAX_SAY) / 2, both)
         terms = terms.symmetrised()
-        along = tf.matmul(self.directions, terms.right, transpose_b=True)
-        pull = terms.identity * self.directions + tf.matmul(along, terms.left)
         through = OuterProducts(self._stretch(terms.left, -1), self._stretch(terms.right, 1), terms.identity)
         base_gradient, take_base = self.base.project(through)
 
-        def take(step: tuple[Any, tf.Tensor]) -> LowRankFactor:
+        pace = tf.minimum(_TURN_PACE * tf.sqrt(row_count(both)) / both.shape[-1], 1.0)
+
+        def take(step: tuple[Any, tf.Tensor, tf.Tensor]) -> LowRankFactor:
             damping = self._base_damping()
             base_step = tf.nest.map_structure(lambda x: x * _per_coordinate(damping, x), step[0])
-            return LowRankFactor(take_base(base_step), *self._turned(step[1]))
+            return LowRankFactor(take_base(base_step), *self._turned(pace * step[1], step[2]))
 
-        return (base_gradient, pull), take
+        return (base_gradient, pull, stretch_gradient), take
 
     def _base_damping(self) -> tf.Tensor:
         """Rescaling a coordinate also turns the stretched directions through it, so it counts for more than a unit."""
@@ -88,7 +100,7 @@ class LowRankFactor(NamedTuple):
         )
         return tf.math.rsqrt(tf.maximum((1 + longer * shorter) / 2, 1.0))
 
-    def _turned(self, step: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def _turned(self, step: tf.Tensor, stretch_step: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         count = self.directions.shape[-2]
         side = tf.constant(np.where(np.arange(count) < (count + 1) // 2, 1.0, -1.0), step.dtype)
         step *= tf.math.rsqrt(tf.maximum(dot(step, step) / MAX_SPECTRAL_STEP**2, 1.0))[..., None]
@@ -101,7 +113,7 @@ class LowRankFactor(NamedTuple):
         # Newton-Schulz converges only from singular values below √3; the row sums of the Gram matrix bound them.
         bound = tf.reduce_max(tf.reduce_sum(tf.abs(tf.matmul(turned, turned, transpose_b=True)), -1), -1)
         directions = _orthonormalised(turned * leading(tf.math.rsqrt(bound), turned), iterations=10)
-        return directions, side * tf.maximum(side * (self.log_stretch + tf.linalg.diag_part(inside)), 0.0)
+        return directions, side * tf.maximum(side * (self.log_stretch + stretch_step), 0.0)
 
     def repaired(self) -> "LowRankFactor":
         q, r = tf.linalg.qr(tf.linalg.matrix_transpose(self.directions))

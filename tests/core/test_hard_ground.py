@@ -1,0 +1,136 @@
+"""Bad scales, far starts, walls and stragglers."""
+
+import functools
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from core.support import assert_finite, assert_mean, assert_moments, chain, in_mode, run, standard_normal, starts
+
+import entropy_hmc as eh
+
+DIM = 5
+
+
+@functools.cache
+def gaussian_sampler(dtype):
+    return in_mode(lambda x, mean, sd: chain(eh.EntropyAdaptiveHMC(lambda x: standard_normal((x - mean) / sd)), x))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("mean", "sd"), [(0, 1e-4), (0, 1e4), (0, np.logspace(-4, 4, DIM)), (1e4, 1), (1e4 * np.eye(DIM)[0], 1), (1, 1e-4)]
+)
+def test_scales_and_far_means_are_recovered(dtype, mean, sd):
+    mean, sd = (np.broadcast_to(x, DIM).astype(dtype) for x in (mean, sd))
+    draws, stats, results = gaussian_sampler(dtype)(starts(10, DIM, dtype=dtype), mean, sd)
+    assert results.adaptation.is_settled and np.mean(stats["leapfrogs_taken"]) < 3
+    assert_moments(draws, mean, sd)
+
+
+@pytest.mark.parametrize("sd", [1e-3, 1.0, 1e3])
+def test_chains_that_all_start_at_the_mode_separate(sd):
+    draws, _, _ = gaussian_sampler(np.float64)(tf.zeros((10, DIM), tf.float64), np.zeros(DIM), np.full(DIM, sd))
+    assert len(np.unique(draws[-1])) == 10 * DIM
+    assert_moments(draws, 0, sd)
+
+
+def test_a_warm_up_that_is_too_short_is_reported():
+    kernel = eh.EntropyAdaptiveHMC(lambda x: standard_normal(x - 1e8), 30)
+    assert not run(kernel, starts(10, DIM), draws=1, burnin=30, mode="graph")[2].adaptation.is_settled
+
+
+@functools.cache
+def walled_sampler(**options):
+    """A half-normal in the first coordinate, with a given value beyond its wall and a NaN gradient there."""
+
+    def fit(state, beyond):
+        def log_prob(x):
+            return tf.where(x[..., 0] > 0, standard_normal(x) + 0 * tf.sqrt(x[..., 0]), beyond)
+
+        return chain(eh.EntropyAdaptiveHMC(log_prob, **options), state, draws=2000)
+
+    return in_mode(fit)
+
+
+@pytest.mark.parametrize("beyond", [np.nan, -np.inf, np.inf])
+@pytest.mark.parametrize("options", [{}, {"num_leapfrog_steps": 3}])
+def test_proposals_beyond_a_wall_are_rejected_and_counted(beyond, options):
+    draws, stats, results = walled_sampler(**options)(tf.abs(starts(8, 2)), np.float64(beyond))
+    assert np.all(draws[..., 0] > 0) and np.mean(stats["leapfrogs_taken"]) < 10 and results.adaptation.is_settled
+    np.testing.assert_array_equal(results.counts.divergences, np.sum(stats["has_divergence"], 0))
+    assert np.all(results.counts.divergences > 0)
+    assert_finite(results.adaptation)
+    assert_mean(draws, [np.sqrt(2 / np.pi), 0], resolution=0.05)
+
+
+@pytest.mark.parametrize("rescue", [True, False])
+def test_a_chain_that_starts_outside_the_support_is_rescued_or_named(rescue):
+    state = np.abs(starts(8, 2))
+    state[3, 0] = -1e3
+    draws, _, results = walled_sampler(**({} if rescue else {"rescue_chains": False}))(state, np.float64(np.nan))
+    assert_mean(np.delete(draws, 3, 1), [np.sqrt(2 / np.pi), 0], resolution=0.05)
+    assert bool(results.adaptation.is_settled) == rescue
+    named = results.counts.rescues if rescue else ~np.isfinite(results.target_log_prob)
+    assert list(np.flatnonzero(named)) == [3]
+
+
+def test_a_chain_that_starts_where_the_gradient_is_nan():
+    state = starts(8, 2).numpy()
+    state[3] = 0
+    draws, _, _ = run(eh.EntropyAdaptiveHMC(lambda x: -0.5 * tf.sqrt(tf.reduce_sum(x * x, -1)) ** 2), state)
+    assert_moments(draws)
+
+
+def test_a_cholesky_that_fails_at_some_proposals():
+    def log_prob(rho):
+        matrix = tf.eye(2, dtype=tf.float64) + rho[..., None, None] * (1 - np.eye(2))
+        return 2 * tf.math.log(tf.linalg.cholesky(matrix)[..., 1, 1])
+
+    draws, _, results = run(eh.EntropyAdaptiveHMC(log_prob), starts(10) / 3, draws=2000)
+    assert np.sum(results.counts.divergences) > 0
+    assert_finite(results.adaptation)
+    assert_moments(draws, 0, np.sqrt(1 / 5))
+
+
+@pytest.mark.parametrize("rescue", [True, False])
+def test_poisson_regression_recovers_from_a_chain_in_huge_curvature(rescue):
+    random = np.random.default_rng(0)
+    design = np.c_[np.ones(200), random.normal(size=(200, 2))]
+    counts = random.poisson(np.exp(design @ [2.0, 0.5, -0.5]))
+
+    def log_prob(beta):
+        return tf.reduce_sum(counts * (beta @ design.T) - tf.exp(beta @ design.T), -1)
+
+    mode = np.array([2.0, 0.5, -0.5])
+    for _ in range(10):
+        precision = design.T * np.exp(design @ mode) @ design
+        mode += np.linalg.solve(precision, design.T @ (counts - np.exp(design @ mode)))
+    sd = np.sqrt(np.diag(np.linalg.inv(precision)))
+    fit = in_mode(lambda state, seed: chain(eh.EntropyAdaptiveHMC(log_prob, rescue_chains=rescue), state, seed=seed))
+    for seed in range(10):
+        state = starts(8, 3, seed=seed).numpy()
+        state[0] = [10, 8, -8] if rescue else [4, 3, -3]
+        draws, _, results = fit(state, tf.constant([seed, 0]))
+        assert results.adaptation.is_settled
+        assert np.all(np.abs(np.mean(draws, 0) - mode) < 0.4 * sd)
+
+
+def test_improper_two_moded_and_funnel_targets_give_finite_draws():
+    def log_prob(x):
+        flat = 0 * x[0, :, 0] - x[0, :, 1] ** 2
+        modes = tf.reduce_logsumexp([standard_normal(x[1] - 30), standard_normal(x[1] + 30)], 0)
+        funnel = -(x[2, :, 0] ** 2) / 18 - (x[2, :, 1] ** 2 * tf.exp(-x[2, :, 0]) + x[2, :, 0]) / 2
+        return tf.stack([flat, modes, funnel])
+
+    kernel = eh.EntropyAdaptiveHMC(log_prob, separate_chain_axes=0)
+    draws, _, results = run(kernel, starts(3, 8, 2, dtype=np.float32), draws=200)
+    assert_finite((draws, results.adaptation.learning))
+    assert not results.adaptation.is_settled
+
+
+def test_an_update_that_is_not_finite_is_skipped_and_counted():
+    kernel = eh.EntropyAdaptiveHMC(standard_normal, preconditioner="diagonal", initial_factor=0.01, learning_rate=1e6)
+    _, _, results = run(kernel, starts(4, 2), draws=3, burnin=0, mode="eager")
+    assert results.counts.skipped_updates == 3
+    np.testing.assert_allclose(eh.learnt_factor(results).diag_part(), 0.01)
