@@ -66,7 +66,7 @@ def test_no_input_of_the_program_is_a_compile_time_constant(monkeypatch):
     assert text[text.index("ENTRY") :].count(" parameter(") == len(tf.nest.flatten(inputs))
 
 
-def test_the_cache_serves_no_stale_data_and_keeps_no_model_alive(reference, traces, monkeypatch):
+def test_the_cache_serves_no_stale_data_and_frees_what_it_drops(reference, traces, monkeypatch):
     monkeypatch.setattr(program, "_cache", program._cache.copy())
     monkeypatch.setattr(program, "CACHE_SIZE", 1)
     x = X.copy()

@@ -14,6 +14,7 @@ from entropy_hmc._driver.fingerprint import fingerprint
 from entropy_hmc._driver.models.model import Data, Model
 from entropy_hmc._driver.options import describe
 from entropy_hmc._driver.target import TracedModel
+from entropy_hmc._driver.tracing import fresh_function
 from entropy_hmc._kernel import EntropyAdaptiveHMC
 from entropy_hmc._results import trace_stats
 
@@ -136,7 +137,7 @@ def get_program(
 def _trace(model: Model, options: Data, capacity: int, signature: Any, jit_compile: bool) -> Callable[..., Any]:
     def advance(position: Position, observed: Data, seeds: tf.Tensor, count: tf.Tensor) -> tuple[Position, Records]:
         # The kernel calls the density in several places. As functions, the model's Python runs once for all of them.
-        log_prob, constrain = (tf.function(fn, autograph=False) for fn in (model.log_prob, model.constrain))
+        log_prob, constrain = (fresh_function(fn) for fn in (model.log_prob, model.constrain))
 
         def record(position: Position, observed: Data) -> Records:
             chain_shape = tf.nest.flatten(position.state)[0].shape[:1]
@@ -160,7 +161,7 @@ def _trace(model: Model, options: Data, capacity: int, signature: Any, jit_compi
         _, position, buffers, _, _ = tf.while_loop(lambda index, *_: index < count, step, start)
         return position, tf.nest.map_structure(lambda buffer: buffer.stack(), buffers)
 
-    function = tf.function(advance, autograph=False, jit_compile=jit_compile)
+    function = fresh_function(advance, jit_compile=jit_compile)
     return function.get_concrete_function(
         *signature, tf.TensorSpec([capacity, 2], tf.int32), tf.TensorSpec([], tf.int32)
     )

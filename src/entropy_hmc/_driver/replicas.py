@@ -8,6 +8,7 @@ import tensorflow as tf
 
 from entropy_hmc._driver.models.model import Data
 from entropy_hmc._driver.program import Position, Program, Records
+from entropy_hmc._driver.tracing import fresh_function
 from entropy_hmc._results import pool_results
 
 SeedsByReplica = Callable[[int], np.ndarray]
@@ -51,10 +52,10 @@ class StrategyReplicas(SingleReplica):
         self.count = strategy.num_replicas_in_sync
         ids = strategy.experimental_local_results(self._distribute(lambda replica: replica))
         self.is_chief = 0 in [int(replica) for replica in ids]
-        self._run = tf.function(self._run_chunk, autograph=False)
-        self._pool = tf.function(lambda placed: strategy.run(_pool_in_replica, (placed,)), autograph=False)
-        self._gather = tf.function(lambda rows: strategy.gather(rows, 0), autograph=False, reduce_retracing=True)
-        self._pack = tf.function(lambda placed: strategy.run(_pack, (placed,)), autograph=False)
+        self._run = fresh_function(self._run_chunk)
+        self._pool = fresh_function(lambda placed: strategy.run(_pool_in_replica, (placed,)))
+        self._gather = fresh_function(lambda rows: strategy.gather(rows, 0), reduce_retracing=True)
+        self._pack = fresh_function(lambda placed: strategy.run(_pack, (placed,)))
 
     def agree(self, numbers: list[float]) -> np.ndarray:
         return self._gather(self._distribute(lambda _: tf.constant([numbers], tf.float64))).numpy()

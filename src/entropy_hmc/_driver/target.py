@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._driver.models.model import Data, Model
+from entropy_hmc._driver.tracing import fresh_function
 
 
 class Evaluation(NamedTuple):
@@ -48,7 +49,7 @@ class TracedModel:
 
         shard = split_chains(state, num_replicas)[0]
         with explaining_trace_errors():
-            self.function = tf.function(evaluate, autograph=False).get_concrete_function(shard, model.observed)
+            self.function = fresh_function(evaluate).get_concrete_function(shard, model.observed)
 
     def __call__(self, state: Any) -> Evaluation:
         shards = [self.function(shard, self._observed) for shard in split_chains(state, self._num_replicas)]

@@ -40,7 +40,7 @@ class DensityModel:
             shape = [self.num_chains, *part.shape[rank:]]
             return tf.reshape(part, shape) if rank else tf.broadcast_to(part, shape)
 
-        self._has_loop = not rank and PointDensity(self._call, state).has_loop
+        self._has_loop = not rank and PointDensity(lambda point, _: self._call(point), state, {}).has_loop
         self._start = tf.nest.map_structure(with_one_chain_axis, state)
 
     def log_prob(self, state: Any, observed: Data) -> tf.Tensor:

@@ -16,6 +16,7 @@ from entropy_hmc._driver.models.model import DEFAULT_NUM_CHAINS, Data, flatten_n
 from entropy_hmc._driver.models.values import as_tensor, by_dotted_name, check_observed_shape
 from entropy_hmc._driver.models.vectorise import PointDensity, log_prob_of_chains, map_chains
 from entropy_hmc._driver.models.walk import walk
+from entropy_hmc._driver.tracing import fresh_function
 
 # Stan's choice: the unconstrained coordinates start uniformly within this distance of zero.
 START_RADIUS = 2.0
@@ -63,9 +64,7 @@ class DistributionModel:
         self._initial_values = self._read_initial_state(initial_state)
         self.has_initial_state = bool(self._initial_values)
         self.num_chains = self._count_chains(num_chains)
-        self._point_density = PointDensity(
-            lambda x: self._stacked_terms(x, self.observed), tf.zeros(self._size, self._dtype)
-        )
+        self._point_density = PointDensity(self._stacked_terms, tf.zeros(self._size, self._dtype), self.observed)
         self._batch_verdicts: dict[int, bool] = {}
 
     def log_prob(self, state: tf.Tensor, observed: Data) -> tf.Tensor:
@@ -96,8 +95,9 @@ class DistributionModel:
         """Draws from the prior, which knows the scale of a model in raw units and where a mixture's modes are."""
         if self._initial_values:
             return None
+        seeds = rng.integers(2**31, size=(self.num_chains, 2), dtype=np.int32)
         try:
-            return tf.stack([self._draw_from_prior(seed) for seed in rng.integers(2**31, size=(self.num_chains, 2))])
+            return tf.stack([self._draw_from_prior(tf.constant(seed), self.observed) for seed in seeds])
         except (NotImplementedError, tf.errors.InvalidArgumentError):  # An improper prior, or a draw that overflows.
             return None
 
@@ -154,9 +154,7 @@ class DistributionModel:
         if num_chains not in self._batch_verdicts:
             with tf.init_scope():
                 points = tf.constant(np.random.default_rng(0).uniform(-1, 1, (num_chains, self._size)), self._dtype)
-                verdict = self._point_density.agrees_with(
-                    lambda batch: self._stacked_terms(batch, self.observed), points
-                )
+                verdict = self._point_density.agrees_with(self._stacked_terms, points, self.observed)
             self._batch_verdicts[num_chains] = verdict
         return self._batch_verdicts[num_chains]
 
@@ -243,24 +241,23 @@ class DistributionModel:
             leaves = {key: tf.cast(values.get(key, leaf), leaf.dtype) for key, leaf in leaves.items()}
             return _pack_named(part.dtype, leaves, name)
 
-        return self._unconstrain(choose)
+        return self._unconstrain(choose, self.observed)
 
     @functools.cached_property
-    def _draw_from_prior(self) -> Callable[[np.ndarray], tf.Tensor]:
-        @tf.function(autograph=False, input_signature=[tf.TensorSpec([2], tf.int32)])
-        def draw(seed: tf.Tensor) -> tf.Tensor:
+    def _draw_from_prior(self) -> Callable[[tf.Tensor, Data], tf.Tensor]:
+        def draw(seed: tf.Tensor, observed: Data) -> tf.Tensor:
             seeds = dict(zip(self._latents, tfp.random.split_seed(seed, len(self._latents)), strict=True))
-            return self._unconstrain(lambda name, part, _: part.sample(seed=seeds[name]))
+            return self._unconstrain(lambda name, part, _: part.sample(seed=seeds[name]), observed)
 
-        return lambda seed: draw(seed.astype(np.int32))
+        return fresh_function(draw)
 
-    def _unconstrain(self, choose: Callable[..., Any]) -> tf.Tensor:
+    def _unconstrain(self, choose: Callable[..., Any], observed: Data) -> tf.Tensor:
         """Returns the point at which each latent part has the value `choose(name, part, bijector)`."""
         pieces: list[tf.Tensor] = []
 
         def visit(name: str, part: tfd.Distribution) -> Any:
             if name not in self._latents:
-                return self.observed[name] if name in self.observed else part.mean()
+                return observed[name] if name in observed else part.mean()
             bijector = support_bijector(name, part)
             value = choose(name, part, bijector)
             pieces.extend(tf.cast(tf.reshape(x, [-1]), self._dtype) for x in tf.nest.flatten(bijector.inverse(value)))
