@@ -77,11 +77,12 @@ def get_program(
     position: Position,
     options: Mapping[str, Any],
     jit_compile: bool,
+    dry_run: Callable[[Program], None],
     meanwhile: Callable[[], Any],
 ) -> Program:
     """Returns a compiled program, from the cache if the model's graph and the options are those of an earlier fit.
 
-    `meanwhile` runs while XLA, which does not hold Python's lock, is compiling.
+    `dry_run` makes XLA compile it. That does not hold Python's lock, so `meanwhile` runs at the same time.
     """
     description = describe(options)
     signature = tf.nest.map_structure(tf.TensorSpec.from_tensor, (position, model.observed))
@@ -103,16 +104,17 @@ def get_program(
 
     def build(use_xla: bool) -> Program:
         advance = _trace(model, options, capacity, signature, use_xla)
+        program = Program(advance, capacity, traced.function.captured_inputs)
 
-        def take_no_steps() -> None:
-            with tf.device(device):
-                advance(position, model.observed, tf.zeros([capacity, 2], tf.int32), tf.constant(0))
+        def compile_on_device() -> None:
+            with tf.device(device):  # A new thread has none of the caller's scopes.
+                dry_run(program)
 
         with concurrent.futures.ThreadPoolExecutor(1) as executor:
-            compiling = executor.submit(take_no_steps)
+            compiling = executor.submit(compile_on_device)
             meanwhile()
             compiling.result()
-        return Program(advance, capacity, traced.function.captured_inputs)
+        return program
 
     try:
         program = build(jit_compile)

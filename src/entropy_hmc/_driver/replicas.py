@@ -39,6 +39,10 @@ class SingleReplica:
         placed, records = program.advance(placed, observed, tf.constant(seeds(0)), tf.constant(count))
         return placed, tf.nest.map_structure(lambda buffer: np.asarray(buffer)[:count].copy(), records)
 
+    def dry_run(self, program: Program, placed: Any, observed: Data) -> None:
+        """Takes no steps, which compiles the program for each local device."""
+        program.advance(placed, observed, tf.zeros([program.capacity, 2], tf.int32), tf.constant(0))
+
     def pool(self, placed: Any) -> Any:
         """Makes the learning the same on all replicas."""
         return placed
@@ -79,6 +83,10 @@ class StrategyReplicas(SingleReplica):
         )
         records = [_unpack(row, template) for row in self._gather(rows).numpy()]
         return placed, tf.nest.map_structure(lambda *blocks: np.concatenate(blocks, 1), *records)
+
+    def dry_run(self, program: Program, placed: Any, observed: Data) -> None:
+        seeds = self._distribute(lambda _: tf.zeros([program.capacity, 2], tf.int32))
+        self._run(program.advance, placed, observed, seeds, tf.constant(0))
 
     def pool(self, placed: Any) -> Any:
         return self._pool(placed)

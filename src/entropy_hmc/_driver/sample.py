@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import functools
 import inspect
 import operator
 import os
@@ -102,7 +103,10 @@ def sample(
         run = Run(replicas, model.observed, seed, num_warmup_steps, num_steps, pools_learning, checkpoint, snapshot)
         if snapshot.step < num_steps:
             with contextlib.closing(ProgressBar(num_warmup_steps, num_steps, progress and replicas.is_chief)) as bar:
-                program = get_program(model, traced, positions[0], options, jit_compile, meanwhile=import_arviz)
+                dry_run = functools.partial(replicas.dry_run, placed=snapshot.placed, observed=model.observed)
+                program = get_program(
+                    model, traced, positions[0], options, jit_compile, dry_run, meanwhile=import_arviz
+                )
                 if checkpoint is not None and stored_seed is None and replicas.is_chief:
                     checkpoint.begin(state, seed)
                 run.finish(program, bar)
