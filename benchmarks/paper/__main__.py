@@ -30,6 +30,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--size", choices=SIZES, default="quick", help="full has the paper's lengths and every L from 1 to 10")
     add("--targets", nargs="+", choices=FULL, default=list(FULL), metavar="NAME", help=", ".join(FULL))
     add("--methods", nargs="*", choices=METHOD_NAMES, metavar="NAME", help=f"run only these: {', '.join(METHOD_NAMES)}")
+    add("--steps", nargs="+", type=positive_int, metavar="L", help="the values of L (default: set for each target)")
     add("--seeds", type=positive_int, metavar="N", help="runs of each sampler (default: set for each target)")
     add("--paper-rate", type=float, metavar="RATE", help="adapt with the paper's settings and this learning rate")
     add("--output", type=Path, metavar="FOLDER", help="default: output/paper-SIZE, or output/paper-SIZE-RATE")
@@ -69,11 +70,12 @@ def measure(args: argparse.Namespace, folder: Path) -> None:
     tf.get_logger().setLevel("ERROR")  # every sampler is traced once, which TensorFlow takes for a mistake
     options = {} if args.paper_rate is None else paper_options(args.paper_rate)
     seeds = {"seeds": args.seeds} if args.seeds else {}
+    steps = {"leapfrog_steps": tuple(dict.fromkeys(args.steps))} if args.steps else {}
     chosen = METHOD_NAMES if args.methods is None else args.methods
     convergence = dataclasses.replace(CONVERGENCE[args.size], **seeds)
     for name in args.targets:
         target, plan = targets.load(name, args.data), SIZES[args.size][name]
-        plan = dataclasses.replace(plan, methods=tuple(m for m in plan.methods if m in chosen), **seeds)
+        plan = dataclasses.replace(plan, methods=tuple(m for m in plan.methods if m in chosen), **seeds, **steps)
         complete(folder / "runs.jsonl", RUN_KEYS, name, partial(run_plan, target, plan, options))
         if name in convergence.targets and "entropy" in chosen and not options:
             complete(folder / "convergence.jsonl", CURVE_KEYS, name, partial(run_convergence, target, convergence))
