@@ -27,6 +27,9 @@ _MAX_STEP_OVER_LENGTH = 1.2
 _MIN_STEP_SIZE = 1e-7
 # A whitened force is about one in each coordinate. This is far beyond it.
 _STRAGGLER_FORCE = 4.0
+# β steers acceptance through the optimiser, which lags more and more as its rate falls. This much direct feedback on
+# the size of C keeps the two from oscillating.
+_DAMPING_GAIN = 0.04
 _JUMP_MEMORY = 0.05
 _CENTRE_GAIN, _CENTRE_GAIN_DECAY = 0.3, 0.05
 # Solving the Gaussian part exactly pays when it leaves less than this share of the squared force.
@@ -39,6 +42,19 @@ def initial_multipliers(like: tf.Tensor, settings: AdaptationSettings) -> Multip
     return Multipliers(tf.clip_by_value(one, *settings.beta_range), settings.gamma_range[0] * one, 0 * one)
 
 
+def _excess_acceptance(accept_prob: tf.Tensor, target_accept_prob: tf.Tensor | None) -> tf.Tensor:
+    target = _FIXED_LENGTH_ACCEPTANCE if target_accept_prob is None else target_accept_prob
+    return tf.reduce_mean(accept_prob, -1) - target
+
+
+def damping_scale(
+    beta: tf.Tensor, accept_prob: tf.Tensor, target_accept_prob: tf.Tensor | None, settings: AdaptationSettings
+) -> tf.Tensor:
+    """What to multiply C by. Once β is at its bound, the entropy alone sets the size of C, and this is one."""
+    is_steering = tf.cast(beta < settings.beta_range[1] / 2, beta.dtype)
+    return tf.exp(_DAMPING_GAIN * is_steering * _excess_acceptance(accept_prob, target_accept_prob))
+
+
 def update_multipliers(
     multipliers: Multipliers,
     trajectory: Trajectory,
@@ -47,8 +63,7 @@ def update_multipliers(
     target_accept_prob: tf.Tensor | None,
     settings: AdaptationSettings,
 ) -> Multipliers:
-    target = _FIXED_LENGTH_ACCEPTANCE if target_accept_prob is None else target_accept_prob
-    beta = multipliers.beta * (1 + settings.beta_rate * (tf.reduce_mean(accept_prob, -1) - target))
+    beta = multipliers.beta * (1 + settings.beta_rate * _excess_acceptance(accept_prob, target_accept_prob))
     excess = tf.reduce_mean(penalty(eigenvalue, settings.eigenvalue_threshold)[0], -1)
     jump = tf.reduce_mean(finite_or_zero(trajectory.accept_prob * trajectory.squared_jump), -1)
     return Multipliers(

@@ -14,7 +14,7 @@ from entropy_hmc._preconditioners.couplings import Couplings
 from entropy_hmc._preconditioners.flow import FlowChart
 
 # A network's weights have no natural unit, and hundreds of them act on each output, so Adam is run more gently here.
-_LEARNING_RATE = 5e-3
+_LEARNING_RATE = 8e-3
 _LEARNING_RATE_DECAY = 0.1
 _ADAM = {"beta_1": 0.9, "beta_2": 0.99, "epsilon": 1e-6}
 # The last scale and shift are in whitened units, and have far to go on a curved target.
@@ -23,7 +23,7 @@ _OUTER_PACE = 4.0
 # control variate is known for a flow, so its noise would otherwise set how well the tails are fitted.
 _ENTROPY_WEIGHT = 0.1
 # A chain whose misfit is beyond this counts for less.
-_MAX_MISFIT = 1.0
+_MAX_MISFIT = 3.0
 
 
 def _influence(x: tf.Tensor, limit: float) -> tf.Tensor:

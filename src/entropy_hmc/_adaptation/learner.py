@@ -94,9 +94,7 @@ def _steered(plan: Plan, clock: Clock, state: Adaptation, transition: Transition
     """All that is learnt in the same way whatever the preconditioner: the controllers and the running moments."""
     learning, workings, trajectory = state.learning, state.workings, transition.trajectory
     start, position = trajectory.start, transition.chart.origin
-    hit_wall = controllers.hits_wall(trajectory)
-    # A chain that had to shorten its own steps says nothing in favour of the shared ones.
-    accept_prob = trajectory.accept_prob * transition.step_scale
+    accept_prob, hit_wall = transition.shared_accept_prob, controllers.hits_wall(trajectory)
     misfit = mean_square(tamed(position - start.force))
     seen = moments.update_moments(workings.moments, clock, start.point, misfit, accept_prob, hit_wall)
     workings = workings._replace(moments=seen)
@@ -149,6 +147,10 @@ def learn_linear(plan: Plan, clock: Clock, state: Adaptation, transition: Transi
     centre = controllers.update_centre(learning, clock, start)
 
     state = _steered(plan, clock, state, transition, update)
+    if plan.num_leapfrog_steps is not None and plan.objective.has_entropy and plan.settings.learning_rate_decay < 1:
+        beta, accept_prob = workings.multipliers.beta, transition.shared_accept_prob
+        scale = controllers.damping_scale(beta, accept_prob, plan.target_accept_prob, plan.settings)
+        factor = factor.scaled(scale[..., None] * tf.ones_like(centre))
     learning = state.learning._replace(factor=factor, centre=centre)
     if _chooses_structure(plan, learning):
         learning = _with_structure_chosen(clock, learning, state.workings.moments)

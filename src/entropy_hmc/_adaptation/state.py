@@ -78,3 +78,8 @@ class Transition(NamedTuple):
     step_scale: tf.Tensor  # what each chain multiplied the shared step by, because it was stuck
     is_accepted: tf.Tensor
     point: Point  # where each chain is now
+
+    @property
+    def shared_accept_prob(self) -> tf.Tensor:
+        """The acceptance to steer by. A chain that shortened its own steps says little in favour of the shared ones."""
+        return self.trajectory.accept_prob * self.step_scale
