@@ -126,11 +126,8 @@ def as_tensor(value: Any, dtype: tf.DType) -> tf.Tensor:
 
 def make_plan(options: Mapping[str, Any], dtype: tf.DType) -> Plan:
     def count(value: Any) -> tf.Tensor:
-        return (
-            tf.ensure_shape(as_tensor(value, tf.int32), [])
-            if known_value(value) is None
-            else tf.constant(int(known_value(value)))
-        )
+        known = known_value(value)
+        return tf.ensure_shape(as_tensor(value, tf.int32), []) if known is None else tf.constant(int(known))
 
     def number(name: str) -> tf.Tensor | None:
         return None if options[name] is None else as_tensor(options[name], dtype)

@@ -24,7 +24,9 @@ def three_parts(a, b, c):
 )
 def test_draws_keep_the_structure_of_the_state(container):
     state = container([0.5, np.zeros((2, 1), np.float32), tf.Variable(tf.zeros([1, 2, 2]))])
-    draws, _, results = run(eh.EntropyAdaptiveHMC(three_parts, 5), state, draws=3, burnin=5, mode="eager")
+    draws, _, results = run(
+        eh.EntropyAdaptiveHMC(three_parts, 5, max_leapfrog_steps=2), state, draws=3, burnin=5, mode="eager"
+    )
     tf.nest.assert_same_structure(draws, state)
     assert [part.shape for part in tf.nest.flatten(draws)] == [(3,), (3, 2, 1), (3, 1, 2, 2)]
     assert len(results.accepted_results.grads_target_log_prob) == 3
