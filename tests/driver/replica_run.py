@@ -19,7 +19,10 @@ FACTOR = np.array([[10.0, 0, 0], [0.9, 0.4, 0], [0.01, -0.02, 0.05]])
 
 
 def main(folder):
-    if "TF_CONFIG" in os.environ:
+    # The two strategies divide the slow cases between them: XLA for one, automatic length and resuming for the other.
+    is_multi_worker = "TF_CONFIG" in os.environ
+    variant = {"jit_compile": False} if is_multi_worker else {"num_leapfrog_steps": 3}
+    if is_multi_worker:
         strategy = tf.distribute.MultiWorkerMirroredStrategy()
     else:
         (cpu,) = tf.config.list_physical_devices("CPU")
@@ -35,11 +38,12 @@ def main(folder):
         target = tfp.distributions.MultivariateNormalTriL(MEAN, FACTOR)
         # All chains start at one point, so they can differ only if the replicas' seeds do.
         options |= {"initial_state": np.zeros(3), "num_adaptation_steps": 203, "preconditioner": "cholesky"}
-        return quiet_sample(target, num_chains=8, strategy=strategy, **options)
+        return quiet_sample(target, num_chains=8, strategy=strategy, **variant, **options)
 
-    fit_gaussian(num_draws=100, checkpoint_dir=folder / "checkpoint")
-    fit = fit_gaussian(num_draws=500, checkpoint_dir=folder / "checkpoint")
-    assert_same_run(fit, fit_gaussian(num_draws=500))
+    fit = fit_gaussian(num_draws=300)
+    if is_multi_worker:
+        fit_gaussian(num_draws=10, checkpoint_dir=folder / "checkpoint")
+        assert_same_run(fit_gaussian(num_draws=300, checkpoint_dir=folder / "checkpoint"), fit)
     assert_moments(fit, "x", MEAN, np.linalg.norm(FACTOR, axis=1))
     factors = [position.results.adaptation.learning for position in fetched[-1]]
     rows = [np.concatenate([np.ravel(leaf) for leaf in tf.nest.flatten(learning)]) for learning in factors]

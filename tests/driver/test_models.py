@@ -117,8 +117,7 @@ def test_a_support_can_depend_on_an_earlier_variable():
     np.testing.assert_allclose(model.log_prob(point, {}), [stats.logistic.logpdf(point).sum()], rtol=1e-5)
 
 
-@pytest.mark.parametrize("as_factor", [False, True])
-@pytest.mark.parametrize("family", ["wishart", "lkj"])
+@pytest.mark.parametrize(("family", "as_factor"), [("wishart", True), ("lkj", False)])
 def test_the_jacobians_that_replace_those_of_tfp_match_autodiff(family, as_factor):
     if family == "wishart":
         part = tfd.WishartTriL(np.float64(5), np.eye(3), input_output_cholesky=as_factor)

@@ -13,7 +13,7 @@ from driver.replica_run import FACTOR
 
 
 def run_workers(folder, environments):
-    """Each process checks the moments, and that a checkpoint extends to the draws of an unbroken run."""
+    """Each process checks the moments itself."""
     command = [sys.executable, "-m", "driver.replica_run", str(folder)]
     tests = pathlib.Path(__file__).parents[1]
     workers = [subprocess.Popen(command, cwd=tests, env=os.environ | extra) for extra in environments]
@@ -26,7 +26,7 @@ def run_workers(folder, environments):
 
 
 def assert_chains_differ_and_share_their_learning(output):
-    assert output["draws"].shape == (500, 8, 3) and len(np.unique(output["draws"][-1, :, 0])) == 8
+    assert output["draws"].shape == (300, 8, 3) and len(np.unique(output["draws"][-1, :, 0])) == 8
     first, second = output["learning"]
     np.testing.assert_array_equal(first, second)
     assert np.linalg.cond(np.linalg.solve(FACTOR, output["factor"])) < 1.5

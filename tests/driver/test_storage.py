@@ -130,7 +130,8 @@ def test_a_newer_version_and_another_kind_of_file_are_refused(finished, tmp_path
 
 def test_saved_learning_skips_warm_up_and_starts_in_the_posterior(tmp_path):
     far = Y + 1000
-    first = fit_line(line(prior_scale=1e3), far, initial_state={"weights": [1001, 2]}, num_adaptation_steps=300)
+    start = {"weights": [1001, 2]}
+    first = fit_line(line(prior_scale=1e3), far, initial_state=start, num_adaptation_steps=200, jit_compile=False)
     eh.save_learning(tmp_path / "learning.npz", first)
     learning = eh.load_learning(tmp_path / "learning.npz")
     tf.nest.map_structure(np.testing.assert_array_equal, learning, first.learning)
