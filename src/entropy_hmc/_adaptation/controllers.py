@@ -14,7 +14,7 @@ from entropy_hmc._settings import AdaptationSettings
 _FIXED_LENGTH_ACCEPTANCE = 0.67
 # With automatic trajectories the target rises from the first figure at one step, where a second would double the
 # cost, to the second for long ones, whose targets have stiff regions that a bold step would stick in.
-_ACCEPTANCE = (0.7, 0.82)
+_ACCEPTANCE = (0.62, 0.8)
 # One step of the split integrator is nearly an independence sampler, which sticks in any tail heavier than a
 # Gaussian's unless it is accepted this often.
 _SPLIT_ACCEPTANCE = 0.88

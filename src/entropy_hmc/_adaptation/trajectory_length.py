@@ -27,11 +27,12 @@ _FIRST_CAP, _DOUBLING = 3.0, 0.07
 # How often a chain takes short steps, under leapfrog and under the split integrator, and how short.
 _CAUTION = (0.1, 0.03)
 _LEAST_STEP, _MOST_STEP = 0.2, 0.7
-# Deviations are measured from each chain's own recent mean, with this weight on its last position. A distance that
-# longer trajectories would not cover, such as that to another mode, then does not lengthen them.
-_OWN_MEMORY = 0.25
-# This share of the variance sets the time. A little short of a quarter period costs less than it saves.
-_SHARE = 0.7
+# Deviations are measured from each chain's own recent mean, with this weight on its last position at first. A distance
+# that longer trajectories would not cover, such as that to another mode, then does not lengthen them.
+_OWN_MEMORY = 0.15
+# The time is for the longest variance times this, less that. Near one, stopping short saves more than it costs. Far
+# above, the ridge is usually curved, and reaches further than its variance shows.
+_STRETCH, _DISCOUNT = 2.0, 1.6
 
 
 class LengthState(NamedTuple):
@@ -76,9 +77,10 @@ def update_length(
     """The state after seeing these whitened positions, and the time to integrate for."""
     memory = clock.decayed(_MEMORY, _MEMORY_DECAY)
     has_arrived = clock.steps_since(APPROACH_END) >= 0
-    recent = tf.where(has_arrived, blend(state.recent, tamed(position), _OWN_MEMORY), tamed(position))
+    own_memory = clock.decayed(_OWN_MEMORY, _MEMORY_DECAY)
+    recent = tf.where(has_arrived, blend(state.recent, tamed(position), own_memory), tamed(position))
     # The factor makes the variance that of the draws, if they are independent.
-    position = (tamed(position) - state.recent) * math.sqrt(1 - _OWN_MEMORY / 2)
+    position = (tamed(position) - state.recent) * tf.sqrt(1 - own_memory / 2)
     # The variance is measured along the old direction. One fitted to the same draws would inflate it in high dimension.
     along = dot(position, state.direction[..., None, :])[..., None]
     squares = tf.square(tf.concat([position, along], -1))
@@ -89,5 +91,5 @@ def update_length(
     # The largest of many noisy variances is too large, by about three of their standard errors.
     noise = 1 + 3 * tf.sqrt(memory / row_count(position))
     longest = tf.maximum(variance[..., -1], tf.reduce_max(variance, -1) / noise)
-    length = QUARTER_PERIOD * reach * tf.sqrt(tf.maximum(_SHARE * longest, 1.0))
+    length = QUARTER_PERIOD * reach * tf.sqrt(tf.maximum(_STRETCH * longest - _DISCOUNT, 1.0))
     return LengthState(normalised(blend(state.direction, pull, memory)), variance, recent, reach), length
