@@ -11,6 +11,7 @@ from entropy_hmc._arrays import select, shaped_like
 from entropy_hmc._dynamics import energy
 from entropy_hmc._first_learning import first_learning
 from entropy_hmc._layout import Layout, state_parts
+from entropy_hmc._noise import salted
 from entropy_hmc._options import check_options, make_plan, refuse_unknown, separate_axes
 from entropy_hmc._preconditioners.base import Preconditioner
 from entropy_hmc._results import Counts, EntropyAdaptiveHMCResults, StateResults
@@ -161,7 +162,9 @@ class EntropyAdaptiveHMC(tfp.mcmc.TransitionKernel):
             learning = previous.adaptation.learning
             ratio = tf.cast(previous.step_size, layout.dtype) / tf.reduce_min(learning.step_size)
             adaptation = previous.adaptation._replace(learning=learning._replace(step_size=learning.step_size * ratio))
-            step = take_step(make_plan(self._parameters, layout.dtype), target, point, adaptation, seed)
+            has_own_factor = self._parameters["initial_factor"] is not None
+            step_seed = salted(seed, learning.factor.log_determinant()) if has_own_factor else seed
+            step = take_step(make_plan(self._parameters, layout.dtype), target, point, adaptation, step_seed)
             return _state(layout, step.transition.point), _results(layout, step, previous, seed)
 
 

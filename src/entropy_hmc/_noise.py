@@ -26,6 +26,15 @@ class Noise(NamedTuple):
         return tf.sign(low - tf.floor(low) - 0.5)
 
 
+def salted(seed: tf.Tensor, salt: tf.Tensor) -> tf.Tensor:
+    """A seed that also depends on some numbers.
+
+    TFP's sequential Monte Carlo reuses its seeds in every stage, and momenta that repeat are not a valid refresh. A
+    factor computed from the particles differs between stages, so as salt it makes their momenta independent.
+    """
+    return tf.bitwise.bitwise_xor(seed, tf.bitcast(tf.cast(tf.reduce_sum(salt), tf.float32), tf.int32))
+
+
 def draw_noise(seed: tf.Tensor, like: tf.Tensor) -> Noise:
     dim = like.shape[-1]
     chains = like.shape[:-1].as_list() if like.shape.is_fully_defined() else tf.unstack(tf.shape(like)[:-1])

@@ -99,8 +99,9 @@ def update_step_size(
 
 def update_centre(learning: Learning, clock: Clock, start: Phase) -> tf.Tensor:
     """A moving average of q - CCᵀ∇U, which has the mean of q, and no noise at all on a whitened Gaussian."""
-    # A straggler's force is huge and its Newton step means little.
-    weights = 1 / tf.maximum(mean_square(tamed(start.force)) / _STRAGGLER_FORCE**2, 1.0)
+    # A straggler's force is huge and its Newton step means little. Outside the support it means nothing.
+    is_possible = tf.cast(tf.math.is_finite(start.point.potential), start.force.dtype)
+    weights = is_possible / tf.maximum(mean_square(tamed(start.force)) / _STRAGGLER_FORCE**2, 1.0)
     weights = (weights / tf.reduce_sum(weights, -1, keepdims=True))[..., None]
     mean = tf.reduce_sum(weights * (start.point.position - learning.factor.apply(start.force)), -2)
     averaged = blend(learning.centre, mean, clock.decayed(_CENTRE_GAIN, _CENTRE_GAIN_DECAY))

@@ -8,7 +8,7 @@ from entropy_hmc._adaptation import controllers, moments, stragglers, trajectory
 from entropy_hmc._adaptation.adam import AdamState, initial_adam
 from entropy_hmc._adaptation.factor_update import Update, update_factor
 from entropy_hmc._adaptation.flow_update import update_flow
-from entropy_hmc._adaptation.schedule import STRUCTURE_CHOICE, Clock
+from entropy_hmc._adaptation.schedule import DAMPING_START, STRUCTURE_CHOICE, Clock
 from entropy_hmc._adaptation.state import Adaptation, Plan, Transition, Workings
 from entropy_hmc._arrays import all_finite, finite_or_zero, mean_square, select, tamed
 from entropy_hmc._learning import Learning
@@ -96,7 +96,7 @@ def _steered(plan: Plan, clock: Clock, state: Adaptation, transition: Transition
     start, position = trajectory.start, transition.chart.origin
     accept_prob, hit_wall = transition.shared_accept_prob, controllers.hits_wall(trajectory)
     misfit = mean_square(tamed(position - start.force))
-    seen = moments.update_moments(workings.moments, clock, start.point, misfit, accept_prob, hit_wall)
+    seen = moments.update_moments(workings.moments, clock, learning.centre, start.point, misfit, accept_prob, hit_wall)
     workings = workings._replace(moments=seen)
     if plan.num_leapfrog_steps is None:
         wall_rate = tf.reduce_mean(tf.cast(hit_wall, misfit.dtype), -1)
@@ -150,7 +150,7 @@ def learn_linear(plan: Plan, clock: Clock, state: Adaptation, transition: Transi
     if plan.num_leapfrog_steps is not None and plan.objective.has_entropy and plan.settings.learning_rate_decay < 1:
         beta, accept_prob = workings.multipliers.beta, transition.shared_accept_prob
         scale = controllers.damping_scale(beta, accept_prob, plan.target_accept_prob, plan.settings)
-        factor = factor.scaled(scale[..., None] * tf.ones_like(centre))
+        factor = factor.scaled(tf.where(clock.steps_since(DAMPING_START) < 0, tf.ones_like(centre), scale[..., None]))
     learning = state.learning._replace(factor=factor, centre=centre)
     if _chooses_structure(plan, learning):
         learning = _with_structure_chosen(clock, learning, state.workings.moments)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from entropy_hmc._adaptation.schedule import MOMENTS_START, STRUCTURE_CHOICE, Clock
-from entropy_hmc._arrays import blend, row_count
+from entropy_hmc._arrays import blend, row_count, select
 from entropy_hmc._target import Point
 
 # At equilibrium the gradient's mean is zero. This many of its standard deviations away, the chains still travel.
@@ -45,12 +45,19 @@ def initial_moments(centre: tf.Tensor, potential: tf.Tensor) -> Moments:
 
 
 def update_moments(
-    moments: Moments, clock: Clock, point: Point, misfit: tf.Tensor, accept_prob: tf.Tensor, hit_wall: tf.Tensor
+    moments: Moments,
+    clock: Clock,
+    centre: tf.Tensor,
+    point: Point,
+    misfit: tf.Tensor,
+    accept_prob: tf.Tensor,
+    hit_wall: tf.Tensor,
 ) -> Moments:
     is_fresh = (clock.steps_since(MOMENTS_START) <= 0) | (clock.steps_since(STRUCTURE_CHOICE) == 1)
     count = tf.where(is_fresh, tf.ones_like(moments.count), moments.count + 1)
-    reference = tf.where(is_fresh, point.position[..., 0, :], moments.reference)
-    q, g = point.position - reference[..., None, :], point.gradient
+    reference = tf.where(is_fresh, centre, moments.reference)
+    seen = (point.position - reference[..., None, :], point.gradient, misfit)
+    q, g, misfit = select(tf.math.is_finite(point.potential), seen, tf.nest.map_structure(tf.zeros_like, seen))
     coordinates = tf.reduce_mean(tf.stack([q, g, q * q, g * g, q * g], -3), -2)
     chains = tf.stack([misfit, accept_prob, tf.cast(hit_wall, misfit.dtype)], -2)
     pairs = (moments.coordinates, coordinates), (moments.chains, chains)

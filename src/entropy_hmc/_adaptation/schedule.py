@@ -10,6 +10,8 @@ APPROACH_END = 0.1
 FULL_RATE_END = 0.3
 # Stragglers are moved only this early, so that they have the rest of warm-up to part from their donors.
 RESCUE_END = 0.4
+# With a fixed L, acceptance acts on the size of C directly from here. Any earlier, it would hide the error from β.
+DAMPING_START = 0.65
 # Running moments start afresh twice: to choose the structure, and then to judge whether warm-up settled.
 MOMENTS_START, STRUCTURE_CHOICE = 0.4, 0.65
 # The integrator is chosen in this span, which leaves the step size time to follow.
