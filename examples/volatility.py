@@ -26,7 +26,7 @@ except ModuleNotFoundError:
 tfb, tfd = tfp.bijectors, tfp.distributions
 
 CHAINS, WARM_UP, DRAWS = 10, 500, 500
-THINNING = 6  # steps for each kept draw: the three global parameters mix slowly
+THINNING = 3  # steps for each kept draw: the three global parameters mix slowly
 PLOT = Path("output/volatility.png")
 FIRST_YEAR, LAST_YEAR = 2010.48, 2020.48  # the prices run from 25 June 2010 to 24 June 2020
 RETURNS = np.diff(CLOSING_PRICES) - np.diff(CLOSING_PRICES).mean()

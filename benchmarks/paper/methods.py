@@ -41,7 +41,7 @@ def statistics(results: Any) -> list[tf.Tensor]:
 
 
 def adaptive(target: Target, steps: tf.Tensor, warm_up: tf.Tensor, **options: Any) -> Any:
-    options = {"preconditioner": target.structure, **options}
+    options = {"preconditioner": target.structure, "target_accept_prob": 0.67, **options}  # the paper's target
     return eh.EntropyAdaptiveHMC(target.log_prob, warm_up, num_leapfrog_steps=steps, **options)
 
 

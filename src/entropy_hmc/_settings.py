@@ -69,7 +69,8 @@ class AdaptationSettings:
     def paper(cls, **changes: Any) -> "AdaptationSettings":
         """The paper's thresholds and ranges, with stock Adam at a constant rate and none of the safeguards.
 
-        Use them with a fixed `num_leapfrog_steps`, a `learning_rate` picked for the target and a long warm-up.
+        Use them with a fixed `num_leapfrog_steps`, `target_accept_prob=0.67`, a `learning_rate` picked for the target
+        and a long warm-up.
         """
         settings = cls(
             learning_rate_decay=1.0,

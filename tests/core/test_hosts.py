@@ -114,7 +114,7 @@ def test_sequential_monte_carlo_with_a_factor_from_the_particles():
 
     estimates = np.array([estimate(tf.constant([seed, 0])) for seed in range(40)])
 
-    # TFP 0.25 weighs its last stage before clipping the inverse temperature at one, so whatever the kernel, it estimates
+    # TFP 0.25 weighs its last stage before clipping the inverse temperature at one. Whatever the kernel, it estimates
     # the evidence at the first power past one of its schedule, which halves the effective sample size in each stage.
     def log_kept(old, new):
         return 2 * log_evidence(new) - log_evidence(old) - log_evidence(2 * new - old)

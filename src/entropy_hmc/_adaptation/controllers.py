@@ -10,8 +10,9 @@ from entropy_hmc._dynamics import Phase, Trajectory
 from entropy_hmc._learning import Learning
 from entropy_hmc._settings import AdaptationSettings
 
-# The paper's target for a fixed number of steps, which is optimal in high dimension (Beskos et al. 2013).
-_FIXED_LENGTH_ACCEPTANCE = 0.67
+# With a fixed L: the paper's target for MALA, and a higher one for longer trajectories. At 0.67 those reject in runs
+# so long that, among a thousand coordinates, some coordinate's variance always suffers.
+_MALA_ACCEPTANCE, _FIXED_LENGTH_ACCEPTANCE = 0.67, 0.8
 # With automatic trajectories the target rises from the first figure at one step, where a second would double the
 # cost, to the second for long ones, whose targets have stiff regions that a bold step would stick in.
 _ACCEPTANCE = (0.62, 0.8)
@@ -24,6 +25,8 @@ _BLOW_UP, _BLOW_UP_COST = 10.0, 2.0
 _STEP_GAIN, _STEP_GAIN_DECAY = 0.5, 0.1
 # A step size this far above the trajectory's length covers it in one step, whatever the jitter.
 _MAX_STEP_OVER_LENGTH = 1.2
+# A flow fits worst in the tails, where it has seen few draws and a single step would stick. It takes at least two.
+_MAX_FLOW_STEP_OVER_LENGTH = 0.6
 _MIN_STEP_SIZE = 1e-7
 # A whitened force is about one in each coordinate. This is far beyond it.
 _STRAGGLER_FORCE = 4.0
@@ -42,17 +45,17 @@ def initial_multipliers(like: tf.Tensor, settings: AdaptationSettings) -> Multip
     return Multipliers(tf.clip_by_value(one, *settings.beta_range), settings.gamma_range[0] * one, 0 * one)
 
 
-def _excess_acceptance(accept_prob: tf.Tensor, target_accept_prob: tf.Tensor | None) -> tf.Tensor:
-    target = _FIXED_LENGTH_ACCEPTANCE if target_accept_prob is None else target_accept_prob
+def excess_acceptance(accept_prob: tf.Tensor, num_steps: tf.Tensor, target: tf.Tensor | None) -> tf.Tensor:
+    """How far the mean acceptance of fixed trajectories is above its target."""
+    if target is None:
+        target = blend(_FIXED_LENGTH_ACCEPTANCE, _MALA_ACCEPTANCE, tf.cast(num_steps == 1, accept_prob.dtype))
     return tf.reduce_mean(accept_prob, -1) - target
 
 
-def damping_scale(
-    beta: tf.Tensor, accept_prob: tf.Tensor, target_accept_prob: tf.Tensor | None, settings: AdaptationSettings
-) -> tf.Tensor:
+def damping_scale(beta: tf.Tensor, excess: tf.Tensor, settings: AdaptationSettings) -> tf.Tensor:
     """What to multiply C by. Once β is at its bound, the entropy alone sets the size of C, and this is one."""
     is_steering = tf.cast(beta < settings.beta_range[1] / 2, beta.dtype)
-    return tf.exp(_DAMPING_GAIN * is_steering * _excess_acceptance(accept_prob, target_accept_prob))
+    return tf.exp(_DAMPING_GAIN * is_steering * excess)
 
 
 def update_multipliers(
@@ -63,7 +66,9 @@ def update_multipliers(
     target_accept_prob: tf.Tensor | None,
     settings: AdaptationSettings,
 ) -> Multipliers:
-    beta = multipliers.beta * (1 + settings.beta_rate * _excess_acceptance(accept_prob, target_accept_prob))
+    beta = multipliers.beta * (
+        1 + settings.beta_rate * excess_acceptance(accept_prob, trajectory.num_steps, target_accept_prob)
+    )
     excess = tf.reduce_mean(penalty(eigenvalue, settings.eigenvalue_threshold)[0], -1)
     jump = tf.reduce_mean(finite_or_zero(trajectory.accept_prob * trajectory.squared_jump), -1)
     return Multipliers(
@@ -94,7 +99,8 @@ def update_step_size(
         accept_prob -= _BLOW_UP_COST * tf.cast(trajectory.energy_error > _BLOW_UP, length.dtype)
     error = tf.where(hit_wall, tf.zeros((), length.dtype), accept_prob - target_accept_prob[..., None])
     step_size *= tf.exp(clock.decayed(_STEP_GAIN, _STEP_GAIN_DECAY) * tf.maximum(tf.reduce_mean(error, -1), -1.0))
-    return tf.clip_by_value(step_size, _MIN_STEP_SIZE, _MAX_STEP_OVER_LENGTH * length)
+    longest = length * (_MAX_FLOW_STEP_OVER_LENGTH if learning.flow else _MAX_STEP_OVER_LENGTH)
+    return tf.clip_by_value(step_size, _MIN_STEP_SIZE, longest)
 
 
 def update_centre(learning: Learning, clock: Clock, start: Phase) -> tf.Tensor:

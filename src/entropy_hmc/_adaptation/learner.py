@@ -148,8 +148,9 @@ def learn_linear(plan: Plan, clock: Clock, state: Adaptation, transition: Transi
 
     state = _steered(plan, clock, state, transition, update)
     if plan.num_leapfrog_steps is not None and plan.objective.has_entropy and plan.settings.learning_rate_decay < 1:
-        beta, accept_prob = workings.multipliers.beta, transition.shared_accept_prob
-        scale = controllers.damping_scale(beta, accept_prob, plan.target_accept_prob, plan.settings)
+        accept_prob = transition.shared_accept_prob
+        excess = controllers.excess_acceptance(accept_prob, plan.num_leapfrog_steps, plan.target_accept_prob)
+        scale = controllers.damping_scale(workings.multipliers.beta, excess, plan.settings)
         factor = factor.scaled(tf.where(clock.steps_since(DAMPING_START) < 0, tf.ones_like(centre), scale[..., None]))
     learning = state.learning._replace(factor=factor, centre=centre)
     if _chooses_structure(plan, learning):
