@@ -25,8 +25,13 @@ def normalised(x: tf.Tensor) -> tf.Tensor:
     return x * tf.math.rsqrt(tf.maximum(dot(x, x), 1e-30))[..., None]
 
 
+def is_finite(x: tf.Tensor) -> tf.Tensor:
+    """`tf.math.is_finite`, each use of which takes XLA as long to read as forty arithmetic operations."""
+    return x - x == 0
+
+
 def finite_or_zero(x: tf.Tensor) -> tf.Tensor:
-    return tf.where(tf.math.is_finite(x), x, tf.zeros((), x.dtype))
+    return tf.where(is_finite(x), x, tf.zeros((), x.dtype))
 
 
 def tamed(x: tf.Tensor) -> tf.Tensor:
@@ -63,7 +68,7 @@ def select(condition: tf.Tensor, chosen: Nest, otherwise: Nest) -> Nest:
 def all_finite(nest: Any, group_rank: int) -> tf.Tensor:
     """For each group, whether every number in the nest is finite."""
     sums = [tf.reduce_sum(x, list(range(group_rank, x.shape.rank))) for x in tf.nest.flatten(nest)]
-    return tf.math.is_finite(functools.reduce(tf.add, sums))
+    return is_finite(functools.reduce(tf.add, sums))
 
 
 def shaped_like(nest: Nest, template: Nest) -> Nest:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._arrays import dot, leading, select, shaped_like
+from entropy_hmc._arrays import dot, is_finite, leading, shaped_like
 from entropy_hmc._preconditioners.base import Chart
 from entropy_hmc._target import Point, Target
 
@@ -55,7 +55,7 @@ def _energy_error(start: Phase, end: Phase) -> tf.Tensor:
     # Differences first: in float32 the two energies share most of their digits.
     kinetic = dot(end.velocity - start.velocity, end.velocity + start.velocity) / 2
     error = (end.point.potential - start.point.potential) - (end.log_jacobian - start.log_jacobian) + kinetic
-    is_valid = ~tf.math.is_nan(error) & tf.math.is_finite(tf.reduce_sum(end.point.position, -1))
+    is_valid = ~tf.math.is_nan(error) & is_finite(tf.reduce_sum(end.point.position, -1))
     return tf.where(is_valid, error, tf.constant(float("inf"), error.dtype))
 
 
@@ -67,12 +67,14 @@ def integrate(
     step_size: tf.Tensor,
     num_steps: tf.Tensor,
     frequency: tf.Tensor | None = None,
-    keep_middle: bool = False,
+    keep_middle: tf.Tensor | None = None,
 ) -> Trajectory:
     """Take `num_steps` steps, at one gradient each.
 
     With a frequency ω, the motion under the potential ω²|z|²/2 is solved exactly, as a rotation, and the half kicks on
     either side use only the rest of the force (Shahbaba et al. 2014). ω = 0, or none, is leapfrog.
+
+    `keep_middle` says at run time whether the middle is wanted. Where it is false, the start stands in for it.
     """
     h = step_size[..., None]
     if frequency is not None:
@@ -89,19 +91,29 @@ def integrate(
         if frequency is None:
             return phase.shift + h * phase.velocity, phase.velocity
         z = origin + phase.shift
-        return phase.shift + (cosine - 1) * z + reach * phase.velocity, cosine * phase.velocity - omega * sine * z
+        # Not a sum of three terms: on large states, TensorFlow's graph optimiser rewrites that into a leaking variable.
+        shift = phase.shift - ((1 - cosine) * z - reach * phase.velocity)
+        return shift, cosine * phase.velocity - omega * sine * z
 
-    def step(count: tf.Tensor, phase: Phase, kept: list[Phase]) -> tuple[tf.Tensor, Phase, list[Phase]]:
-        kept = [select(count == num_steps // 2, phase, middle) for middle in kept]
+    def step(count: tf.Tensor, phase: Phase) -> tuple[tf.Tensor, Phase]:
         shift, velocity = drift(kick(phase))
         moved = kick(phase_at(chart, target.at(chart.position(shift)), shift, velocity))
-        return count + 1, shaped_like(moved, phase), kept
+        return count + 1, shaped_like(moved, phase)
 
-    start = phase_at(chart, point, tf.zeros_like(velocity), velocity)
-    _, end, kept = tf.while_loop(
-        lambda count, *_: count < num_steps, step, (tf.constant(0), start, [start] if keep_middle else [])
-    )
-    return Trajectory(start, kept[0] if kept else None, end, step_size, num_steps, _energy_error(start, end))
+    def advance(count: tf.Tensor, phase: Phase, stop: tf.Tensor) -> tuple[tf.Tensor, Phase]:
+        return tf.while_loop(lambda count, _: count < stop, step, (count, phase))
+
+    def leg(count: tf.Tensor, phase: Phase, _: Phase) -> tuple[tf.Tensor, Phase, Phase]:
+        """Go as far as the middle, or from there to the end. As a loop, the two legs share one copy of the target."""
+        stop = tf.where(keep_middle & (count < num_steps // 2), num_steps // 2, num_steps)
+        return *advance(count, phase, stop), phase
+
+    start, middle = phase_at(chart, point, tf.zeros_like(velocity), velocity), None
+    if keep_middle is None:
+        _, end = advance(tf.constant(0), start, num_steps)
+    else:
+        _, end, middle = tf.while_loop(lambda count, *_: count < num_steps, leg, (tf.constant(0), start, start))
+    return Trajectory(start, middle, end, step_size, num_steps, _energy_error(start, end))
 
 
 def metropolis_test(trajectory: Trajectory, uniform: tf.Tensor) -> tf.Tensor:

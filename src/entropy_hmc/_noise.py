@@ -4,7 +4,6 @@ Under XLA each random operation adds about 0.3 s of compilation, and on a CPU Ph
 error function take a third of the time of `tf.random.stateless_normal`.
 """
 
-import math
 from typing import NamedTuple
 
 import tensorflow as tf
@@ -38,11 +37,17 @@ def salted(seed: tf.Tensor, salt: tf.Tensor) -> tf.Tensor:
 def draw_noise(seed: tf.Tensor, like: tf.Tensor) -> Noise:
     dim = like.shape[-1]
     chains = like.shape[:-1].as_list() if like.shape.is_fully_defined() else tf.unstack(tf.shape(like)[:-1])
-    uniform = tf.random.stateless_uniform([*chains, dim + 4], seed, dtype=like.dtype, alg="philox")
+    # The seed is Philox's key as it stands. `tf.random.stateless_uniform` would compile a second generator to mix it.
+    key, counter = tf.bitcast(seed, tf.uint64)[None], tf.zeros([2], tf.uint64)
+    uniform = tf.raw_ops.StatelessRandomUniformV2(
+        shape=[*chains, dim + 4], key=key, counter=counter, alg=tf.random.Algorithm.PHILOX.value, dtype=like.dtype
+    )
     # The midpoints of the generator's grid are symmetric about a half, and never 0 or 1.
     uniform += 2.0 ** -(_MANTISSA_BITS[like.dtype] + 1)
     vectors, first = uniform[..., :dim], (0,) * len(chains)
-    velocity = math.sqrt(2) * tf.math.erfinv(2 * vectors - 1)
+    # XLA would copy the polynomial behind erfinv into every use of the velocity. It never copies a square root.
+    speed = tf.sqrt(2 * tf.square(tf.math.erfinv(2 * vectors - 1)))
+    velocity = tf.where(vectors > 0.5, speed, -speed)
     return Noise(
         velocity,
         vectors,

@@ -1,6 +1,5 @@
 """Checks of the kernel's options, and their conversion to a `Plan`."""
 
-import difflib
 import math
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -10,6 +9,7 @@ import tensorflow as tf
 
 from entropy_hmc._adaptation.objectives import OBJECTIVES
 from entropy_hmc._adaptation.state import Plan
+from entropy_hmc._checks import check_count, did_you_mean
 from entropy_hmc._preconditioners import PRECONDITIONERS
 from entropy_hmc._preconditioners.base import Preconditioner
 from entropy_hmc._results import holds_learning
@@ -36,17 +36,17 @@ def known_value(value: Any) -> np.ndarray | None:
 def refuse_unknown(unknown: Collection[str], allowed: Collection[str]) -> None:
     # Replica exchange rewrites any TypeError with the word "argument" in it, so the message avoids that word.
     for name in unknown:
-        close = difflib.get_close_matches(name, allowed, 1)
-        hint = _STOCK_OPTIONS.get(name, f"Did you mean `{close[0]}`?" if close else "Drop it.")
-        raise TypeError(f"EntropyAdaptiveHMC has no option `{name}`. {hint} The options are: {', '.join(allowed)}.")
+        hint = f" {_STOCK_OPTIONS[name]}" if name in _STOCK_OPTIONS else did_you_mean(name, allowed) or " Drop it."
+        raise TypeError(f"EntropyAdaptiveHMC has no option `{name}`.{hint} The options are: {', '.join(allowed)}.")
 
 
 def _check_count(name: str, value: Any, least: int, hint: str = "") -> None:
+    """TFP's own counts may be tensors, or floats such as 0.8 * 500."""
     known = known_value(value)
     if known is None and tf.is_tensor(value) and value.shape.rank in (0, None):
         return
-    if known is None or known.ndim or known.dtype.kind not in "iuf" or not least <= known < 2**31 or known % 1:
-        raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.{hint}")
+    plain = None if known is None else known.tolist()
+    check_count(name, int(plain) if isinstance(plain, float) and plain.is_integer() else plain, least, hint)
 
 
 def _check_positive(name: str, value: Any, below: float = math.inf, is_scalar: bool = True) -> None:

@@ -45,7 +45,9 @@ def _learn_if_due(
     def once(_: tf.Tensor, state: Adaptation, skipped: tf.Tensor) -> tuple[tf.Tensor, Adaptation, tf.Tensor]:
         return tf.constant(False), *shaped_like(learn(plan, clock, state, transition), (state, skipped))
 
-    _, adaptation, skipped = tf.while_loop(lambda due, *_: due, once, (clock.is_adapting, adaptation, tf.constant(0)))
+    _, *learnt = tf.while_loop(lambda due, *_: due, once, (clock.is_adapting, adaptation, tf.constant(0)))
+    # Without an operation in between, XLA parses the whole loop anew for each output that an enclosing loop carries.
+    adaptation, skipped = tf.nest.map_structure(lambda x: tf.ensure_shape(x, x.shape), learnt)
     return adaptation, skipped
 
 
@@ -79,7 +81,7 @@ def take_step(plan: Plan, target: Target, point: Point, adaptation: Adaptation, 
         step_size * helped.step_scale,
         num_steps,
         frequency=None if is_fixed else learning.frequency,
-        keep_middle=is_fixed and may_adapt,
+        keep_middle=whole.is_adapting if is_fixed and may_adapt else None,
     )
     is_accepted = metropolis_test(trajectory, noise.accept)
     if rescues:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._arrays import finite_or_zero
+from entropy_hmc._arrays import finite_or_zero, is_finite
 from entropy_hmc._layout import Layout, part_names, state_parts
 
 # The step of a finite difference, in posterior standard deviations. float32 needs more to rise above rounding.
@@ -83,7 +83,7 @@ class Target:
         integrator stays reversible and preserves volume.
         """
         potential = -self.layout.group(log_prob)
-        potential = tf.where(tf.math.is_finite(potential), potential, tf.constant(float("inf"), potential.dtype))
+        potential = tf.where(is_finite(potential), potential, tf.constant(float("inf"), potential.dtype))
         return Point(position, potential, finite_or_zero(-self.layout.join(gradients)))
 
     def _evaluate(self, position: tf.Tensor) -> tuple[tf.Tensor, list[tf.Tensor]]:
@@ -108,7 +108,7 @@ class Target:
         moved = self.at(position + step * vector)
         # Beyond a wall the gradient is no guide to the curvature. NaN makes the learner drop the probe.
         unknown = tf.constant(float("nan"), vector.dtype)
-        return tf.where(tf.math.is_finite(moved.potential)[..., None], (moved.gradient - gradient) / step, unknown)
+        return tf.where(is_finite(moved.potential)[..., None], (moved.gradient - gradient) / step, unknown)
 
     def _autodiff_product(self, position: tf.Tensor, vector: tf.Tensor) -> tf.Tensor:
         try:

@@ -88,7 +88,7 @@ def test_ode_solver():
         return solution.states[0]
 
     kernel = eh.EntropyAdaptiveHMC(lambda rate: log_prob(rate, solved(rate)), 60)
-    draws, _, _ = run(kernel, 1 + starts(32) / 4, draws=50, burnin=60, mode="graph")
+    draws, _, _ = run(kernel, 1 + starts(32) / 4, draws=50, burnin=60)
     assert_matches_quadrature(lambda rate: log_prob(rate, tf.exp(-rate)), draws, np.linspace(-1, 3, 400))
 
 

@@ -22,7 +22,9 @@ def trajectory(factor, position, velocity, steps=STEPS, frequency=None, flow=Non
     )
     frequency = None if frequency is None else tf.constant(frequency, tf.float64)
     step_size = tf.fill(position.shape[:-1], tf.constant(step, tf.float64))
-    return integrate(target, chart, target.at(position), velocity, step_size, tf.constant(steps), frequency, True)
+    return integrate(
+        target, chart, target.at(position), velocity, step_size, tf.constant(steps), frequency, tf.constant(True)
+    )
 
 
 @pytest.mark.parametrize("structure", STRUCTURES.values(), ids=STRUCTURES)

@@ -132,16 +132,18 @@ def test_sequential_monte_carlo_with_a_factor_from_the_particles():
 def test_stock_step_size_adapters_steer_the_kernel(wrapper, inner_steps):
     inner = eh.EntropyAdaptiveHMC(standard_normal, inner_steps, step_size=0.3, num_leapfrog_steps=2, name="swapped")
     draws, stats, _ = run(
-        wrapper(inner, 800, target_accept_prob=np.float64(0.6)), starts(10, 20), draws=2000, burnin=800
+        wrapper(inner, 800, target_accept_prob=np.float64(0.6)), starts(10, 20), draws=2400, burnin=400
     )
-    assert abs(np.mean(stats["accept_prob"]) - 0.6) < 0.07
-    assert_moments(draws, resolution=0.1)
+    # Judged while the wrapper steers: its last step size is one point of an oscillation, and sets the later rate.
+    assert_mean(stats["accept_prob"][:400], 0.6, resolution=0.02)
+    assert_moments(draws[400:], resolution=0.1)
 
 
 def test_a_step_size_for_each_part_becomes_the_first_factor():
     kernel = eh.EntropyAdaptiveHMC(lambda a, b: standard_normal(a) - b**2, step_size=[np.array([0.1, 0.2]), 5.0])
-    results = kernel.bootstrap_results([starts(4, 2), starts(4)])
+    results = in_mode(kernel.bootstrap_results)([starts(10, 2), starts(10)])
     np.testing.assert_allclose(results.step_size * eh.learnt_factor(results).diag_part(), [0.1, 0.2, 5])
+    assert_moments(run(kernel, [starts(10, 2), starts(10)])[0][1], 0, np.sqrt(0.5))
 
 
 def test_sample_fold_with_reducers_and_thinning():
@@ -191,5 +193,5 @@ def test_stock_preconditioned_kernels_can_use_the_learnt_factor(name, is_nuts):
         kernel = experimental.PreconditionedNoUTurnSampler(log_prob, **options)
     else:
         kernel = experimental.PreconditionedHamiltonianMonteCarlo(log_prob, num_leapfrog_steps=3, **options)
-    draws, _, _ = run(kernel, tf.zeros((100, 4), tf.float64), draws=10, burnin=10, mode="graph", trace_fn=lambda *_: ())
+    draws, _, _ = run(kernel, tf.zeros((100, 4), tf.float64), draws=10, burnin=10, trace_fn=lambda *_: ())
     assert_moments([factor.solve(x) for x in draws])

@@ -63,15 +63,19 @@ def test_dropped_kernels_leave_nothing_behind():
     assert not any(reference() is not None for reference in references)
 
 
-@pytest.mark.parametrize("structure", ["auto", "diagonal", "banded", "low_rank"])
-def test_no_square_array_in_a_hundred_thousand_dimensions(structure):
+@pytest.mark.parametrize("structure", ["diagonal", "banded", "auto"])
+@pytest.mark.parametrize("mode", ["graph", "xla"])
+def test_no_square_array_in_a_hundred_thousand_dimensions(structure, mode):
     dim, kernel = 100_000, eh.EntropyAdaptiveHMC(lambda x: standard_normal(x / 3), preconditioner=structure)
-    function = in_mode(lambda x: kernel.one_step(x, kernel.bootstrap_results(x), seed=(0, 1))[1], "graph")
+    function = in_mode(lambda x: kernel.one_step(x, kernel.bootstrap_results(x), seed=(0, 1))[1], mode)
     graph = function.get_concrete_function(starts(2, dim)).graph.as_graph_def(add_shapes=True)
     nodes = [*graph.node, *(node for inner in graph.library.function for node in inner.node_def)]
     sizes = [np.prod([d.size for d in shape.dim]) for node in nodes for shape in node.attr["_output_shapes"].list.shape]
     assert 2 * dim <= max(sizes) < 100 * dim
-    assert np.all(np.isfinite(eh.learnt_factor(function(starts(2, dim))).matvec(starts(dim))))
+    for _ in range(2):  # a temporary variable that a graph leaks fails only the next call
+        results = function(starts(2, dim))
+        assert np.all(np.isfinite(eh.learnt_factor(results).matvec(starts(dim))))
+    assert eh.preconditioner_name(results) == structure.replace("auto", "low_rank")
 
 
 def test_warm_start_skips_the_warm_up():

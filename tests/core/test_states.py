@@ -22,10 +22,11 @@ def three_parts(a, b, c):
     "container",
     [list, tuple, Parts._make, lambda parts: dict(zip("cab", np.roll(np.array(parts, object), 1), strict=True))],
 )
-def test_draws_keep_the_structure_of_the_state(container):
+@pytest.mark.parametrize("mode", ["eager", "xla"])
+def test_draws_keep_the_structure_of_the_state(container, mode):
     state = container([0.5, np.zeros((2, 1), np.float32), tf.Variable(tf.zeros([1, 2, 2]))])
     draws, _, results = run(
-        eh.EntropyAdaptiveHMC(three_parts, 5, max_leapfrog_steps=2), state, draws=3, burnin=5, mode="eager"
+        eh.EntropyAdaptiveHMC(three_parts, 5, max_leapfrog_steps=2), state, draws=3, burnin=5, mode=mode
     )
     tf.nest.assert_same_structure(draws, state)
     assert [part.shape for part in tf.nest.flatten(draws)] == [(3,), (3, 2, 1), (3, 1, 2, 2)]
@@ -52,13 +53,22 @@ def test_each_chain_is_accepted_on_its_own(chains):
     assert_moments(np.reshape(draws, (4000, -1)), 0, 30 * np.pi / 2)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("number", [float, np.float32, np.float64, tf.constant, lambda x: tf.constant(x, tf.float64)])
-def test_options_of_any_width_take_the_dtype_of_the_state(dtype, number):
+WIDTHS = [float, np.float32, np.float64, tf.constant, lambda x: tf.constant(x, tf.float64)]
+
+
+@pytest.mark.parametrize(
+    ("dtype", "number", "mode"),
+    [
+        *((dtype, number, "eager") for dtype in (np.float32, np.float64) for number in WIDTHS),
+        (np.float32, WIDTHS[-1], "xla"),
+        (np.float64, tf.constant, "xla"),
+    ],
+)
+def test_options_of_any_width_take_the_dtype_of_the_state(dtype, number, mode):
     options = {"step_size": 0.5, "learning_rate": 0.1, "target_accept_prob": 0.8, "initial_factor": 2.0}
     options = {name: number(value) for name, value in options.items()}
     kernel = eh.EntropyAdaptiveHMC(standard_normal, np.int64(2), max_leapfrog_steps=tf.constant(4, tf.int64), **options)
-    outputs = run(kernel, starts(2, 2, dtype=dtype), draws=1, burnin=0, mode="eager")
+    outputs = run(kernel, starts(2, 2, dtype=dtype), draws=1, burnin=0, mode=mode)
     assert {x.dtype for x in tf.nest.flatten(outputs) if x.dtype.is_floating} == {tf.as_dtype(dtype)}
 
 

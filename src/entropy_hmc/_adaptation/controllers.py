@@ -5,7 +5,7 @@ import tensorflow as tf
 from entropy_hmc._adaptation.entropy import penalty
 from entropy_hmc._adaptation.objectives import Multipliers
 from entropy_hmc._adaptation.schedule import APPROACH_END, INTEGRATOR_CHOICE, Clock
-from entropy_hmc._arrays import blend, finite_or_zero, mean_square, tamed
+from entropy_hmc._arrays import blend, finite_or_zero, is_finite, mean_square, tamed
 from entropy_hmc._dynamics import Phase, Trajectory
 from entropy_hmc._learning import Learning
 from entropy_hmc._settings import AdaptationSettings
@@ -18,7 +18,7 @@ _MALA_ACCEPTANCE, _FIXED_LENGTH_ACCEPTANCE = 0.67, 0.8
 _ACCEPTANCE = (0.62, 0.8)
 # One step of the split integrator is nearly an independence sampler, which sticks in any tail heavier than a
 # Gaussian's unless it is accepted this often.
-_SPLIT_ACCEPTANCE = 0.88
+_SPLIT_ACCEPTANCE = 0.93
 # An energy error this large means a region too stiff for the step, which a mean acceptance hardly shows. It counts as
 # so many rejections more.
 _BLOW_UP, _BLOW_UP_COST = 10.0, 2.0
@@ -28,6 +28,8 @@ _MAX_STEP_OVER_LENGTH = 1.2
 # A flow fits worst in the tails, where it has seen few draws and a single step would stick. It takes at least two.
 _MAX_FLOW_STEP_OVER_LENGTH = 0.6
 _MIN_STEP_SIZE = 1e-7
+# A whitened velocity has a mean square of one. It is seldom above the first of these, plus the second divided by d.
+_ORDINARY_SPEED = (4.0, 20.0)
 # A whitened force is about one in each coordinate. This is far beyond it.
 _STRAGGLER_FORCE = 4.0
 # β steers acceptance through the optimiser, which lags more and more as its rate falls. This much direct feedback on
@@ -38,6 +40,8 @@ _CENTRE_GAIN, _CENTRE_GAIN_DECAY = 0.3, 0.05
 # Solving the Gaussian part exactly pays when it leaves less than this share of the squared force.
 _MAX_RESIDUAL = 0.1
 _RESIDUAL_MEMORY = 0.08
+# One straggler must not keep the average above that for long after it has arrived.
+_MAX_MISFIT = 4.0
 
 
 def initial_multipliers(like: tf.Tensor, settings: AdaptationSettings) -> Multipliers:
@@ -81,7 +85,8 @@ def update_multipliers(
 def hits_wall(trajectory: Trajectory) -> tf.Tensor:
     """Whether a chain left the support at an ordinary speed, rather than because the integrator blew up."""
     end = trajectory.end
-    return ~tf.math.is_finite(end.point.potential) & (mean_square(end.velocity) < 4 + 20 / end.velocity.shape[-1])
+    ordinary = _ORDINARY_SPEED[0] + _ORDINARY_SPEED[1] / end.velocity.shape[-1]
+    return ~is_finite(end.point.potential) & (mean_square(end.velocity) < ordinary)
 
 
 def update_step_size(
@@ -106,18 +111,18 @@ def update_step_size(
 def update_centre(learning: Learning, clock: Clock, start: Phase) -> tf.Tensor:
     """A moving average of q - CCᵀ∇U, which has the mean of q, and no noise at all on a whitened Gaussian."""
     # A straggler's force is huge and its Newton step means little. Outside the support it means nothing.
-    is_possible = tf.cast(tf.math.is_finite(start.point.potential), start.force.dtype)
+    is_possible = tf.cast(is_finite(start.point.potential), start.force.dtype)
     weights = is_possible / tf.maximum(mean_square(tamed(start.force)) / _STRAGGLER_FORCE**2, 1.0)
     weights = (weights / tf.reduce_sum(weights, -1, keepdims=True))[..., None]
     mean = tf.reduce_sum(weights * (start.point.position - learning.factor.apply(start.force)), -2)
     averaged = blend(learning.centre, mean, clock.decayed(_CENTRE_GAIN, _CENTRE_GAIN_DECAY))
     updated = tf.where(clock.steps_since(APPROACH_END) < 0, mean, averaged)
-    return tf.where(tf.math.is_finite(updated), updated, learning.centre)
+    return tf.where(is_finite(updated), updated, learning.centre)
 
 
 def update_residual(residual: tf.Tensor, misfit: tf.Tensor) -> tf.Tensor:
     """A moving average of the squared force that a standard Gaussian leaves unexplained, per coordinate."""
-    return blend(residual, tf.reduce_mean(tf.minimum(misfit, _STRAGGLER_FORCE), -1), _RESIDUAL_MEMORY)
+    return blend(residual, tf.reduce_mean(tf.minimum(misfit, _MAX_MISFIT), -1), _RESIDUAL_MEMORY)
 
 
 def update_frequency(frequency: tf.Tensor, clock: Clock, residual: tf.Tensor) -> tf.Tensor:

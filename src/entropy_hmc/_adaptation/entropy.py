@@ -6,14 +6,14 @@ Gradients are for ascent, in whitened coordinates, with one term for each chain.
 import tensorflow as tf
 
 from entropy_hmc._adaptation.roulette import CURVATURE_WEIGHT, Series
-from entropy_hmc._arrays import bounded, finite_or_zero
+from entropy_hmc._arrays import bounded, finite_or_zero, is_finite
 from entropy_hmc._preconditioners.base import OuterProducts, outer
 from entropy_hmc._settings import AdaptationSettings
 
 
 def is_usable(series: Series) -> tf.Tensor:
     """For each chain, whether all its products were finite."""
-    return tf.math.is_finite(tf.reduce_sum(series.of_resolvent[0], -1))
+    return is_finite(tf.reduce_sum(series.of_resolvent[0], -1))
 
 
 def entropy_gradient(series: Series, probe: tf.Tensor, settings: AdaptationSettings) -> tf.Tensor:

@@ -9,7 +9,7 @@ from entropy_hmc._adaptation.objectives import Multipliers
 from entropy_hmc._adaptation.roulette import CURVATURE_WEIGHT, draw_num_products, roulette
 from entropy_hmc._adaptation.schedule import FULL_RATE_END, Clock
 from entropy_hmc._adaptation.state import Plan, Transition
-from entropy_hmc._arrays import finite_or_zero, mean_square, row_count
+from entropy_hmc._arrays import finite_or_zero, is_finite, mean_square, row_count
 from entropy_hmc._preconditioners.couplings import Couplings
 from entropy_hmc._preconditioners.flow import FlowChart
 
@@ -29,7 +29,7 @@ _MAX_MISFIT = 3.0
 def _influence(x: tf.Tensor, limit: float) -> tf.Tensor:
     """For each chain, what brings a vector within the limit. Zero for one that is not finite."""
     size = tf.sqrt(mean_square(x))
-    return tf.where(tf.math.is_finite(size), 1 / tf.maximum(size / limit, 1.0), tf.zeros((), x.dtype))
+    return tf.where(is_finite(size), 1 / tf.maximum(size / limit, 1.0), tf.zeros((), x.dtype))
 
 
 def update_flow(plan: Plan, clock: Clock, adam: AdamState, multipliers: Multipliers, transition: Transition) -> Update:

@@ -10,7 +10,7 @@ from entropy_hmc._adaptation.factor_update import Update, update_factor
 from entropy_hmc._adaptation.flow_update import update_flow
 from entropy_hmc._adaptation.schedule import DAMPING_START, STRUCTURE_CHOICE, Clock
 from entropy_hmc._adaptation.state import Adaptation, Plan, Transition, Workings
-from entropy_hmc._arrays import all_finite, finite_or_zero, mean_square, select, tamed
+from entropy_hmc._arrays import all_finite, finite_or_zero, is_finite, mean_square, select, tamed
 from entropy_hmc._learning import Learning
 from entropy_hmc._preconditioners.cholesky import Cholesky, CholeskyFactor
 from entropy_hmc._target import Point
@@ -81,7 +81,7 @@ def _with_structure_chosen(clock: Clock, learning: Learning, seen: moments.Momen
 def _diagnosed(state: Adaptation, update: Update, log_jacobian: tf.Tensor) -> Adaptation:
     """Record the entropy and the eigenvalue, as means over the chains whose probes were finite."""
     values = tf.stack([update.series.log_determinant + log_jacobian, update.series.eigenvalue], -2)
-    sums = tf.reduce_sum(tf.concat([finite_or_zero(values), tf.cast(tf.math.is_finite(values), values.dtype)], -2), -1)
+    sums = tf.reduce_sum(tf.concat([finite_or_zero(values), tf.cast(is_finite(values), values.dtype)], -2), -1)
     entropy, eigenvalue = tf.unstack(tf.math.divide_no_nan(sums[..., :2], sums[..., 2:]), axis=-1)
     is_news = update.has_probed | (state.eigenvalue == 0)
     return state._replace(
@@ -100,7 +100,9 @@ def _steered(plan: Plan, clock: Clock, state: Adaptation, transition: Transition
     workings = workings._replace(moments=seen)
     if plan.num_leapfrog_steps is None:
         wall_rate = tf.reduce_mean(tf.cast(hit_wall, misfit.dtype), -1)
-        length_state, length = trajectory_length.update_length(workings.length, clock, position, wall_rate)
+        length_state, length = trajectory_length.update_length(
+            workings.length, clock, position, wall_rate, learning.frequency
+        )
         residual = controllers.update_residual(workings.residual, misfit)
         step_size = controllers.update_step_size(
             learning, clock, trajectory, accept_prob, hit_wall, plan.target_accept_prob
@@ -130,9 +132,9 @@ def _unless_broken(
     update: Update, parameters: Any, adam: AdamState, group_rank: int
 ) -> tuple[Any, AdamState, tf.Tensor]:
     """The update for the groups where it is finite and the old values elsewhere, with the count of the latter."""
-    is_finite = all_finite((update.parameters, update.adam.mean_square), group_rank)
-    parameters, adam = select(is_finite, (update.parameters, update.adam), (parameters, adam))
-    return parameters, adam, tf.reduce_sum(tf.cast(~is_finite, tf.int32))
+    is_whole = all_finite((update.parameters, update.adam.mean_square), group_rank)
+    parameters, adam = select(is_whole, (update.parameters, update.adam), (parameters, adam))
+    return parameters, adam, tf.reduce_sum(tf.cast(~is_whole, tf.int32))
 
 
 def learn_linear(plan: Plan, clock: Clock, state: Adaptation, transition: Transition) -> tuple[Adaptation, tf.Tensor]:

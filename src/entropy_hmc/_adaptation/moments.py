@@ -5,7 +5,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from entropy_hmc._adaptation.schedule import MOMENTS_START, STRUCTURE_CHOICE, Clock
-from entropy_hmc._arrays import blend, row_count, select
+from entropy_hmc._arrays import blend, is_finite, row_count, select
 from entropy_hmc._target import Point
 
 # At equilibrium the gradient's mean is zero. This many of its standard deviations away, the chains still travel.
@@ -57,7 +57,7 @@ def update_moments(
     count = tf.where(is_fresh, tf.ones_like(moments.count), moments.count + 1)
     reference = tf.where(is_fresh, centre, moments.reference)
     seen = (point.position - reference[..., None, :], point.gradient, misfit)
-    q, g, misfit = select(tf.math.is_finite(point.potential), seen, tf.nest.map_structure(tf.zeros_like, seen))
+    q, g, misfit = select(is_finite(point.potential), seen, tf.nest.map_structure(tf.zeros_like, seen))
     coordinates = tf.reduce_mean(tf.stack([q, g, q * q, g * g, q * g], -3), -2)
     chains = tf.stack([misfit, accept_prob, tf.cast(hit_wall, misfit.dtype)], -2)
     pairs = (moments.coordinates, coordinates), (moments.chains, chains)
@@ -82,5 +82,5 @@ def is_settled(moments: Moments, point: Point) -> tf.Tensor:
     # A wall adds boundary terms to the first two identities.
     holds = (is_centred & (spread > _MIN_SPREAD)) | (tf.reduce_max(moments.chains[..., 2, :], -1, keepdims=True) > 0)
     holds &= moments.covariance < _MAX_VIRIAL + error * spread
-    moves = (moments.chains[..., 1, :] > _MIN_ACCEPTANCE) & tf.math.is_finite(point.potential)
+    moves = (moments.chains[..., 1, :] > _MIN_ACCEPTANCE) & is_finite(point.potential)
     return tf.reduce_all(tf.concat([holds, moves], -1))

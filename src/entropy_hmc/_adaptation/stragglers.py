@@ -6,7 +6,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from entropy_hmc._adaptation.schedule import APPROACH_END, RESCUE_END, Clock
-from entropy_hmc._arrays import select
+from entropy_hmc._arrays import is_finite, select
 from entropy_hmc._dynamics import Trajectory
 from entropy_hmc._target import Point
 
@@ -45,7 +45,7 @@ class Ranking(NamedTuple):
 
 def rank_chains(potential: tf.Tensor) -> Ranking:
     order, group_rank = tf.argsort(potential, -1), potential.shape.rank - 1
-    half = tf.maximum(tf.reduce_sum(tf.cast(tf.math.is_finite(potential), tf.int32), -1, keepdims=True) + 1, 2) // 2
+    half = tf.maximum(tf.reduce_sum(tf.cast(is_finite(potential), tf.int32), -1, keepdims=True) + 1, 2) // 2
     median = tf.gather(potential, tf.gather(order, half - 1, batch_dims=group_rank), batch_dims=group_rank)
     return Ranking(order, half, median)
 
@@ -68,7 +68,7 @@ def choose_donors(clock: Clock, point: Point, ranking: Ranking) -> tf.Tensor:
     usual = _STANDARD_DEVIATIONS * math.sqrt(point.position.shape[-1] / 2) + _MARGIN
     is_far = potential > ranking.median + usual + _LEADS * lead
     is_due = (clock.steps_since(APPROACH_END) >= 0) & (clock.step % _RESCUE_INTERVAL == 0)
-    needs_help = is_far & (is_due | ~tf.math.is_finite(potential)) & (clock.steps_since(RESCUE_END) < 0)
+    needs_help = is_far & (is_due | ~is_finite(potential)) & (clock.steps_since(RESCUE_END) < 0)
     ranks = tf.range(tf.shape(potential)[-1]) % ranking.half
     return tf.where(needs_help, tf.gather(ranking.order, ranks, batch_dims=potential.shape.rank - 1), -1)
 

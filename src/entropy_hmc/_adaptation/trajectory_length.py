@@ -33,6 +33,8 @@ _OWN_MEMORY = 0.15
 # The time is for the longest variance times this, less that. Near one, stopping short saves more than it costs. Far
 # above, the ridge is usually curved, and reaches further than its variance shows.
 _STRETCH, _DISCOUNT = 2.0, 1.6
+# Under the split integrator the target is close to Gaussian, and the other directions would near half a period.
+_SPLIT_STRETCH, _SPLIT_DISCOUNT = 1.0, 0.6
 
 
 class LengthState(NamedTuple):
@@ -72,7 +74,7 @@ def cautious_steps(uniform: tf.Tensor, frequency: tf.Tensor) -> tf.Tensor:
 
 
 def update_length(
-    state: LengthState, clock: Clock, position: tf.Tensor, wall_rate: tf.Tensor
+    state: LengthState, clock: Clock, position: tf.Tensor, wall_rate: tf.Tensor, frequency: tf.Tensor
 ) -> tuple[LengthState, tf.Tensor]:
     """The state after seeing these whitened positions, and the time to integrate for."""
     memory = clock.decayed(_MEMORY, _MEMORY_DECAY)
@@ -91,5 +93,6 @@ def update_length(
     # The largest of many noisy variances is too large, by about three of their standard errors.
     noise = 1 + 3 * tf.sqrt(memory / row_count(position))
     longest = tf.maximum(variance[..., -1], tf.reduce_max(variance, -1) / noise)
-    length = QUARTER_PERIOD * reach * tf.sqrt(tf.maximum(_STRETCH * longest - _DISCOUNT, 1.0))
+    square = blend(_STRETCH * longest - _DISCOUNT, _SPLIT_STRETCH * longest - _SPLIT_DISCOUNT, frequency)
+    length = QUARTER_PERIOD * reach * tf.sqrt(tf.maximum(square, 1.0))
     return LengthState(normalised(blend(state.direction, pull, memory)), variance, recent, reach), length

@@ -1,10 +1,8 @@
 """The entry point, which puts the driver's parts together."""
 
 import contextlib
-import difflib
 import functools
 import inspect
-import operator
 import os
 import pathlib
 import warnings
@@ -13,6 +11,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from entropy_hmc._checks import check_count, did_you_mean
 from entropy_hmc._driver import seeds
 from entropy_hmc._driver.models.build import build_model
 from entropy_hmc._driver.models.model import Model
@@ -71,8 +70,10 @@ def sample(
     """
     if not tf.executing_eagerly():
         raise RuntimeError("sample() compiles its own program. Inside a tf.function, use EntropyAdaptiveHMC instead.")
-    num_draws = _positive_count(num_draws, "num_draws")
-    num_chains = None if num_chains is None else _positive_count(num_chains, "num_chains")
+    check_count("num_draws", num_draws, 1)
+    if num_chains is not None:
+        check_count("num_chains", num_chains, 1)
+        num_chains = int(num_chains)
     seed = seeds.as_seed(seed)
     options = _complete_options(kernel_options)
     num_warmup_steps = int(options["num_adaptation_steps"])
@@ -99,7 +100,7 @@ def sample(
 
         state, positions = _bootstrap(model, traced, options, seed, replicas)
         snapshot = _first_snapshot(positions, checkpoint, replicas, pools_learning)
-        num_steps = num_warmup_steps + num_draws
+        num_steps = num_warmup_steps + int(num_draws)
         run = Run(replicas, model.observed, seed, num_warmup_steps, num_steps, pools_learning, checkpoint, snapshot)
         if snapshot.step < num_steps:
             with contextlib.closing(ProgressBar(num_warmup_steps, num_steps, progress and replicas.is_chief)) as bar:
@@ -117,23 +118,13 @@ def sample(
     return fit
 
 
-def _positive_count(value: Any, name: str) -> int:
-    try:
-        count = operator.index(value)
-    except TypeError:
-        raise TypeError(f"`{name}` must be an integer, but it is {value!r}.") from None
-    if count < 1:
-        raise ValueError(f"`{name}` must be at least 1, but it is {count}.")
-    return count
-
-
 def _complete_options(given: dict[str, Any]) -> dict[str, Any]:
     """Has the kernel check its options before any slow work, and fills in its defaults."""
     kernel_names = list(EntropyAdaptiveHMC(tf.identity).parameters)
     kernel_names.remove("target_log_prob_fn")
     names = [*list(inspect.signature(sample).parameters)[1:-1], *kernel_names]
     for name in given.keys() - kernel_names:
-        guess = "".join(f" Did you mean `{match}`?" for match in difflib.get_close_matches(name, names, 1))
+        guess = did_you_mean(name, names)
         raise TypeError(f"sample() has no option `{name}`.{guess} The options are: {', '.join(names)}.")
     if given.get("warm_start") is not None:
         given = {**given, "warm_start": learning_of(given["warm_start"])}

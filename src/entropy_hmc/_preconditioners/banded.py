@@ -7,9 +7,10 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from entropy_hmc._arrays import leading
+from entropy_hmc._checks import check_count
 from entropy_hmc._preconditioners import band_algebra
 from entropy_hmc._preconditioners.band_operator import InverseBandOperator
-from entropy_hmc._preconditioners.base import Factor, OuterProducts, Preconditioner, check_count, spectral_shrinkage
+from entropy_hmc._preconditioners.base import Factor, OuterProducts, Preconditioner, spectral_shrinkage
 from entropy_hmc._preconditioners.low_rank import with_directions
 
 
@@ -62,7 +63,6 @@ class BandedFactor(NamedTuple):
                 lambda x: band_algebra.multiply(change, self.apply(x)),
                 lambda x: self.apply_transpose(band_algebra.multiply_transpose(change, x)),
                 terms.right[..., :1, :],
-                iterations=2,
             )
             return BandedFactor((self.band - leading(shrinkage, change) * change) * tf.exp(-step[..., :1, :]))
 

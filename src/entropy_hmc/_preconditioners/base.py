@@ -1,12 +1,13 @@
 """What the integrator and the learner ask of a preconditioner."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import tensorflow as tf
 
-from entropy_hmc._arrays import dot, normalised
+from entropy_hmc._arrays import dot
 
 # One update may change the whitened coordinates by at most this spectral norm. Entry by entry Adam's steps are small,
 # but d² of them that agree would fold the factor over.
@@ -93,8 +94,12 @@ class LinearChart:
     """q = centre + Cz."""
 
     def __init__(self, factor: Factor, centre: tf.Tensor, anchor: tf.Tensor) -> None:
-        self.factor, self.anchor = factor, anchor
-        self.origin = factor.solve(anchor - centre[..., None, :])
+        self.factor, self.centre, self.anchor = factor, centre, anchor
+
+    @functools.cached_property
+    def origin(self) -> tf.Tensor:
+        """Computed on demand, since a frozen leapfrog step has no use for it."""
+        return self.factor.solve(self.anchor - self.centre[..., None, :])
 
     def position(self, shift: tf.Tensor) -> tf.Tensor:
         return self.anchor + self.factor.apply(shift)
@@ -121,14 +126,9 @@ def spectral_shrinkage(
     apply: Callable[[tf.Tensor], tf.Tensor],
     apply_transpose: Callable[[tf.Tensor], tf.Tensor],
     start: tf.Tensor,
-    iterations: int,
 ) -> tf.Tensor:
-    """What a step E must be multiplied by to respect `MAX_SPECTRAL_STEP`, by power iteration on EᵀE from one row."""
-    for _ in range(iterations):
-        start = apply_transpose(normalised(apply(start)))
-    return tf.math.rsqrt(tf.maximum(dot(start, start)[..., 0] / MAX_SPECTRAL_STEP**2, 1.0))
-
-
-def check_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
-        raise ValueError(f"`{name}` must be an integer of at least {least}, not {value!r}.")
+    """What a step E must be multiplied by to respect `MAX_SPECTRAL_STEP`, by two power iterations on EᵀE from a row."""
+    last = apply(apply_transpose(apply(start)))
+    image = apply_transpose(last)
+    square = tf.math.divide_no_nan(dot(image, image), dot(last, last))[..., 0]
+    return tf.math.rsqrt(tf.maximum(square / MAX_SPECTRAL_STEP**2, 1.0))

@@ -65,7 +65,7 @@ class CholeskyFactor(NamedTuple):
             def times(x: tf.Tensor) -> tf.Tensor:
                 return tf.matmul(x, off_diagonal)
 
-            shrinkage = spectral_shrinkage(times, times, terms.right[..., :1, :], iterations=2)
+            shrinkage = spectral_shrinkage(times, times, terms.right[..., :1, :])
             change = 2 * shrinkage[..., None, None] * tf.linalg.band_part(off_diagonal, -1, 0)
             return CholeskyFactor.of(tf.matmul(self.lower, change + identity * tf.exp(step)))
 

@@ -8,12 +8,12 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._arrays import dot, leading, normalised, row_count
+from entropy_hmc._checks import check_count
 from entropy_hmc._preconditioners.base import (
     MAX_SPECTRAL_STEP,
     Factor,
     OuterProducts,
     Preconditioner,
-    check_count,
 )
 from entropy_hmc._preconditioners.diagonal import DiagonalFactor
 

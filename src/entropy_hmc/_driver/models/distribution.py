@@ -1,6 +1,5 @@
 """A TFP distribution, joint or plain, as a model whose state is one unconstrained array [chains, d]."""
 
-import difflib
 import functools
 import math
 from collections.abc import Callable
@@ -11,6 +10,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from tensorflow_probability import distributions as tfd
 
+from entropy_hmc._checks import did_you_mean
 from entropy_hmc._driver.models.constraints import support_bijector
 from entropy_hmc._driver.models.model import DEFAULT_NUM_CHAINS, Data, flatten_named
 from entropy_hmc._driver.models.values import as_tensor, by_dotted_name, check_observed_shape
@@ -277,5 +277,5 @@ def _pack_named(structure: Any, leaves: dict[str, tf.Tensor], name: str) -> Any:
 def _check_names(given: Data, names: list[str], keyword: str) -> None:
     for name in given:
         if name not in names:
-            guess = "".join(f" Did you mean '{match}'?" for match in difflib.get_close_matches(name, names, 1))
+            guess = did_you_mean(name, names)
             raise ValueError(f"`{keyword}` names '{name}', which is not among the model's variables {names}.{guess}")
