@@ -20,9 +20,12 @@ _ACCEPTANCE = (0.62, 0.8)
 # Gaussian's unless it is accepted this often.
 _SPLIT_ACCEPTANCE = 0.93
 # An energy error this large means a region too stiff for the step, which a mean acceptance hardly shows. It counts as
-# so many rejections more.
-_BLOW_UP, _BLOW_UP_COST = 10.0, 2.0
+# so many rejections more for each step of the trajectory, within a range: a chain that needs many steps to cross the
+# target also needs long to leave a region where it sticks.
+_BLOW_UP, _BLOW_UP_COST, _BLOW_UP_COST_RANGE = 10.0, 1.0, (2.0, 30.0)
 _STEP_GAIN, _STEP_GAIN_DECAY = 0.5, 0.1
+# One blow-up among few chains must not undo the step.
+_MAX_ERROR = 3.0
 # A step size this far above the trajectory's length covers it in one step, whatever the jitter.
 _MAX_STEP_OVER_LENGTH = 1.2
 # A flow fits worst in the tails, where it has seen few draws and a single step would stick. It takes at least two.
@@ -101,9 +104,12 @@ def update_step_size(
     if target_accept_prob is None:
         at_one_step = blend(_ACCEPTANCE[0], _SPLIT_ACCEPTANCE, learning.frequency)
         target_accept_prob = blend(_ACCEPTANCE[1], at_one_step, tf.minimum(step_size / length, 1.0))
-        accept_prob -= _BLOW_UP_COST * tf.cast(trajectory.energy_error > _BLOW_UP, length.dtype)
+        cost = tf.clip_by_value(_BLOW_UP_COST * length / step_size, *_BLOW_UP_COST_RANGE)[..., None]
+        accept_prob -= cost * tf.cast(trajectory.energy_error > _BLOW_UP, length.dtype)
     error = tf.where(hit_wall, tf.zeros((), length.dtype), accept_prob - target_accept_prob[..., None])
-    step_size *= tf.exp(clock.decayed(_STEP_GAIN, _STEP_GAIN_DECAY) * tf.maximum(tf.reduce_mean(error, -1), -1.0))
+    step_size *= tf.exp(
+        clock.decayed(_STEP_GAIN, _STEP_GAIN_DECAY) * tf.maximum(tf.reduce_mean(error, -1), -_MAX_ERROR)
+    )
     longest = length * (_MAX_FLOW_STEP_OVER_LENGTH if learning.flow else _MAX_STEP_OVER_LENGTH)
     return tf.clip_by_value(step_size, _MIN_STEP_SIZE, longest)
 
