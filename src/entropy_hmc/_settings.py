@@ -25,8 +25,8 @@ class AdaptationSettings:
       control_variate: Whether to write the gradient of log det C with the roulette's own probe, which cancels
         the noise near the optimum.
       max_influence: The most that one chain adds to a gradient, as a multiple of its usual size at the optimum.
-      guided_start: Whether to take the first scales from the first gradient, and let a chain that keeps rejecting
-        shorten its own steps during warm-up.
+      guided_start: Whether to take the first scales from the first gradient, forgive the rounding errors of a far
+        start, and let a chain that keeps rejecting shorten its own steps during warm-up.
     """
 
     learning_rate_decay: float = 0.015

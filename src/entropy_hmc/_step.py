@@ -83,6 +83,8 @@ def take_step(plan: Plan, target: Target, point: Point, adaptation: Adaptation, 
         frequency=None if is_fixed else learning.frequency,
         keep_middle=whole.is_adapting if is_fixed and may_adapt else None,
     )
+    if plan.settings.guided_start and may_adapt:
+        trajectory = stragglers.without_rounding(trajectory, clock)
     is_accepted = metropolis_test(trajectory, noise.accept)
     if rescues:
         is_accepted = stragglers.settle_rescues(trajectory, is_accepted, helped.donor)

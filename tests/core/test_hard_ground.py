@@ -116,6 +116,27 @@ def test_poisson_regression_recovers_from_a_chain_in_huge_curvature(rescue):
         assert np.all(np.abs(np.mean(draws, 0) - mode) < 0.4 * sd)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_regression_in_raw_units_is_whitened_from_near_zero_and_from_a_vague_prior(dtype):
+    random = np.random.default_rng(0)
+    design = np.c_[np.ones(300), random.uniform(1900, 2000, 300), random.uniform(0, 500, 300)]
+    y = design @ [-2e6, 1e3, 3e3] + 5e4 * random.normal(size=300)
+    mean, (squares,), *_ = np.linalg.lstsq(design, y, rcond=None)
+    sd = np.sqrt(np.diag(np.linalg.inv(design.T @ design)) * squares / (300 - 5))
+
+    def log_prob(x):
+        residuals = y.astype(dtype) - tf.matmul(x[..., :3], design.T.astype(dtype))
+        return standard_normal(residuals * tf.exp(-x[..., 3:])) - 300 * x[..., 3]
+
+    fit = in_mode(lambda state, seed: chain(eh.EntropyAdaptiveHMC(log_prob), state, seed=seed))
+    for seed in range(4):
+        vague = random.normal([0, 0, 0, 10], [1e8, 1e5, 1e5, 3], (10, 4)).astype(dtype)
+        for state in (starts(10, 4, dtype=dtype, seed=seed), tf.constant(vague)):
+            draws, stats, results = fit(state, tf.constant([seed, 0]))
+            assert results.adaptation.is_settled and np.mean(stats["leapfrogs_taken"]) < 4
+            assert_moments(draws[..., :3], mean, sd)
+
+
 def test_improper_two_moded_and_funnel_targets_give_finite_draws():
     def log_prob(x):
         flat = 0 * x[0, :, 0] - x[0, :, 1] ** 2

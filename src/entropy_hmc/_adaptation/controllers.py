@@ -4,7 +4,7 @@ import tensorflow as tf
 
 from entropy_hmc._adaptation.entropy import penalty
 from entropy_hmc._adaptation.objectives import Multipliers
-from entropy_hmc._adaptation.schedule import APPROACH_END, INTEGRATOR_CHOICE, Clock
+from entropy_hmc._adaptation.schedule import APPROACH_END, FULL_RATE_END, INTEGRATOR_CHOICE, Clock
 from entropy_hmc._arrays import blend, finite_or_zero, is_finite, mean_square, tamed
 from entropy_hmc._dynamics import Phase, Trajectory
 from entropy_hmc._learning import Learning
@@ -104,7 +104,9 @@ def update_step_size(
     if target_accept_prob is None:
         at_one_step = blend(_ACCEPTANCE[0], _SPLIT_ACCEPTANCE, learning.frequency)
         target_accept_prob = blend(_ACCEPTANCE[1], at_one_step, tf.minimum(step_size / length, 1.0))
-        cost = tf.clip_by_value(_BLOW_UP_COST * length / step_size, *_BLOW_UP_COST_RANGE)[..., None]
+        # While chains still travel, the length says little.
+        steps = tf.where(clock.steps_since(FULL_RATE_END) < 0, tf.ones_like(length), length / step_size)
+        cost = tf.clip_by_value(_BLOW_UP_COST * steps, *_BLOW_UP_COST_RANGE)[..., None]
         accept_prob -= cost * tf.cast(trajectory.energy_error > _BLOW_UP, length.dtype)
     error = tf.where(hit_wall, tf.zeros((), length.dtype), accept_prob - target_accept_prob[..., None])
     step_size *= tf.exp(

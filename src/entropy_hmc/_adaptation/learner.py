@@ -15,10 +15,12 @@ from entropy_hmc._learning import Learning
 from entropy_hmc._preconditioners.cholesky import Cholesky, CholeskyFactor
 from entropy_hmc._target import Point
 
-# The first scale is a guess, and is kept within this factor of one.
-_MAX_FIRST_SCALE = 1e6
+# The first scale is a guess, and is kept in this range. Raw units give huge gradients, and a mode gives tiny ones.
+_FIRST_SCALE_RANGE = (1e-10, 1e6)
 # The dense factor is still noisy when it is judged, so a diagonal one must beat it by this factor.
 _DIAGONAL_ADVANTAGE = 0.9
+# Noise alone never makes a dense factor worse than this. One that loses to so poor a diagonal has yet to converge.
+_MAX_DIAGONAL_MISFIT = 10.0
 _MIN_STEPS_TO_CHOOSE = 10
 
 
@@ -57,7 +59,7 @@ def _with_first_scale(plan: Plan, clock: Clock, learning: Learning, start: Point
         is_known = tf.cast(start.gradient != 0, scale.dtype)
         log_size = tf.reduce_sum(tf.math.xlogy(is_known, tf.abs(start.gradient)), -2)
         scale = tf.exp(-0.5 * tf.math.divide_no_nan(log_size, tf.reduce_sum(is_known, -2)))
-        scale = tf.clip_by_value(scale, 1 / _MAX_FIRST_SCALE, _MAX_FIRST_SCALE)
+        scale = tf.clip_by_value(scale, *_FIRST_SCALE_RANGE)
     is_first = clock.step == 0
     return learning._replace(
         factor=learning.factor.scaled(tf.where(is_first, scale, tf.ones_like(learning.centre))),
@@ -71,9 +73,9 @@ def _chooses_structure(plan: Plan, learning: Learning) -> bool:
 
 def _with_structure_chosen(clock: Clock, learning: Learning, seen: moments.Moments) -> Learning:
     """Drop the dense factor if the best diagonal one would have fitted the same draws better."""
-    scale, relative_misfit = moments.best_diagonal(seen)
+    scale, misfit, dense_misfit = moments.best_diagonal(seen)
     is_due = (clock.steps_since(STRUCTURE_CHOICE) == 0) & (seen.count > _MIN_STEPS_TO_CHOOSE)
-    drops = is_due & (relative_misfit < _DIAGONAL_ADVANTAGE)
+    drops = is_due & (misfit < tf.minimum(_DIAGONAL_ADVANTAGE * dense_misfit, _MAX_DIAGONAL_MISFIT))
     factor = select(drops, Cholesky().from_scale(scale), learning.factor)
     return learning._replace(factor=factor, is_diagonal=learning.is_diagonal | drops)
 

@@ -64,13 +64,13 @@ def update_moments(
     return Moments(count, reference, *(tf.where(is_fresh, new, blend(old, new, 1 / count)) for old, new in pairs))
 
 
-def best_diagonal(moments: Moments) -> tuple[tf.Tensor, tf.Tensor]:
-    """The diagonal scale with the least misfit |z - g̃|², and that misfit as a fraction of the present factor's."""
+def best_diagonal(moments: Moments) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    """The diagonal scale with the least misfit |z - g̃|², that misfit, and the present factor's."""
     of_position, of_gradient = moments.deviations
     scale = tf.sqrt(of_position / of_gradient)
     # Where a deviation is zero there is no such scale, and the NaN loses every comparison.
     misfit = 2 * tf.reduce_mean(of_position * of_gradient - moments.covariance + 0 * tf.math.log(scale), -1)
-    return scale, misfit / tf.reduce_mean(moments.chains[..., 0, :], -1)
+    return scale, misfit, tf.reduce_mean(moments.chains[..., 0, :], -1)
 
 
 def is_settled(moments: Moments, point: Point) -> tf.Tensor:

@@ -6,6 +6,8 @@ import tensorflow as tf
 
 # Chains find the typical set and the scales find their order of magnitude. Only curvature is trusted until then.
 APPROACH_END = 0.1
+# From here a majority may be moved to a few better chains. Until then each has had time to find a mode of its own.
+GATHERING_START = 0.15
 # The learning rate holds until here, and then falls geometrically.
 FULL_RATE_END = 0.3
 # Stragglers are moved only this early, so that they have the rest of warm-up to part from their donors.

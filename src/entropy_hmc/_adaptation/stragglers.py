@@ -3,10 +3,11 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._adaptation.schedule import APPROACH_END, RESCUE_END, Clock
-from entropy_hmc._arrays import is_finite, select
+from entropy_hmc._adaptation.schedule import APPROACH_END, GATHERING_START, RESCUE_END, Clock
+from entropy_hmc._arrays import is_finite, mean_square, select
 from entropy_hmc._dynamics import Trajectory
 from entropy_hmc._target import Point
 
@@ -18,10 +19,16 @@ _SHRINK, _REGROW, _CREDIT_RANGE = 0.5, 1.5, (1e-12, 4.0)
 # many times as far as the best chain's is below it. The last matters in a hierarchy, where healthy chains differ by
 # thousands, and moving the higher ones would drive them all down the funnel.
 _STANDARD_DEVIATIONS, _MARGIN, _LEADS = 5.0, 10.0, 4.0
+# A chain this far above the best one, for each dimension, is no healthy chain of a hierarchy, however many share its
+# plight: its region could hold mass only by being e²⁰ times as wide in every direction.
+_LOG_WIDTH = 20.0
 # Between attempts, a chain whose target differs from its donor's goes on sampling its own.
 _RESCUE_INTERVAL = 5
 # A trajectory from the donor's position has an energy error beyond this if the two chains' targets differ.
 _MAX_RESCUE_ERROR = 5.0
+# Far out, the potential is so large that rounding alone gives energy errors of up to this many units in its last place.
+# A chain is that far out if such an error is under this share of its squared force.
+_ROUNDING_UNITS, _ROUNDING_SHARE = 100.0, 1e-3
 
 
 class Stragglers(NamedTuple):
@@ -35,6 +42,15 @@ class Stragglers(NamedTuple):
 
 def no_stragglers(potential: tf.Tensor) -> Stragglers:
     return Stragglers(tf.ones_like(potential), tf.zeros_like(potential, tf.int32) - 1)
+
+
+def without_rounding(trajectory: Trajectory, clock: Clock) -> Trajectory:
+    """Early in warm-up, forgive errors that no shorter step would cure. They would shrink the step to nothing."""
+    start, error = trajectory.start, trajectory.energy_error
+    rounding = _ROUNDING_UNITS * float(np.finfo(error.dtype.as_numpy_dtype).eps) * tf.abs(start.point.potential)
+    is_rounding = (error > 0) & (error < tf.minimum(rounding, _ROUNDING_SHARE * mean_square(start.force)))
+    is_early = (clock.step > 0) & (clock.steps_since(RESCUE_END) < 0)
+    return trajectory._replace(energy_error=tf.where(is_rounding & is_early, tf.zeros_like(error), error))
 
 
 class Ranking(NamedTuple):
@@ -63,13 +79,15 @@ def update_credit(stragglers: Stragglers, accept_prob: tf.Tensor, potential: tf.
 
 def choose_donors(clock: Clock, point: Point, ranking: Ranking) -> tf.Tensor:
     """For each straggler, one of the better half of the chains. An impossible start is helped at once."""
-    potential = point.potential
-    lead = ranking.median - tf.reduce_min(potential, -1, keepdims=True)
-    usual = _STANDARD_DEVIATIONS * math.sqrt(point.position.shape[-1] / 2) + _MARGIN
-    is_far = potential > ranking.median + usual + _LEADS * lead
+    potential, dim = point.potential, point.position.shape[-1]
+    best = tf.reduce_min(potential, -1, keepdims=True)
+    usual = _STANDARD_DEVIATIONS * math.sqrt(dim / 2) + _MARGIN
+    is_far = potential > ranking.median + usual + _LEADS * (ranking.median - best)
+    is_far |= (potential > best + usual + _LOG_WIDTH * dim) & (clock.steps_since(GATHERING_START) >= 0)
+    num_donors = tf.clip_by_value(tf.reduce_sum(tf.cast(~is_far, tf.int32), -1, keepdims=True), 1, ranking.half)
     is_due = (clock.steps_since(APPROACH_END) >= 0) & (clock.step % _RESCUE_INTERVAL == 0)
     needs_help = is_far & (is_due | ~is_finite(potential)) & (clock.steps_since(RESCUE_END) < 0)
-    ranks = tf.range(tf.shape(potential)[-1]) % ranking.half
+    ranks = tf.range(tf.shape(potential)[-1]) % num_donors
     return tf.where(needs_help, tf.gather(ranking.order, ranks, batch_dims=potential.shape.rank - 1), -1)
 
 

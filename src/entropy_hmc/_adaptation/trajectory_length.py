@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._adaptation.schedule import APPROACH_END, Clock
+from entropy_hmc._adaptation.schedule import APPROACH_END, FULL_RATE_END, Clock
 from entropy_hmc._arrays import blend, dot, normalised, row_count, tamed
 
 QUARTER_PERIOD = math.pi / 2
@@ -19,6 +19,8 @@ _JITTER = (0.1, 0.8)
 _MEMORY, _MEMORY_DECAY = 0.15, 0.1
 # No draw counts as further out than this many of the standard deviations seen so far.
 _MAX_DEVIATIONS = 5.0
+# Early on the factor may be too small by any amount. A variance above this would take long to forget once it has grown.
+_MAX_EARLY_VARIANCE = 1e4
 # While more trajectories than this end beyond a wall, they are shortened. Smaller steps would not help.
 _WALL_RATE = 0.25
 # Early trajectories are cut to this many steps, doubling at each such fraction of warm-up: until the factor has
@@ -88,6 +90,7 @@ def update_length(
     squares = tf.square(tf.concat([position, along], -1))
     squares = tf.reduce_mean(tf.minimum(squares, _MAX_DEVIATIONS**2 * (1 + state.variance[..., None, :])), -2)
     variance = tf.where(has_arrived, blend(state.variance, squares, memory), state.variance)
+    variance = tf.where(clock.steps_since(FULL_RATE_END) < 0, tf.minimum(variance, _MAX_EARLY_VARIANCE), variance)
     pull = normalised(tamed(tf.reduce_sum(position * along, -2)))
     reach = tf.clip_by_value(state.reach * tf.exp(2 * memory * (_WALL_RATE - wall_rate)), 1e-6, 1.0)
     # The largest of many noisy variances is too large, by about three of their standard errors.
