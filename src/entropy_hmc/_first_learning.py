@@ -137,13 +137,16 @@ def first_learning(options: Mapping[str, Any], plan: Plan, layout: Layout) -> Le
         learning = _earlier_learning(source, plan, layout)
         if not plan.has_step_size:
             return learning
-        return learning._replace(step_size=zero + step_size, factor=learning.factor.scaled(scale))
+        return plan.with_true_length(
+            learning._replace(step_size=zero + step_size, factor=learning.factor.scaled(scale))
+        )
     if source is None:
         factor = (plan.preconditioner or automatic_structure(layout.dim, layout.num_chains)).from_scale(scale)
     else:
         factor = _given_factor(source, plan, layout).scaled(scale)
-    steps = plan.num_leapfrog_steps
-    length = QUARTER_PERIOD if steps is None else step_size * tf.cast(steps, layout.dtype)
     centre = tf.zeros_like(scale)
     flow = plan.preconditioner.initial_weights(centre) if isinstance(plan.preconditioner, Flow) else ()
-    return Learning(factor, centre, zero + step_size, zero + length, zero, tf.zeros(layout.groups, tf.bool), flow)
+    is_diagonal = tf.zeros(layout.groups, tf.bool)
+    return plan.with_true_length(
+        Learning(factor, centre, zero + step_size, zero + QUARTER_PERIOD, zero, is_diagonal, flow)
+    )

@@ -7,10 +7,12 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from entropy_hmc._adaptation.learner import initial_adaptation
+from entropy_hmc._adaptation.state import Plan
 from entropy_hmc._arrays import select, shaped_like
 from entropy_hmc._dynamics import energy
 from entropy_hmc._first_learning import first_learning
 from entropy_hmc._layout import Layout, state_parts
+from entropy_hmc._learning import Learning
 from entropy_hmc._noise import salted
 from entropy_hmc._options import check_options, make_plan, refuse_unknown, separate_axes
 from entropy_hmc._preconditioners.base import Preconditioner
@@ -158,14 +160,22 @@ class EntropyAdaptiveHMC(tfp.mcmc.TransitionKernel):
                 point = target.at(position)
             else:
                 point = target.point(position, *previous.accepted_results)
-            # A step-size wrapper writes only the top-level field. Left alone, this ratio is exactly one.
-            learning = previous.adaptation.learning
-            ratio = tf.cast(previous.step_size, layout.dtype) / tf.reduce_min(learning.step_size)
-            adaptation = previous.adaptation._replace(learning=learning._replace(step_size=learning.step_size * ratio))
+            plan = make_plan(self._parameters, layout.dtype)
+            learning = _with_step_size(plan, previous.adaptation.learning, tf.cast(previous.step_size, layout.dtype))
+            adaptation = previous.adaptation._replace(learning=learning)
             has_own_factor = self._parameters["initial_factor"] is not None
             step_seed = salted(seed, learning.factor.log_determinant()) if has_own_factor else seed
-            step = take_step(make_plan(self._parameters, layout.dtype), target, point, adaptation, step_seed)
+            step = take_step(plan, target, point, adaptation, step_seed)
             return _state(layout, step.transition.point), _results(layout, step, previous, seed)
+
+
+def _with_step_size(plan: Plan, learning: Learning, asked: tf.Tensor) -> Learning:
+    """Follow a step-size wrapper, which writes only the top-level field. Left alone, the ratio is exactly one."""
+    own = tf.reduce_min(learning.step_size)
+    if plan.num_leapfrog_steps is None:
+        # A step beyond the longest jittered time changes nothing, so a wrapper may well drive it to infinity.
+        asked = tf.minimum(asked, tf.maximum(own, 2 * tf.reduce_max(learning.trajectory_length)))
+    return learning._replace(step_size=learning.step_size * (asked / own))
 
 
 def _state(layout: Layout, point: Point) -> Any:

@@ -104,5 +104,6 @@ def take_step(plan: Plan, target: Target, point: Point, adaptation: Adaptation, 
     if may_adapt and flow_clock is not None:
         adaptation, also_skipped = _learn_if_due(learn_flow, plan, flow_clock, adaptation, transition)
         skipped += also_skipped
-    adaptation = adaptation._replace(step=adaptation.step + 1, num_steps=plan.num_adaptation_steps)
+    learning = plan.with_true_length(adaptation.learning)
+    adaptation = adaptation._replace(step=adaptation.step + 1, num_steps=plan.num_adaptation_steps, learning=learning)
     return Step(transition, adaptation, is_capped, whole.is_adapting, is_accepted & (helped.donor >= 0), skipped)

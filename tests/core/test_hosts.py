@@ -139,6 +139,25 @@ def test_stock_step_size_adapters_steer_the_kernel(wrapper, inner_steps):
     assert_moments(draws[400:], resolution=0.1)
 
 
+def test_an_adapter_that_asks_for_an_endless_step_leaves_automatic_trajectories_whole():
+    inner = eh.EntropyAdaptiveHMC(standard_normal, 200)
+    kernel = mcmc.DualAveragingStepSizeAdaptation(inner, 600, target_accept_prob=0.3, exploration_shrinkage=0.01)
+    draws, stats, results = run(kernel, starts(10, 3, dtype=np.float32), burnin=600)
+    assert tf.exp(results.log_averaging_step[0]) == np.inf
+    assert np.max(stats["leapfrogs_taken"]) == 1
+    assert_moments(draws)
+
+
+@pytest.mark.parametrize("wrap", [lambda kernel: kernel, lambda kernel: mcmc.SimpleStepSizeAdaptation(kernel, 30)])
+def test_a_warm_start_keeps_the_step_that_a_fixed_trajectory_ended_with(wrap):
+    first = eh.EntropyAdaptiveHMC(standard_normal, 10, step_size=0.01, num_leapfrog_steps=3)
+    earlier = run(wrap(first), starts(10, 2), draws=1, burnin=40, mode="graph")[2]
+    second = eh.EntropyAdaptiveHMC(standard_normal, 0, warm_start=earlier, num_leapfrog_steps=3)
+    step_size = getattr(earlier, "inner_results", earlier).step_size
+    assert step_size > 0.1
+    np.testing.assert_allclose(second.bootstrap_results(starts(10, 2)).step_size, step_size)
+
+
 def test_a_step_size_for_each_part_becomes_the_first_factor():
     kernel = eh.EntropyAdaptiveHMC(lambda a, b: standard_normal(a) - b**2, step_size=[np.array([0.1, 0.2]), 5.0])
     results = in_mode(kernel.bootstrap_results)([starts(10, 2), starts(10)])

@@ -1,5 +1,6 @@
 """Chunks, seeds, the cache of programs, the bar, Ctrl-C and the fall back from XLA."""
 
+import contextlib
 import gc
 import os
 import signal
@@ -176,4 +177,11 @@ def test_tensor_float_32_is_off_only_during_a_run_on_a_gpu_that_has_it(monkeypat
     with pytest.raises(ZeroDivisionError), full_precision():
         assert config.tensor_float_32_execution_enabled() == is_enabled
         raise ZeroDivisionError
+    assert config.tensor_float_32_execution_enabled()
+
+    with contextlib.ExitStack() as first, contextlib.ExitStack() as second:
+        first.enter_context(full_precision())
+        second.enter_context(full_precision())
+        first.close()
+        assert config.tensor_float_32_execution_enabled() == is_enabled
     assert config.tensor_float_32_execution_enabled()

@@ -69,6 +69,13 @@ class Plan:
     has_factor: bool  # likewise
     settings: AdaptationSettings
 
+    def with_true_length(self, learning: Learning) -> Learning:
+        """With a fixed number of steps the time follows from the step size, and a warm start reads it."""
+        if self.num_leapfrog_steps is None:
+            return learning
+        steps = tf.cast(self.num_leapfrog_steps, learning.step_size.dtype)
+        return learning._replace(trajectory_length=learning.step_size * steps)
+
 
 class Transition(NamedTuple):
     target: Target

@@ -1,12 +1,25 @@
 """Keeping TensorFloat-32 out of a run."""
 
 import contextlib
+import threading
 from collections.abc import Iterator
 
 import tensorflow as tf
 
 # Ampere, the first generation of GPU that has TensorFloat-32.
 _FIRST_COMPUTE_CAPABILITY = (8, 0)
+
+# The switch belongs to the process, so of runs that overlap in several threads, the last to end restores it.
+_lock = threading.Lock()
+_guarded_runs: set[object] = set()
+
+
+def _is_at_risk() -> bool:
+    config = tf.config.experimental
+    return config.tensor_float_32_execution_enabled() and any(
+        tuple(config.get_device_details(gpu).get("compute_capability", ())) >= _FIRST_COMPUTE_CAPABILITY
+        for gpu in tf.config.get_visible_devices("GPU")
+    )
 
 
 @contextlib.contextmanager
@@ -16,15 +29,15 @@ def full_precision() -> Iterator[None]:
     Its float32 matrix products keep ten bits of mantissa, and the noise that this puts into the log density swamps
     the energy error on which acceptance depends.
     """
-    config = tf.config.experimental
-    is_at_risk = config.tensor_float_32_execution_enabled() and any(
-        tuple(config.get_device_details(gpu).get("compute_capability", ())) >= _FIRST_COMPUTE_CAPABILITY
-        for gpu in tf.config.get_visible_devices("GPU")
-    )
-    if is_at_risk:
-        config.enable_tensor_float_32_execution(False)
+    run = object()
+    with _lock:
+        if _guarded_runs or _is_at_risk():
+            _guarded_runs.add(run)
+            tf.config.experimental.enable_tensor_float_32_execution(False)
     try:
         yield
     finally:
-        if is_at_risk:
-            config.enable_tensor_float_32_execution(True)
+        with _lock:
+            if _guarded_runs == {run}:
+                tf.config.experimental.enable_tensor_float_32_execution(True)
+            _guarded_runs.discard(run)
