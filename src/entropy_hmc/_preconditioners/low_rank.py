@@ -16,6 +16,7 @@ from entropy_hmc._preconditioners.base import (
     Preconditioner,
 )
 from entropy_hmc._preconditioners.diagonal import DiagonalFactor
+from entropy_hmc._preconditioners.stretch_operator import StretchOperator, stretch
 
 # Turning one direction towards another changes C in proportion to the gap between their stretches. The turn is
 # divided by that gap, softened by this much so that an unstretched direction still searches.
@@ -49,8 +50,7 @@ class LowRankFactor(NamedTuple):
         return LowRank.name if isinstance(self.base, DiagonalFactor) else self.base.name
 
     def _stretch(self, x: tf.Tensor, power: float) -> tf.Tensor:
-        along = tf.matmul(x, self.directions, transpose_b=True)
-        return x + tf.matmul(along * tf.math.expm1(power * self.log_stretch)[..., None, :], self.directions)
+        return stretch(x, self.directions, power * self.log_stretch)
 
     def apply(self, x: tf.Tensor) -> tf.Tensor:
         return self.base.apply(self._stretch(x, 1))
@@ -121,14 +121,8 @@ class LowRankFactor(NamedTuple):
         return LowRankFactor(self.base.repaired(), tf.linalg.matrix_transpose(q) * signs[..., None], self.log_stretch)
 
     def operator(self) -> tf.linalg.LinearOperator:
-        stretch = tf.linalg.LinearOperatorLowRankUpdate(
-            tf.linalg.LinearOperatorDiag(tf.ones_like(self.directions[..., 0, :]), is_positive_definite=True),
-            u=tf.linalg.matrix_transpose(self.directions * tf.math.expm1(self.log_stretch)[..., None]),
-            v=tf.linalg.matrix_transpose(self.directions),
-            is_non_singular=True,
-            is_square=True,
-        )
-        return tf.linalg.LinearOperatorComposition([self.base.operator(), stretch], is_non_singular=True)
+        operators = [self.base.operator(), StretchOperator(self.directions, self.log_stretch)]
+        return tf.linalg.LinearOperatorComposition(operators, is_non_singular=True)
 
 
 def _per_coordinate(x: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
