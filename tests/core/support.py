@@ -80,19 +80,19 @@ def as_matrix(terms):
     return terms.left.numpy().T @ terms.right.numpy() + float(terms.identity) * np.eye(terms.left.shape[-1])
 
 
-def assert_mean(values, expected, resolution):
+def assert_mean(values, expected, resolution, batches_per_chain=5):
     """Draws `[draw, chain, ...]` have this mean to five standard errors, which are small enough to mean something."""
     values = np.asarray(values, np.float64)
-    batches = np.concatenate([batch.mean(0) for batch in np.array_split(values, 5)])
+    batches = np.concatenate([batch.mean(0) for batch in np.array_split(values, batches_per_chain)])
     error = batches.std(0, ddof=1) / np.sqrt(len(batches))
     assert np.all(error < resolution), f"standard error {error} is too coarse to test"
     assert np.all(np.abs(batches.mean(0) - expected) < 5 * error), f"{batches.mean(0)} ± {error}, not {expected}"
 
 
-def assert_moments(draws, mean=0.0, sd=1.0, resolution=0.06):
+def assert_moments(draws, mean=0.0, sd=1.0, resolution=0.06, batches_per_chain=5):
     standard = (np.asarray(draws, np.float64) - mean) / sd
-    assert_mean(standard, 0.0, resolution)
-    assert_mean(standard**2, 1.0, 2.5 * resolution)
+    assert_mean(standard, 0.0, resolution, batches_per_chain)
+    assert_mean(standard**2, 1.0, 2.5 * resolution, batches_per_chain)
 
 
 def assert_finite(nest):

@@ -54,7 +54,7 @@ def test_automatic_choices_follow_the_target():
         def log_prob(x):
             return gaussian(precision)(x) - tails * tf.reduce_sum(tf.math.log1p(x * x / 6), -1)
 
-        return chain(eh.EntropyAdaptiveHMC(log_prob), starts(10, 100))
+        return chain(eh.EntropyAdaptiveHMC(log_prob), starts(10, 100), draws=2000)
 
     lags = np.abs(np.arange(100)[:, None] - np.arange(100))
     draws, stats, results = fit(np.linalg.inv(0.95**lags), np.float64(0))
@@ -96,9 +96,10 @@ def test_trajectory_grows_to_cover_what_the_factor_misses_and_reports_its_cap():
 def test_other_ways_of_learning_grow_a_factor_that_is_far_too_small(name, options):
     precision = np.linalg.inv([[1.0, 0.5, 0], [0.5, 1, 0], [0, 0, 1]])
     kernel = eh.EntropyAdaptiveHMC(gaussian(precision), 300, preconditioner=name, initial_factor=0.02, **options)
-    draws, _, results = run(kernel, starts(32, 3), burnin=300, mode="graph")
+    draws, _, results = run(kernel, starts(256, 3), burnin=300, mode="graph")
     assert whitened_eigenvalues(results, precision).max() > 0.3
-    assert_moments(draws, resolution=0.1)
+    # The jump objectives favour half a period, where a chain keeps its |x|. Only whole chains are then independent.
+    assert_moments(draws, resolution=0.1, batches_per_chain=1)
 
 
 def banana(x):
