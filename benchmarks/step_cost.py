@@ -22,7 +22,9 @@ Momentum = tfp.experimental.distributions.MultivariateNormalPrecisionFactorLinea
 
 WARM_UP = 60  # enough to pass through every stage of the schedule; its cost is measured, not what it learns
 TIMED_COORDINATES = 4_000_000  # steps × chains × d in one timing: some tenths of a second
+MIN_TIMED_STEPS = 20  # a call also pays once for its fresh buffers, which a few large steps would not spread
 REPEATS = 5  # the fastest counts, since other work on the machine only ever adds time
+ENOUGH_SECONDS = 10  # no more repeats after this long
 
 
 def gaussian(structure: str, dim: int, dtype: str) -> Target:
@@ -46,8 +48,10 @@ def peak_megabytes() -> float:
 
 
 def fastest_step_us(stepper: Stepper, state: tf.Tensor, results: Any, num_steps: int) -> float:
-    stages = (stepper.advance(state, results, num_steps, (0, 1)) for _ in range(REPEATS))
-    return 1e6 * min(stage.cpu_seconds for stage in stages) / num_steps
+    seconds: list[float] = []
+    while len(seconds) < REPEATS and sum(seconds) < ENOUGH_SECONDS:
+        seconds.append(stepper.advance(state, results, num_steps, (0, 1)).cpu_seconds)
+    return 1e6 * min(seconds) / num_steps
 
 
 def stock_step_us(log_prob: Any, warm: Stage, steps: int, num_steps: int) -> float:
@@ -72,10 +76,11 @@ def measure(structure: str, dim: int, chains: int, steps: int | str, dtype: str)
     warm = stepper.advance(start, results, WARM_UP, (0, 0))
     run = {"warm_up_gradient_us": 1e6 * warm.cpu_seconds / (int(counter) / chains)}
 
-    counter.assign(0)
-    num_steps = max(TIMED_COORDINATES // (dim * chains), 1)
+    num_steps = max(TIMED_COORDINATES // (dim * chains), MIN_TIMED_STEPS)
     run["frozen_step_us"] = fastest_step_us(stepper, warm.state, warm.results, num_steps)
-    run["frozen_gradient_us"] = run["frozen_step_us"] / (int(counter) / (chains * num_steps * REPEATS))
+    counter.assign(0)
+    stepper.advance(warm.state, warm.results, num_steps, (0, 1))
+    run["frozen_gradient_us"] = run["frozen_step_us"] / (int(counter) / (chains * num_steps))
     run["memory_mb"] = peak_megabytes() - before
     if isinstance(steps, int):
         run["tfp_step_us"] = stock_step_us(log_prob, warm, steps, num_steps)
