@@ -12,6 +12,16 @@ import tensorflow as tf
 Nest = TypeVar("Nest")
 
 
+def column(x: tf.Tensor) -> tf.Tensor:
+    """`x[..., None]` for broadcasting, which takes less than half as long to trace."""
+    return tf.expand_dims(x, -1) if x.shape.rank else x
+
+
+def row(x: tf.Tensor) -> tf.Tensor:
+    """Likewise `x[..., None, :]`: a vector for each group, to broadcast against its chains."""
+    return tf.expand_dims(x, -2) if x.shape.rank > 1 else x
+
+
 def dot(x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
     return tf.reduce_sum(x * y, -1)
 
@@ -22,7 +32,7 @@ def mean_square(x: tf.Tensor) -> tf.Tensor:
 
 def normalised(x: tf.Tensor) -> tf.Tensor:
     """Vectors scaled to unit length. Zero stays zero."""
-    return x * tf.math.rsqrt(tf.maximum(dot(x, x), 1e-30))[..., None]
+    return x * column(tf.maximum(dot(x, x), 1e-30) ** -0.5)
 
 
 def is_finite(x: tf.Tensor) -> tf.Tensor:
@@ -39,14 +49,20 @@ def tamed(x: tf.Tensor) -> tf.Tensor:
     return tf.clip_by_value(finite_or_zero(x), -1e15, 1e15)
 
 
+def shrinkage(square: tf.Tensor, limit: float) -> tf.Tensor:
+    """The factor, at most one, that brings a size within `limit`, given the square of that size."""
+    return tf.maximum(square * limit**-2, 1.0) ** -0.5
+
+
 def bounded(x: tf.Tensor, limit: float) -> tf.Tensor:
     """Vectors shrunk until their entries have a root mean square of at most `limit`, which may be infinite."""
     x = tamed(x)
-    return x * tf.math.rsqrt(tf.maximum(mean_square(x) / limit**2, 1.0))[..., None]
+    return x * column(shrinkage(mean_square(x), limit))
 
 
 def row_count(vectors: tf.Tensor) -> tf.Tensor:
-    return tf.cast(vectors.shape[-2] or tf.shape(vectors)[-2], vectors.dtype)
+    known = vectors.shape[-2]
+    return tf.constant(known, vectors.dtype) if known else tf.cast(tf.shape(vectors)[-2], vectors.dtype)
 
 
 def blend(old: tf.Tensor, new: tf.Tensor, weight: tf.Tensor | float) -> tf.Tensor:
@@ -56,18 +72,25 @@ def blend(old: tf.Tensor, new: tf.Tensor, weight: tf.Tensor | float) -> tf.Tenso
 
 def leading(x: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
     """`x` with axes of size one appended, so that it broadcasts against the leading axes of `like`."""
-    missing = like.shape.rank - x.shape.rank
-    return x[(..., *[None] * missing)] if missing and x.shape.rank else x
+    for _ in range(like.shape.rank - x.shape.rank):
+        x = column(x)
+    return x
 
 
 def select(condition: tf.Tensor, chosen: Nest, otherwise: Nest) -> Nest:
     """`tf.where` over two nests, with the condition aligned to the leading axes of every leaf."""
-    return tf.nest.map_structure(lambda a, b: a if a is b else tf.where(leading(condition, a), a, b), chosen, otherwise)
+    aligned = {x.shape.rank: x for x in tf.nest.flatten(chosen) if x is not None}
+    aligned = {rank: leading(condition, x) for rank, x in aligned.items()}
+    return tf.nest.map_structure(lambda a, b: a if a is b else tf.where(aligned[a.shape.rank], a, b), chosen, otherwise)
 
 
 def all_finite(nest: Any, group_rank: int) -> tf.Tensor:
     """For each group, whether every number in the nest is finite."""
-    sums = [tf.reduce_sum(x, list(range(group_rank, x.shape.rank))) for x in tf.nest.flatten(nest)]
+    by_shape: dict[tuple[int, ...], tf.Tensor] = {}  # each reduction is one more kernel to compile
+    for x in tf.nest.flatten(nest):
+        shape = tuple(x.shape)
+        by_shape[shape] = by_shape[shape] + x if shape in by_shape else x
+    sums = [tf.reduce_sum(x, list(range(group_rank, x.shape.rank))) for x in by_shape.values()]
     return is_finite(functools.reduce(tf.add, sums))
 
 

@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._arrays import dot, is_finite, leading, shaped_like
+from entropy_hmc._arrays import column, dot, leading, shaped_like
 from entropy_hmc._preconditioners.base import Chart
 from entropy_hmc._target import Point, Target
 
 # An energy error above this is a divergence, as in TFP's NUTS, Stan and BlackJAX.
 DIVERGENCE_THRESHOLD = 1000.0
+# At this frequency the rotation is a straight line, to rounding.
+_LEAST_FREQUENCY = 1e-10
 
 
 class Phase(NamedTuple):
@@ -22,9 +24,17 @@ class Phase(NamedTuple):
     log_jacobian: tf.Tensor  # the part of the chart's log-determinant that varies from point to point
 
 
+class Waypoint(NamedTuple):
+    """A point on the way, where the density itself is never computed."""
+
+    shift: tf.Tensor
+    position: tf.Tensor
+    gradient: tf.Tensor
+
+
 class Trajectory(NamedTuple):
     start: Phase
-    middle: Phase | None  # after ⌊L/2⌋ steps, where that was asked for
+    middle: Waypoint | None  # after ⌊L/2⌋ steps, where that was asked for
     end: Phase
     step_size: tf.Tensor  # for each chain
     num_steps: tf.Tensor
@@ -55,8 +65,9 @@ def _energy_error(start: Phase, end: Phase) -> tf.Tensor:
     # Differences first: in float32 the two energies share most of their digits.
     kinetic = dot(end.velocity - start.velocity, end.velocity + start.velocity) / 2
     error = (end.point.potential - start.point.potential) - (end.log_jacobian - start.log_jacobian) + kinetic
-    is_valid = ~tf.math.is_nan(error) & is_finite(tf.reduce_sum(end.point.position, -1))
-    return tf.where(is_valid, error, tf.constant(float("inf"), error.dtype))
+    # A position that is not finite makes the error NaN, which alone differs from itself.
+    error += tf.reduce_sum(end.point.position - end.point.position, -1)
+    return tf.where(error == error, error, tf.constant(float("inf"), error.dtype))
 
 
 def integrate(
@@ -72,47 +83,44 @@ def integrate(
     """Take `num_steps` steps, at one gradient each.
 
     With a frequency ω, the motion under the potential ω²|z|²/2 is solved exactly, as a rotation, and the half kicks on
-    either side use only the rest of the force (Shahbaba et al. 2014). ω = 0, or none, is leapfrog.
+    either side use only the rest of the force (Shahbaba et al. 2014). A rotation is itself a kick, a drift and a kick,
+    so this is leapfrog with other coefficients. ω = 0, or none, is plain leapfrog.
 
     `keep_middle` says at run time whether the middle is wanted. Where it is false, the start stands in for it.
     """
-    h = step_size[..., None]
+    h = reach = column(step_size)
     if frequency is not None:
         omega = leading(frequency, velocity)
         origin = tf.where(omega > 0, chart.origin, tf.zeros((), h.dtype))
-        cosine, sine = tf.cos(omega * h), tf.sin(omega * h)
-        reach = tf.where(omega > 0, sine / tf.maximum(omega, 1e-10), h)
+        half_angle = tf.maximum(omega, _LEAST_FREQUENCY) * h / 2
+        tangent = tf.tan(half_angle)
+        reach = h * tf.math.divide_no_nan(tangent, half_angle * (1 + tangent * tangent))  # sin(ωh)/ω
+        spring = 2 * omega * (tangent - half_angle)
 
-    def kick(phase: Phase) -> Phase:
-        force = phase.force if frequency is None else phase.force - omega * omega * (origin + phase.shift)
-        return phase._replace(velocity=phase.velocity - h / 2 * force)
+    def kick(shift: tf.Tensor, force: tf.Tensor) -> tf.Tensor:
+        """What the velocity loses in two half kicks."""
+        return h * force if frequency is None else h * force + spring * (origin + shift)
 
-    def drift(phase: Phase) -> tuple[tf.Tensor, tf.Tensor]:
-        if frequency is None:
-            return phase.shift + h * phase.velocity, phase.velocity
-        z = origin + phase.shift
-        # Not a sum of three terms: on large states, TensorFlow's graph optimiser rewrites that into a leaking variable.
-        shift = phase.shift - ((1 - cosine) * z - reach * phase.velocity)
-        return shift, cosine * phase.velocity - omega * sine * z
+    def step(count: tf.Tensor, shift: tf.Tensor, velocity: tf.Tensor, *kept: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        moved = shift + reach * velocity
+        # XLA drops the unused density, which for a logistic likelihood costs several times its gradient.
+        gradient = target.at(chart.position(moved)).gradient
+        carried = (moved, velocity - kick(moved, chart.pull_back(moved, gradient)[0]), *(gradient for _ in kept))
+        return count + 1, *shaped_like(carried, (shift, velocity, *kept))
 
-    def step(count: tf.Tensor, phase: Phase) -> tuple[tf.Tensor, Phase]:
-        shift, velocity = drift(kick(phase))
-        moved = kick(phase_at(chart, target.at(chart.position(shift)), shift, velocity))
-        return count + 1, shaped_like(moved, phase)
-
-    def advance(count: tf.Tensor, phase: Phase, stop: tf.Tensor) -> tuple[tf.Tensor, Phase]:
-        return tf.while_loop(lambda count, _: count < stop, step, (count, phase))
-
-    def leg(count: tf.Tensor, phase: Phase, _: Phase) -> tuple[tf.Tensor, Phase, Phase]:
-        """Go as far as the middle, or from there to the end. As a loop, the two legs share one copy of the target."""
-        stop = tf.where(keep_middle & (count < num_steps // 2), num_steps // 2, num_steps)
-        return *advance(count, phase, stop), phase
+    def advance(stop: tf.Tensor, *carried: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        return tf.while_loop(lambda count, *_: count < stop, step, carried)
 
     start, middle = phase_at(chart, point, tf.zeros_like(velocity), velocity), None
-    if keep_middle is None:
-        _, end = advance(tf.constant(0), start, num_steps)
-    else:
-        _, end, middle = tf.while_loop(lambda count, *_: count < num_steps, leg, (tf.constant(0), start, start))
+    count, shift, velocity = tf.constant(0), start.shift, velocity - kick(start.shift, start.force) / 2
+    if keep_middle is not None:
+        halfway = tf.where(keep_middle, num_steps // 2, 0)
+        count, shift, velocity, gradient = advance(halfway, count, shift, velocity, point.gradient)
+        middle = Waypoint(shift, chart.position(shift), gradient)
+    _, shift, velocity = advance(num_steps - 1, count, shift, velocity)
+    shift += reach * velocity
+    end = phase_at(chart, target.at(chart.position(shift)), shift, velocity)
+    end = end._replace(velocity=velocity - kick(shift, end.force) / 2)
     return Trajectory(start, middle, end, step_size, num_steps, _energy_error(start, end))
 
 

@@ -175,7 +175,7 @@ def _with_step_size(plan: Plan, learning: Learning, asked: tf.Tensor) -> Learnin
     if plan.num_leapfrog_steps is None:
         # A step beyond the longest jittered time changes nothing, so a wrapper may well drive it to infinity.
         asked = tf.minimum(asked, tf.maximum(own, 2 * tf.reduce_max(learning.trajectory_length)))
-    return learning._replace(step_size=learning.step_size * (asked / own))
+    return learning._replace(step_size=learning.step_size * (asked / own) if learning.step_size.shape.rank else asked)
 
 
 def _state(layout: Layout, point: Point) -> Any:

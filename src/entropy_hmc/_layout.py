@@ -49,6 +49,12 @@ def state_parts(state: Any) -> list[tf.Tensor]:
     return parts
 
 
+def _reshaped(x: tf.Tensor, shape: list[Any]) -> tf.Tensor:
+    if all(isinstance(size, int) for size in shape) and x.shape == shape:
+        return x
+    return tf.reshape(x, shape or tf.zeros([0], tf.int32))
+
+
 class Layout:
     """Moves arrays between the user's shapes and the core's.
 
@@ -113,11 +119,11 @@ class Layout:
         """From `[*chain_shape, ...]` to `[*groups, chains, *trailing]`."""
         if self._order != sorted(self._order):
             x = tf.transpose(x, [*self._order, *range(len(self._order), x.shape.rank)])
-        return tf.reshape(x, [*self._flat_chains, *trailing])
+        return _reshaped(x, [*self._flat_chains, *trailing])
 
     def ungroup(self, x: tf.Tensor, trailing: Sequence[int] = ()) -> tf.Tensor:
         """From `[*groups, chains, ...]` to `[*chain_shape, *trailing]`."""
-        x = tf.reshape(x, [*(self._chain_sizes[axis] for axis in self._order), *trailing] or tf.zeros([0], tf.int32))
+        x = _reshaped(x, [*(self._chain_sizes[axis] for axis in self._order), *trailing])
         if self._order != sorted(self._order):
             x = tf.transpose(x, [*np.argsort(self._order), *range(len(self._order), x.shape.rank)])
         return x

@@ -4,25 +4,46 @@ Under XLA each random operation adds about 0.3 s of compilation, and on a CPU Ph
 error function take a third of the time of `tf.random.stateless_normal`.
 """
 
-from typing import NamedTuple
-
 import tensorflow as tf
 
 _MANTISSA_BITS = {tf.float32: 23, tf.float64: 52}
 
 
-class Noise(NamedTuple):
-    velocity: tf.Tensor  # standard normal vectors
-    uniform: tf.Tensor  # the uniforms behind them
-    accept: tf.Tensor  # a uniform for each chain
-    caution: tf.Tensor  # and another, for whether it takes short steps this time
-    jitter: tf.Tensor  # one uniform for the length of the trajectory, which all chains share
-    roulette: tf.Tensor  # and one for the length of the series
+class Noise:
+    def __init__(self, uniform: tf.Tensor) -> None:
+        """From `[*groups, chains, d + 4]` uniforms. Parts are cut where they are used, which spares XLA a copy."""
+        self._uniform = uniform
+
+    def velocity(self) -> tf.Tensor:
+        """Standard normal vectors."""
+        centred = 2 * self._uniform[..., :-4] - 1
+        # XLA would copy the polynomial behind erfinv into every use of the velocity. It never copies a square root.
+        speed = tf.sqrt(2 * tf.square(tf.math.erfinv(centred)))
+        return tf.where(centred > 0, speed, -speed)
+
+    def accept(self) -> tf.Tensor:
+        """A uniform for each chain."""
+        return self._uniform[..., -4]
+
+    def caution(self) -> tf.Tensor:
+        """Another for each chain, for whether it takes short steps this time."""
+        return self._uniform[..., -1]
+
+    def jitter(self) -> tf.Tensor:
+        """One uniform for the length of the trajectory, which all chains share."""
+        return self._shared(-3)
+
+    def roulette(self) -> tf.Tensor:
+        """And one for the length of the series."""
+        return self._shared(-2)
+
+    def _shared(self, index: int) -> tf.Tensor:
+        return self._uniform[(*[0] * (self._uniform.shape.rank - 1), index)]
 
     def rademacher(self) -> tf.Tensor:
         """Random signs, from a bit of each uniform so low that the velocity hardly depends on it."""
-        low = self.uniform * 2.0**16
-        return tf.sign(low - tf.floor(low) - 0.5)
+        is_odd = tf.bitwise.bitwise_and(tf.cast(self._uniform[..., :-4] * 2.0**17, tf.int32), 1)
+        return 2 * tf.cast(is_odd, self._uniform.dtype) - 1
 
 
 def salted(seed: tf.Tensor, salt: tf.Tensor) -> tf.Tensor:
@@ -43,16 +64,4 @@ def draw_noise(seed: tf.Tensor, like: tf.Tensor) -> Noise:
         shape=[*chains, dim + 4], key=key, counter=counter, alg=tf.random.Algorithm.PHILOX.value, dtype=like.dtype
     )
     # The midpoints of the generator's grid are symmetric about a half, and never 0 or 1.
-    uniform += 2.0 ** -(_MANTISSA_BITS[like.dtype] + 1)
-    vectors, first = uniform[..., :dim], (0,) * len(chains)
-    # XLA would copy the polynomial behind erfinv into every use of the velocity. It never copies a square root.
-    speed = tf.sqrt(2 * tf.square(tf.math.erfinv(2 * vectors - 1)))
-    velocity = tf.where(vectors > 0.5, speed, -speed)
-    return Noise(
-        velocity,
-        vectors,
-        uniform[..., dim],
-        uniform[..., dim + 3],
-        uniform[(*first, dim + 1)],
-        uniform[(*first, dim + 2)],
-    )
+    return Noise(uniform + 2.0 ** -(_MANTISSA_BITS[like.dtype] + 1))

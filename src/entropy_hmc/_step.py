@@ -1,5 +1,6 @@
 """One step of the sampler on flat arrays: a trajectory, the Metropolis test and, in warm-up, learning."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from entropy_hmc._adaptation import stragglers, trajectory_length
 from entropy_hmc._adaptation.learner import learn_flow, learn_linear
 from entropy_hmc._adaptation.schedule import Clock
 from entropy_hmc._adaptation.state import Adaptation, Plan, Transition
-from entropy_hmc._arrays import select, shaped_like
+from entropy_hmc._arrays import column, select, shaped_like
 from entropy_hmc._dynamics import integrate, metropolis_test
 from entropy_hmc._learning import Learning
 from entropy_hmc._noise import draw_noise
@@ -43,7 +44,8 @@ def _learn_if_due(
 ) -> tuple[Adaptation, tf.Tensor]:
     # A loop of at most one round: unlike `tf.cond`, it does not copy the learner's state when it is skipped.
     def once(_: tf.Tensor, state: Adaptation, skipped: tf.Tensor) -> tuple[tf.Tensor, Adaptation, tf.Tensor]:
-        return tf.constant(False), *shaped_like(learn(plan, clock, state, transition), (state, skipped))
+        learnt = learn(plan, clock.renewed(), state, dataclasses.replace(transition))
+        return tf.constant(False), *shaped_like(learnt, (state, skipped))
 
     _, *learnt = tf.while_loop(lambda due, *_: due, once, (clock.is_adapting, adaptation, tf.constant(0)))
     # Without an operation in between, XLA parses the whole loop anew for each output that an enclosing loop carries.
@@ -53,21 +55,22 @@ def _learn_if_due(
 
 def take_step(plan: Plan, target: Target, point: Point, adaptation: Adaptation, seed: tf.Tensor) -> Step:
     learning = adaptation.learning
-    whole = Clock.at(adaptation.step, plan.num_adaptation_steps, point.position.dtype)
+    whole = Clock(adaptation.step, plan.num_adaptation_steps, point.position.dtype)
     clock, flow_clock = whole.flow_stages() if learning.flow else (whole, None)
     may_adapt = tf.get_static_value(plan.num_adaptation_steps) != 0
-    helped = select(clock.is_adapting, adaptation.workings.stragglers, stragglers.no_stragglers(point.potential))
+    helped = adaptation.workings.stragglers.only_if(clock.is_adapting)
+    step_scale = helped.step_scale
     noise = draw_noise(seed, point.position)
 
     is_fixed = plan.num_leapfrog_steps is not None
     if is_fixed:
-        step_size, num_steps, is_capped = learning.step_size[..., None], plan.num_leapfrog_steps, tf.constant(False)
+        step_size, num_steps, is_capped = column(learning.step_size), plan.num_leapfrog_steps, tf.constant(False)
     else:
         cap = trajectory_length.step_cap(clock, plan.max_leapfrog_steps)
         step_size, num_steps, wanted = trajectory_length.plan_trajectory(
-            learning.trajectory_length, learning.step_size, noise.jitter, cap
+            learning.trajectory_length, learning.step_size, noise.jitter(), cap
         )
-        step_size = step_size[..., None] * trajectory_length.cautious_steps(noise.caution, learning.frequency)
+        step_size = column(step_size) * trajectory_length.cautious_steps(noise.caution(), learning.frequency)
         is_capped = (wanted > cap) & (num_steps == plan.max_leapfrog_steps)
 
     rescues = plan.rescue_chains and may_adapt
@@ -77,15 +80,15 @@ def take_step(plan: Plan, target: Target, point: Point, adaptation: Adaptation, 
         target,
         chart,
         start,
-        noise.velocity,
-        step_size * helped.step_scale,
+        noise.velocity(),
+        step_size * step_scale,
         num_steps,
         frequency=None if is_fixed else learning.frequency,
         keep_middle=whole.is_adapting if is_fixed and may_adapt else None,
     )
     if plan.settings.guided_start and may_adapt:
         trajectory = stragglers.without_rounding(trajectory, clock)
-    is_accepted = metropolis_test(trajectory, noise.accept)
+    is_accepted = metropolis_test(trajectory, noise.accept())
     if rescues:
         is_accepted = stragglers.settle_rescues(trajectory, is_accepted, helped.donor)
     transition = Transition(
@@ -93,7 +96,7 @@ def take_step(plan: Plan, target: Target, point: Point, adaptation: Adaptation, 
         chart,
         noise,
         trajectory,
-        helped.step_scale,
+        step_scale,
         is_accepted,
         select(is_accepted, trajectory.end.point, point),
     )

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._arrays import finite_or_zero, is_finite
+from entropy_hmc._arrays import column, finite_or_zero, is_finite, shaped_like
 from entropy_hmc._layout import Layout, part_names, state_parts
 
 # The step of a finite difference, in posterior standard deviations. float32 needs more to rise above rounding.
@@ -74,6 +74,7 @@ class Target:
     def __init__(self, log_prob_fn: Callable[..., Any], layout: Layout, products: str | Callable[..., Any]) -> None:
         self._log_prob_fn = log_prob_fn
         self._products = products
+        self._traced: Callable[[tf.Tensor], Any] | None = None
         self.layout = layout
 
     def point(self, position: tf.Tensor, log_prob: tf.Tensor, gradients: Sequence[tf.Tensor]) -> Point:
@@ -91,8 +92,17 @@ class Target:
         log_prob, gradients = log_prob_and_gradients(self._log_prob_fn, self.layout.pack(parts), parts)
         return tf.ensure_shape(log_prob, self.layout.chain_shape), gradients
 
+    def _potential_and_gradient(self, position: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        return self.point(position, *self._evaluate(position))[1:]
+
     def at(self, position: tf.Tensor) -> Point:
-        return self.point(position, *self._evaluate(position))
+        """The point at a position. A graph holds the density once, however many places in a step ask for it."""
+        if tf.executing_eagerly():
+            return Point(position, *self._potential_and_gradient(position))
+        spec = tf.TensorSpec([*self.layout.groups, self.layout.num_chains, self.layout.dim], position.dtype)
+        if self._traced is None:
+            self._traced = tf.function(self._potential_and_gradient, autograph=False).get_concrete_function(spec)
+        return Point(position, *self._traced(shaped_like(position, spec)))
 
     def hessian_product(self, position: tf.Tensor, gradient: tf.Tensor, vector: tf.Tensor) -> tf.Tensor:
         """The Hessian of U times a vector about one posterior standard deviation long in each coordinate."""
@@ -108,7 +118,7 @@ class Target:
         moved = self.at(position + step * vector)
         # Beyond a wall the gradient is no guide to the curvature. NaN makes the learner drop the probe.
         unknown = tf.constant(float("nan"), vector.dtype)
-        return tf.where(is_finite(moved.potential)[..., None], (moved.gradient - gradient) / step, unknown)
+        return tf.where(column(is_finite(moved.potential)), (moved.gradient - gradient) / step, unknown)
 
     def _autodiff_product(self, position: tf.Tensor, vector: tf.Tensor) -> tf.Tensor:
         try:

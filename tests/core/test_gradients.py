@@ -10,7 +10,7 @@ from entropy_hmc._adaptation import entropy, flow_gradient
 from entropy_hmc._adaptation.objectives import OBJECTIVES, Multipliers
 from entropy_hmc._adaptation.path_gradient import LinearSensitivity, adjoint_sweep, fast_path_gradient
 from entropy_hmc._adaptation.roulette import CURVATURE_WEIGHT, draw_num_products, roulette
-from entropy_hmc._dynamics import integrate
+from entropy_hmc._dynamics import Waypoint, integrate
 from entropy_hmc._preconditioners.base import LinearChart, outer
 from entropy_hmc._preconditioners.cholesky import CholeskyFactor
 from entropy_hmc._preconditioners.flow import FlowChart
@@ -165,11 +165,12 @@ def test_linear_flow_has_the_closed_form_path_gradient(name):
 def test_linear_flow_has_the_closed_form_entropy_eigenvalue_and_misfit_gradients():
     chart, probe = linear_flow_chart(random_factor(eh.Cholesky(), DIM)), ALL_SIGNS[3:9]
     start, one = follow(chart).start, tf.ones(len(Q), tf.float64)
-    product = flow_gradient.latent_product(flat_target(bent, Q), chart, start)
+    point = Waypoint(start.shift, start.point.position, start.point.gradient)
+    product = flow_gradient.latent_product(flat_target(bent, Q), chart, point)
     series = roulette(product, probe, tf.constant(3), SETTINGS, num_images=2)
 
     def gradient(*weights):
-        return flow_gradient.local_gradient(chart, start.point, probe, series, *weights)[0].numpy()
+        return flow_gradient.local_gradient(chart, point, probe, series, *weights)[0].numpy()
 
     curvature = outer(series.of_resolvent[0], probe).join(outer(series.of_probe[0], series.resolvent))
     np.testing.assert_allclose(gradient(one), len(Q) * np.eye(DIM) - as_matrix(curvature) / 3, atol=1e-5)

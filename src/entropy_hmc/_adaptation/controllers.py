@@ -5,7 +5,7 @@ import tensorflow as tf
 from entropy_hmc._adaptation.entropy import penalty
 from entropy_hmc._adaptation.objectives import Multipliers
 from entropy_hmc._adaptation.schedule import APPROACH_END, FULL_RATE_END, INTEGRATOR_CHOICE, Clock
-from entropy_hmc._arrays import blend, finite_or_zero, is_finite, mean_square, tamed
+from entropy_hmc._arrays import blend, column, finite_or_zero, is_finite, mean_square, tamed
 from entropy_hmc._dynamics import Phase, Trajectory
 from entropy_hmc._learning import Learning
 from entropy_hmc._settings import AdaptationSettings
@@ -39,7 +39,7 @@ _STRAGGLER_FORCE = 4.0
 # the size of C keeps the two from oscillating.
 _DAMPING_GAIN = 0.04
 _JUMP_MEMORY = 0.05
-_CENTRE_GAIN, _CENTRE_GAIN_DECAY = 0.3, 0.05
+_CENTRE_GAIN, _CENTRE_GAIN_DECAY = 0.3, 0.1
 # Solving the Gaussian part exactly pays when it leaves less than this share of the squared force.
 _MAX_RESIDUAL = 0.1
 _RESIDUAL_MEMORY = 0.08
@@ -48,8 +48,8 @@ _MAX_MISFIT = 4.0
 
 
 def initial_multipliers(like: tf.Tensor, settings: AdaptationSettings) -> Multipliers:
-    one = tf.ones_like(like)
-    return Multipliers(tf.clip_by_value(one, *settings.beta_range), settings.gamma_range[0] * one, 0 * one)
+    beta = min(max(1.0, settings.beta_range[0]), settings.beta_range[1])
+    return Multipliers(*(tf.constant(x, like.dtype, like.shape) for x in (beta, settings.gamma_range[0], 0.0)))
 
 
 def excess_acceptance(accept_prob: tf.Tensor, num_steps: tf.Tensor, target: tf.Tensor | None) -> tf.Tensor:
@@ -105,10 +105,10 @@ def update_step_size(
         at_one_step = blend(_ACCEPTANCE[0], _SPLIT_ACCEPTANCE, learning.frequency)
         target_accept_prob = blend(_ACCEPTANCE[1], at_one_step, tf.minimum(step_size / length, 1.0))
         # While chains still travel, the length says little.
-        steps = tf.where(clock.steps_since(FULL_RATE_END) < 0, tf.ones_like(length), length / step_size)
-        cost = tf.clip_by_value(_BLOW_UP_COST * steps, *_BLOW_UP_COST_RANGE)[..., None]
+        steps = tf.where(clock.has_reached(FULL_RATE_END), length / step_size, tf.ones_like(length))
+        cost = column(tf.clip_by_value(_BLOW_UP_COST * steps, *_BLOW_UP_COST_RANGE))
         accept_prob -= cost * tf.cast(trajectory.energy_error > _BLOW_UP, length.dtype)
-    error = tf.where(hit_wall, tf.zeros((), length.dtype), accept_prob - target_accept_prob[..., None])
+    error = tf.where(hit_wall, tf.zeros((), length.dtype), accept_prob - column(target_accept_prob))
     step_size *= tf.exp(
         clock.decayed(_STEP_GAIN, _STEP_GAIN_DECAY) * tf.maximum(tf.reduce_mean(error, -1), -_MAX_ERROR)
     )
@@ -121,10 +121,10 @@ def update_centre(learning: Learning, clock: Clock, start: Phase) -> tf.Tensor:
     # A straggler's force is huge and its Newton step means little. Outside the support it means nothing.
     is_possible = tf.cast(is_finite(start.point.potential), start.force.dtype)
     weights = is_possible / tf.maximum(mean_square(tamed(start.force)) / _STRAGGLER_FORCE**2, 1.0)
-    weights = (weights / tf.reduce_sum(weights, -1, keepdims=True))[..., None]
+    weights = column(weights / tf.reduce_sum(weights, -1, keepdims=True))
     mean = tf.reduce_sum(weights * (start.point.position - learning.factor.apply(start.force)), -2)
     averaged = blend(learning.centre, mean, clock.decayed(_CENTRE_GAIN, _CENTRE_GAIN_DECAY))
-    updated = tf.where(clock.steps_since(APPROACH_END) < 0, mean, averaged)
+    updated = tf.where(clock.has_reached(APPROACH_END), averaged, mean)
     return tf.where(is_finite(updated), updated, learning.centre)
 
 
@@ -134,5 +134,5 @@ def update_residual(residual: tf.Tensor, misfit: tf.Tensor) -> tf.Tensor:
 
 
 def update_frequency(frequency: tf.Tensor, clock: Clock, residual: tf.Tensor) -> tf.Tensor:
-    is_open = (clock.progress >= INTEGRATOR_CHOICE[0]) & (clock.progress < INTEGRATOR_CHOICE[1])
+    is_open = clock.has_reached(INTEGRATOR_CHOICE[0]) & ~clock.has_reached(INTEGRATOR_CHOICE[1])
     return tf.where(is_open, tf.cast(residual < _MAX_RESIDUAL, frequency.dtype), frequency)

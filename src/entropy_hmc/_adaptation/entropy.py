@@ -6,14 +6,14 @@ Gradients are for ascent, in whitened coordinates, with one term for each chain.
 import tensorflow as tf
 
 from entropy_hmc._adaptation.roulette import CURVATURE_WEIGHT, Series
-from entropy_hmc._arrays import bounded, finite_or_zero, is_finite
+from entropy_hmc._arrays import bounded, column, finite_or_zero, is_finite
 from entropy_hmc._preconditioners.base import OuterProducts, outer
 from entropy_hmc._settings import AdaptationSettings
 
 
 def is_usable(series: Series) -> tf.Tensor:
     """For each chain, whether all its products were finite."""
-    return is_finite(tf.reduce_sum(series.of_resolvent[0], -1))
+    return is_finite(series.log_determinant)
 
 
 def entropy_gradient(series: Series, probe: tf.Tensor, settings: AdaptationSettings) -> tf.Tensor:
@@ -25,7 +25,7 @@ def entropy_gradient(series: Series, probe: tf.Tensor, settings: AdaptationSetti
     left = -bounded(2 * CURVATURE_WEIGHT * series.of_resolvent[0], settings.max_influence)
     if settings.control_variate:
         left += tf.minimum(series.ideal_weight, settings.max_influence) * probe
-    return tf.where(is_usable(series)[..., None], left, tf.zeros((), left.dtype))
+    return tf.where(column(is_usable(series)), left, tf.zeros((), left.dtype))
 
 
 def penalty(eigenvalue: tf.Tensor, threshold: float) -> tuple[tf.Tensor, tf.Tensor]:

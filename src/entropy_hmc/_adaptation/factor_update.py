@@ -11,8 +11,8 @@ from entropy_hmc._adaptation.path_gradient import LinearSensitivity, adjoint_swe
 from entropy_hmc._adaptation.roulette import Series, draw_num_products, roulette
 from entropy_hmc._adaptation.schedule import APPROACH_END, Clock
 from entropy_hmc._adaptation.state import Plan, Transition
-from entropy_hmc._arrays import bounded, mean_square, row_count, select
-from entropy_hmc._dynamics import Phase, Trajectory
+from entropy_hmc._arrays import bounded, column, mean_square, row_count, select
+from entropy_hmc._dynamics import Trajectory, Waypoint
 from entropy_hmc._preconditioners.base import Factor, OuterProducts, outer
 
 # At this rate a scale that is wrong by a factor of 10,000 is right in 60 steps.
@@ -29,19 +29,18 @@ class Update(NamedTuple):
     has_probed: tf.Tensor
 
 
-def probe_phase(trajectory: Trajectory) -> Phase:
+def probe_point(trajectory: Trajectory) -> Waypoint:
     """Where the Hessian is probed: the midpoint, as in the paper, unless the trajectory diverged."""
-    if trajectory.middle is None:
-        return trajectory.start
-    return select(
-        trajectory.has_divergence, *(p._replace(log_jacobian=None) for p in (trajectory.start, trajectory.middle))
-    )
+    start = Waypoint(trajectory.start.shift, trajectory.start.point.position, trajectory.start.point.gradient)
+    return start if trajectory.middle is None else select(trajectory.has_divergence, start, trajectory.middle)
 
 
 def wants_probe(plan: Plan, clock: Clock) -> tf.Tensor:
+    if not plan.objective.has_entropy:
+        return tf.constant(False)
     if plan.num_leapfrog_steps is not None:
         return plan.num_leapfrog_steps > 1  # D_L is zero for MALA
-    return (clock.progress < _PROBE_END) | (clock.step % _PROBE_INTERVAL == 0)
+    return ~clock.has_reached(_PROBE_END) | (clock.step % _PROBE_INTERVAL == 0)
 
 
 def bounded_path_weights(plan: Plan, trajectory: Trajectory, multipliers: Multipliers) -> PathWeights:
@@ -80,20 +79,20 @@ def update_factor(
 ) -> Update:
     """Ascend the objective. `mask`, if given, multiplies the step."""
     settings, target, trajectory = plan.settings, transition.target, transition.trajectory
-    probe, point = transition.noise.rademacher(), probe_phase(trajectory).point
+    probe, point = transition.noise.rademacher(), probe_point(trajectory)
 
     def product(x: tf.Tensor) -> tuple[tf.Tensor]:
         return (factor.apply_transpose(target.hessian_product(point.position, point.gradient, factor.apply(x))),)
 
-    has_probed = wants_probe(plan, clock) & plan.objective.has_entropy
-    num_products = tf.where(has_probed, draw_num_products(transition.noise.roulette, settings), 0)
+    has_probed = wants_probe(plan, clock)
+    num_products = tf.where(has_probed, draw_num_products(transition.noise.roulette(), settings), 0)
     series = roulette(product, probe, num_products, settings)
 
     exact = None
     if plan.num_leapfrog_steps is None:
         spread = entropy.spread_gradient(transition.chart.origin, trajectory.start.force, settings.max_influence)
         # Weighted by the chance of leaving it, each position counts once, however long its chain stays there.
-        weight = tf.cast(clock.steps_since(APPROACH_END) >= 0, probe.dtype) * trajectory.accept_prob[..., None]
+        weight = tf.cast(clock.has_reached(APPROACH_END), probe.dtype) * column(transition.accept_prob)
         terms = _entropy_terms(plan, series, probe, has_probed).join(spread._replace(left=weight * spread.left))
     else:
         terms = _retreat(plan, trajectory, multipliers)

@@ -12,7 +12,7 @@ from entropy_hmc._adaptation.objectives import PathWeights
 from entropy_hmc._adaptation.path_gradient import adjoint_sweep
 from entropy_hmc._adaptation.roulette import CURVATURE_WEIGHT, Product, Series
 from entropy_hmc._arrays import dot, finite_or_zero, mean_square
-from entropy_hmc._dynamics import Phase, Trajectory
+from entropy_hmc._dynamics import Phase, Trajectory, Waypoint
 from entropy_hmc._preconditioners.flow import FlowChart
 from entropy_hmc._target import Point, Target
 
@@ -25,30 +25,30 @@ def _dense(gradients: Any) -> Any:
     return tf.nest.map_structure(tf.convert_to_tensor, gradients)
 
 
-def _curvature(target: Target, chart: FlowChart, point: Point, x: tf.Tensor) -> tf.Tensor:
+def _curvature(target: Target, chart: FlowChart, point: Point | Waypoint, x: tf.Tensor) -> tf.Tensor:
     """CᵀHCx, for a vector of any size."""
     product = target.hessian_product(point.position, point.gradient, chart.factor.apply(x))
     return chart.factor.apply_transpose(product)
 
 
-def latent_product(target: Target, chart: FlowChart, phase: Phase) -> Product:
+def latent_product(target: Target, chart: FlowChart, point: Waypoint) -> Product:
     """For a vector x: the Hessian of the pulled-back potential times x, and CᵀHC·F'x, which its gradient needs."""
-    step = _FLOW_STEP[phase.shift.dtype]
-    z, gradient = chart.origin + phase.shift, chart.factor.apply_transpose(phase.point.gradient)
-    image, _ = chart.flow.forward(chart.weights, z)
+    step = _FLOW_STEP[point.shift.dtype]
+    z, gradient = chart.origin + point.shift, chart.factor.apply_transpose(point.gradient)
+    unmoved, image, _ = chart.flow.pull_back(chart.weights, z, gradient)
 
     def product(x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         tangent = (chart.flow.forward(chart.weights, z + step * x)[0] - image) / step
-        curved = _curvature(target, chart, phase.point, tangent)
+        curved = _curvature(target, chart, point, tangent)
         force, _, _ = chart.flow.pull_back(chart.weights, z + step * x, gradient + step * curved)
-        return (force - phase.force) / step, curved
+        return (force - unmoved) / step, curved
 
     return product
 
 
 def local_gradient(
     chart: FlowChart,
-    point: Point,
+    point: Waypoint,
     probe: tf.Tensor,
     series: Series,
     entropy_weight: tf.Tensor,

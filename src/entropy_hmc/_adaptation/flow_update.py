@@ -4,7 +4,7 @@ import tensorflow as tf
 
 from entropy_hmc._adaptation import entropy, flow_gradient
 from entropy_hmc._adaptation.adam import AdamState, adam_step
-from entropy_hmc._adaptation.factor_update import Update, bounded_path_weights, probe_phase, wants_probe
+from entropy_hmc._adaptation.factor_update import Update, bounded_path_weights, probe_point, wants_probe
 from entropy_hmc._adaptation.objectives import Multipliers
 from entropy_hmc._adaptation.roulette import CURVATURE_WEIGHT, draw_num_products, roulette
 from entropy_hmc._adaptation.schedule import FULL_RATE_END, Clock
@@ -35,26 +35,24 @@ def _influence(x: tf.Tensor, limit: float) -> tf.Tensor:
 def update_flow(plan: Plan, clock: Clock, adam: AdamState, multipliers: Multipliers, transition: Transition) -> Update:
     settings, target, trajectory, chart = plan.settings, transition.target, transition.trajectory, transition.chart
     assert isinstance(chart, FlowChart)
-    probe, phase, limit = transition.noise.rademacher(), probe_phase(trajectory), settings.max_influence
-    has_probed = wants_probe(plan, clock) & plan.objective.has_entropy
+    probe, point, limit = transition.noise.rademacher(), probe_point(trajectory), settings.max_influence
+    has_probed = wants_probe(plan, clock)
     if plan.num_leapfrog_steps is None:
         has_probed &= clock.progress < FULL_RATE_END
-    num_products = tf.where(has_probed, draw_num_products(transition.noise.roulette, settings), 0)
-    series = roulette(flow_gradient.latent_product(target, chart, phase), probe, num_products, settings, num_images=2)
+    num_products = tf.where(has_probed, draw_num_products(transition.noise.roulette(), settings), 0)
+    series = roulette(flow_gradient.latent_product(target, chart, point), probe, num_products, settings, num_images=2)
 
     gradients = []
     weight = _influence(2 * CURVATURE_WEIGHT * series.of_resolvent[0], limit)
     if plan.num_leapfrog_steps is None:
-        misfit_weight = _influence(phase.force - chart.origin, _MAX_MISFIT) ** 2
+        misfit_weight = _influence(trajectory.start.force - chart.origin, _MAX_MISFIT) ** 2
         weight *= tf.cast(has_probed, weight.dtype) * _ENTROPY_WEIGHT
-        gradients.append(flow_gradient.local_gradient(chart, phase.point, probe, series, weight, None, misfit_weight))
+        gradients.append(flow_gradient.local_gradient(chart, point, probe, series, weight, None, misfit_weight))
     else:
         if plan.objective.has_entropy:
             slope = -multipliers.gamma[..., None] * entropy.penalty(series.eigenvalue, settings.eigenvalue_threshold)[1]
             slope *= _influence(slope[..., None] * series.of_direction[0] / probe.shape[-1], limit)
-            gradients.append(
-                flow_gradient.local_gradient(chart, phase.point, probe, series, weight, finite_or_zero(slope))
-            )
+            gradients.append(flow_gradient.local_gradient(chart, point, probe, series, weight, finite_or_zero(slope)))
         path_weights = bounded_path_weights(plan, trajectory, multipliers)
         gradients.append(flow_gradient.path_gradient(target, chart, trajectory, path_weights, plan.exact_gradients))
 

@@ -10,9 +10,9 @@ from entropy_hmc._adaptation.factor_update import Update, update_factor
 from entropy_hmc._adaptation.flow_update import update_flow
 from entropy_hmc._adaptation.schedule import DAMPING_START, STRUCTURE_CHOICE, Clock
 from entropy_hmc._adaptation.state import Adaptation, Plan, Transition, Workings
-from entropy_hmc._arrays import all_finite, finite_or_zero, is_finite, mean_square, select, tamed
+from entropy_hmc._arrays import all_finite, column, is_finite, leading, mean_square, select, tamed
 from entropy_hmc._learning import Learning
-from entropy_hmc._preconditioners.cholesky import Cholesky, CholeskyFactor
+from entropy_hmc._preconditioners.cholesky import CholeskyFactor, on_diagonal
 from entropy_hmc._target import Point
 
 # The first scale is a guess, and is kept in this range. Raw units give huge gradients, and a mode gives tiny ones.
@@ -46,45 +46,38 @@ def initial_adaptation(plan: Plan, learning: Learning, point: Point) -> Adaptati
     return Adaptation(tf.constant(0), total, learning, total == 0, zero, zero, workings)
 
 
-def _with_first_scale(plan: Plan, clock: Clock, learning: Learning, start: Point) -> Learning:
-    """Move to the nominal step size after the first step, with a factor from the user's step size or the gradient.
-
-    The first step itself is left alone. A host that bootstraps before each step then gets an exact kernel.
-    """
-    if plan.has_factor:
-        return learning
-    nominal = nominal_step_size(plan, start.gradient.dtype)
-    scale = (learning.step_size / nominal)[..., None]
-    if not plan.has_step_size and plan.settings.guided_start:
-        is_known = tf.cast(start.gradient != 0, scale.dtype)
-        log_size = tf.reduce_sum(tf.math.xlogy(is_known, tf.abs(start.gradient)), -2)
-        scale = tf.exp(-0.5 * tf.math.divide_no_nan(log_size, tf.reduce_sum(is_known, -2)))
-        scale = tf.clip_by_value(scale, *_FIRST_SCALE_RANGE)
-    is_first = clock.step == 0
-    return learning._replace(
-        factor=learning.factor.scaled(tf.where(is_first, scale, tf.ones_like(learning.centre))),
-        step_size=tf.where(is_first, nominal, learning.step_size),
-    )
+def _first_scale(plan: Plan, learning: Learning, start: Point) -> tf.Tensor:
+    """What makes up for the move to the nominal step size: the user's step size, or scales from the gradient."""
+    if plan.has_step_size or not plan.settings.guided_start:
+        return column(learning.step_size / nominal_step_size(plan, start.gradient.dtype))
+    is_known = tf.cast(start.gradient != 0, start.gradient.dtype)
+    log_size = tf.reduce_sum(tf.math.xlogy(is_known, tf.maximum(start.gradient, -start.gradient)), -2)
+    return tf.clip_by_value(tf.exp(-0.5 * log_size / tf.maximum(tf.reduce_sum(is_known, -2), 1.0)), *_FIRST_SCALE_RANGE)
 
 
 def _chooses_structure(plan: Plan, learning: Learning) -> bool:
     return plan.preconditioner is None and isinstance(learning.factor, CholeskyFactor) and not learning.flow
 
 
-def _with_structure_chosen(clock: Clock, learning: Learning, seen: moments.Moments) -> Learning:
-    """Drop the dense factor if the best diagonal one would have fitted the same draws better."""
-    scale, misfit, dense_misfit = moments.best_diagonal(seen)
-    is_due = (clock.steps_since(STRUCTURE_CHOICE) == 0) & (seen.count > _MIN_STEPS_TO_CHOOSE)
-    drops = is_due & (misfit < tf.minimum(_DIAGONAL_ADVANTAGE * dense_misfit, _MAX_DIAGONAL_MISFIT))
-    factor = select(drops, Cholesky().from_scale(scale), learning.factor)
-    return learning._replace(factor=factor, is_diagonal=learning.is_diagonal | drops)
+def _with_structure_chosen(clock: Clock, learning: Learning, seen: moments.Summary) -> tuple[Learning, tf.Tensor]:
+    """Drop the dense factor if the best diagonal one would have fitted the same draws better, and give its scale."""
+    scale, misfit = moments.best_diagonal(seen)
+    bar = tf.minimum(_DIAGONAL_ADVANTAGE * tf.reduce_mean(seen.misfit, -1), _MAX_DIAGONAL_MISFIT)
+    drops = (clock.step == clock.step_at(STRUCTURE_CHOICE)) & (seen.count > _MIN_STEPS_TO_CHOOSE) & (misfit < bar)
+    identity = tf.cast(on_diagonal(scale.shape[-1]), scale.dtype)
+    factor = CholeskyFactor(*(tf.where(leading(drops, x), identity, x) for x in learning.factor))
+    learning = learning._replace(factor=factor, is_diagonal=learning.is_diagonal | drops)
+    return learning, select(drops, scale, tf.ones((), scale.dtype))
 
 
 def _diagnosed(state: Adaptation, update: Update, log_jacobian: tf.Tensor) -> Adaptation:
     """Record the entropy and the eigenvalue, as means over the chains whose probes were finite."""
-    values = tf.stack([update.series.log_determinant + log_jacobian, update.series.eigenvalue], -2)
-    sums = tf.reduce_sum(tf.concat([finite_or_zero(values), tf.cast(is_finite(values), values.dtype)], -2), -1)
-    entropy, eigenvalue = tf.unstack(tf.math.divide_no_nan(sums[..., :2], sums[..., 2:]), axis=-1)
+    entropies = update.series.log_determinant + log_jacobian
+    counts, zero = is_finite(entropies), tf.zeros((), entropies.dtype)
+    count = tf.maximum(tf.reduce_sum(tf.cast(counts, zero.dtype), -1), 1.0)
+    entropy, eigenvalue = (
+        tf.reduce_sum(tf.where(counts, x, zero), -1) / count for x in (entropies, update.series.eigenvalue)
+    )
     is_news = update.has_probed | (state.eigenvalue == 0)
     return state._replace(
         entropy=tf.where(is_news, state.learning.factor.log_determinant() + entropy, state.entropy),
@@ -110,7 +103,7 @@ def _steered(plan: Plan, clock: Clock, state: Adaptation, transition: Transition
             learning, clock, trajectory, accept_prob, hit_wall, plan.target_accept_prob
         )
         learning = learning._replace(
-            step_size=tf.where(clock.step == 0, learning.step_size, step_size),
+            step_size=tf.where(clock.is_first, learning.step_size, step_size),
             trajectory_length=length,
             frequency=controllers.update_frequency(learning.frequency, clock, residual),
         )
@@ -125,9 +118,32 @@ def _steered(plan: Plan, clock: Clock, state: Adaptation, transition: Transition
             plan.settings,
         )
         workings = workings._replace(multipliers=multipliers)
-    is_settled = moments.is_settled(seen, start.point) & (state.step + 1 == plan.num_adaptation_steps)
-    state = _diagnosed(state, update, start.log_jacobian)
-    return state._replace(learning=learning, is_settled=is_settled, workings=workings)
+    state = state._replace(learning=learning, workings=workings)
+    return _diagnosed(state, update, start.log_jacobian)
+
+
+def _judged(plan: Plan, state: Adaptation, seen: moments.Summary, transition: Transition) -> Adaptation:
+    is_last = state.step + 1 == plan.num_adaptation_steps
+    return state._replace(is_settled=is_last & moments.is_settled(seen, transition.trajectory.start.point))
+
+
+def _rescaled(plan: Plan, clock: Clock, state: Adaptation, seen: moments.Summary, transition: Transition) -> Learning:
+    """The changes to the factor that do not come from its gradient. All are scales, and are applied as one."""
+    learning = state.learning
+    scale = tf.ones_like(learning.centre)
+    if _chooses_structure(plan, learning):
+        learning, scale = _with_structure_chosen(clock, learning, seen)
+    if plan.num_leapfrog_steps is not None and plan.objective.has_entropy and plan.settings.learning_rate_decay < 1:
+        accept_prob = transition.shared_accept_prob
+        excess = controllers.excess_acceptance(accept_prob, plan.num_leapfrog_steps, plan.target_accept_prob)
+        damping = controllers.damping_scale(state.workings.multipliers.beta, excess, plan.settings)
+        scale = tf.where(clock.has_reached(DAMPING_START), scale * column(damping), scale)
+    if not plan.has_factor:
+        # The first step itself is left alone. A host that bootstraps before each step then gets an exact kernel.
+        scale = tf.where(clock.is_first, _first_scale(plan, learning, transition.trajectory.start.point), scale)
+        nominal = nominal_step_size(plan, scale.dtype)
+        learning = learning._replace(step_size=tf.where(clock.is_first, nominal, learning.step_size))
+    return learning._replace(factor=learning.factor.scaled(scale))
 
 
 def _unless_broken(
@@ -144,27 +160,23 @@ def learn_linear(plan: Plan, clock: Clock, state: Adaptation, transition: Transi
     learning, workings, start = state.learning, state.workings, transition.trajectory.start
     mask = None
     if _chooses_structure(plan, learning):
-        identity = tf.eye(learning.centre.shape[-1], dtype=learning.centre.dtype)
-        mask = tf.where(learning.is_diagonal[..., None, None], identity, tf.ones((), identity.dtype))
+        is_learnt = on_diagonal(learning.centre.shape[-1]) | column(column(~learning.is_diagonal))
+        mask = tf.cast(is_learnt, learning.centre.dtype)
     update = update_factor(plan, clock, learning.factor, workings.adam, workings.multipliers, transition, mask)
     factor, adam, skipped = _unless_broken(update, learning.factor, workings.adam, learning.step_size.shape.rank)
     centre = controllers.update_centre(learning, clock, start)
 
     state = _steered(plan, clock, state, transition, update)
-    if plan.num_leapfrog_steps is not None and plan.objective.has_entropy and plan.settings.learning_rate_decay < 1:
-        accept_prob = transition.shared_accept_prob
-        excess = controllers.excess_acceptance(accept_prob, plan.num_leapfrog_steps, plan.target_accept_prob)
-        scale = controllers.damping_scale(workings.multipliers.beta, excess, plan.settings)
-        factor = factor.scaled(tf.where(clock.steps_since(DAMPING_START) < 0, tf.ones_like(centre), scale[..., None]))
-    learning = state.learning._replace(factor=factor, centre=centre)
-    if _chooses_structure(plan, learning):
-        learning = _with_structure_chosen(clock, learning, state.workings.moments)
-    learning = _with_first_scale(plan, clock, learning, start.point)
+    seen = moments.summarise(state.workings.moments)
+    state = _judged(
+        plan, state._replace(learning=state.learning._replace(factor=factor, centre=centre)), seen, transition
+    )
+    learning = _rescaled(plan, clock, state, seen, transition)
 
     helped, point = workings.stragglers, transition.point
     ranking = stragglers.rank_chains(point.potential)
     if plan.settings.guided_start:
-        accept_prob = transition.trajectory.accept_prob
+        accept_prob = transition.accept_prob
         helped = helped._replace(credit=stragglers.update_credit(helped, accept_prob, point.potential, ranking))
     if plan.rescue_chains:
         helped = helped._replace(donor=stragglers.choose_donors(clock, point, ranking))
@@ -177,6 +189,7 @@ def learn_flow(plan: Plan, clock: Clock, state: Adaptation, transition: Transiti
     update = update_flow(plan, clock, workings.flow_adam, workings.multipliers, transition)
     weights, adam, skipped = _unless_broken(update, learning.flow, workings.flow_adam, learning.step_size.shape.rank)
     state = _steered(plan, clock, state, transition, update)
+    state = _judged(plan, state, moments.summarise(state.workings.moments), transition)
     return state._replace(
         learning=state.learning._replace(flow=weights), workings=state.workings._replace(flow_adam=adam)
     ), skipped

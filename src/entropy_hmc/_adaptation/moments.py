@@ -5,7 +5,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from entropy_hmc._adaptation.schedule import MOMENTS_START, STRUCTURE_CHOICE, Clock
-from entropy_hmc._arrays import blend, is_finite, row_count, select
+from entropy_hmc._arrays import is_finite, row, row_count, select
 from entropy_hmc._target import Point
 
 # At equilibrium the gradient's mean is zero. This many of its standard deviations away, the chains still travel.
@@ -28,15 +28,26 @@ class Moments(NamedTuple):
     coordinates: tf.Tensor  # [*groups, 5, d]: of q, ∇U, q², ∇U² and q·∇U
     chains: tf.Tensor  # [*groups, 3, chains]: of the misfit, the acceptance probability and hitting a wall
 
-    @property
-    def deviations(self) -> tuple[tf.Tensor, tf.Tensor]:
-        """The standard deviations of q and of ∇U."""
-        variance = self.coordinates[..., 2:4, :] - tf.square(self.coordinates[..., :2, :])
-        return tf.unstack(tf.sqrt(tf.maximum(variance, 0.0)), axis=-2)
 
-    @property
-    def covariance(self) -> tf.Tensor:
-        return self.coordinates[..., 4, :] - self.coordinates[..., 0, :] * self.coordinates[..., 1, :]
+class Summary(NamedTuple):
+    """What the moments say of each coordinate, and of each chain."""
+
+    count: tf.Tensor
+    mean_gradient: tf.Tensor
+    position_variance: tf.Tensor
+    gradient_variance: tf.Tensor
+    spread: tf.Tensor  # sd(q)·sd(∇U)
+    covariance: tf.Tensor  # of q and ∇U
+    misfit: tf.Tensor
+    accept_prob: tf.Tensor
+    wall_rate: tf.Tensor
+
+
+def summarise(moments: Moments) -> Summary:
+    q, g, qq, gg, qg = tf.unstack(moments.coordinates, axis=-2)
+    variances = tf.maximum(qq - q * q, 0.0), tf.maximum(gg - g * g, 0.0)
+    spread = tf.sqrt(variances[0] * variances[1])
+    return Summary(moments.count, g, *variances, spread, qg - q * g, *tf.unstack(moments.chains, axis=-2))
 
 
 def initial_moments(centre: tf.Tensor, potential: tf.Tensor) -> Moments:
@@ -53,34 +64,30 @@ def update_moments(
     accept_prob: tf.Tensor,
     hit_wall: tf.Tensor,
 ) -> Moments:
-    is_fresh = (clock.steps_since(MOMENTS_START) <= 0) | (clock.steps_since(STRUCTURE_CHOICE) == 1)
+    is_fresh = (clock.step <= clock.step_at(MOMENTS_START)) | (clock.step == clock.step_at(STRUCTURE_CHOICE) + 1)
     count = tf.where(is_fresh, tf.ones_like(moments.count), moments.count + 1)
     reference = tf.where(is_fresh, centre, moments.reference)
-    seen = (point.position - reference[..., None, :], point.gradient, misfit)
-    q, g, misfit = select(is_finite(point.potential), seen, tf.nest.map_structure(tf.zeros_like, seen))
+    seen = (point.position - row(reference), point.gradient, misfit)
+    q, g, misfit = select(is_finite(point.potential), seen, (tf.zeros((), misfit.dtype),) * 3)
     coordinates = tf.reduce_mean(tf.stack([q, g, q * q, g * g, q * g], -3), -2)
     chains = tf.stack([misfit, accept_prob, tf.cast(hit_wall, misfit.dtype)], -2)
     pairs = (moments.coordinates, coordinates), (moments.chains, chains)
-    return Moments(count, reference, *(tf.where(is_fresh, new, blend(old, new, 1 / count)) for old, new in pairs))
+    return Moments(count, reference, *(tf.where(is_fresh, new, old + (new - old) / count) for old, new in pairs))
 
 
-def best_diagonal(moments: Moments) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-    """The diagonal scale with the least misfit |z - g̃|², that misfit, and the present factor's."""
-    of_position, of_gradient = moments.deviations
-    scale = tf.sqrt(of_position / of_gradient)
-    # Where a deviation is zero there is no such scale, and the NaN loses every comparison.
-    misfit = 2 * tf.reduce_mean(of_position * of_gradient - moments.covariance + 0 * tf.math.log(scale), -1)
-    return scale, misfit, tf.reduce_mean(moments.chains[..., 0, :], -1)
+def best_diagonal(seen: Summary) -> tuple[tf.Tensor, tf.Tensor]:
+    """The diagonal scale with the least misfit |z - g̃|², and that misfit."""
+    # Where a variance is zero there is no such scale, and an infinite misfit loses every comparison.
+    misfits = tf.where(seen.spread > 0, seen.spread - seen.covariance, tf.constant(float("inf"), seen.spread.dtype))
+    return tf.sqrt(seen.position_variance / seen.spread), 2 * tf.reduce_mean(misfits, -1)
 
 
-def is_settled(moments: Moments, point: Point) -> tf.Tensor:
+def is_settled(seen: Summary, point: Point) -> tf.Tensor:
     """Whether all chains move, and obey the identities that integration by parts gives at equilibrium."""
-    error = _STANDARD_ERRORS * tf.math.rsqrt(moments.count * row_count(point.position))
-    of_position, of_gradient = moments.deviations
-    spread = of_position * of_gradient
-    is_centred = tf.abs(moments.coordinates[..., 1, :]) <= (_MAX_DRIFT + error) * of_gradient
+    error, spread = _STANDARD_ERRORS * (seen.count * row_count(point.position)) ** -0.5, seen.spread
+    is_centred = tf.square(seen.mean_gradient) <= tf.square(_MAX_DRIFT + error) * seen.gradient_variance
     # A wall adds boundary terms to the first two identities.
-    holds = (is_centred & (spread > _MIN_SPREAD)) | (tf.reduce_max(moments.chains[..., 2, :], -1, keepdims=True) > 0)
-    holds &= moments.covariance < _MAX_VIRIAL + error * spread
-    moves = (moments.chains[..., 1, :] > _MIN_ACCEPTANCE) & is_finite(point.potential)
+    holds = (is_centred & (spread > _MIN_SPREAD)) | (tf.reduce_max(seen.wall_rate, -1, keepdims=True) > 0)
+    holds &= seen.covariance < _MAX_VIRIAL + error * spread
+    moves = (seen.accept_prob > _MIN_ACCEPTANCE) & is_finite(point.potential)
     return tf.reduce_all(tf.concat([holds, moves], -1))

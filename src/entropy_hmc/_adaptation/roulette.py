@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._arrays import dot, mean_square, shaped_like
+from entropy_hmc._arrays import column, dot, mean_square, select, shaped_like
 from entropy_hmc._settings import AdaptationSettings
 
 # κ = h²(L² - 1)/6 at the step h = √(2/(L² - 1)). The entropy of a Gaussian's proposal peaks where D = -I/3, so with
@@ -44,30 +44,28 @@ def roulette(
 ) -> Series:
     """Sum the series with `num_products` products. With none, all sums are zero."""
 
-    def add_term(
-        j: tf.Tensor, unit: tf.Tensor, size: tf.Tensor, series: Series
-    ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor, Series]:
-        # The term is size·unit. Products see only unit vectors, which is what a finite difference needs.
-        power = tf.cast(j, probe.dtype)
-        inverse_prob = settings.continue_prob ** -tf.maximum(power - settings.exact_terms, 0.0)
-        images = product(unit)
-        weight = inverse_prob * size
+    def add_term(j: tf.Tensor, unit: tf.Tensor, weight: tf.Tensor, series: Series) -> tuple[Any, ...]:
+        # The term is weight·unit. Products see only unit vectors, which is what a finite difference needs.
+        images, weights = product(unit), column(weight)
+        count = tf.cast(j + 1, probe.dtype)
+        num_chances = tf.maximum(count - (1 + settings.exact_terms), 0.0)
         summed = Series(
-            series.log_determinant - CURVATURE_WEIGHT * weight * dot(probe, images[0]) / (power + 1),
-            series.resolvent + weight[..., None] * unit,
-            tuple(tf.where(j == 0, new, old) for new, old in zip(images, series.of_probe, strict=True)),
-            tuple(old + weight[..., None] * new for new, old in zip(images, series.of_resolvent, strict=True)),
+            series.log_determinant - CURVATURE_WEIGHT * weight * dot(probe, images[0]) / count,
+            series.resolvent + weights * unit,
+            select(j == 0, images, series.of_probe),
+            tuple(old + weights * new for new, old in zip(images, series.of_resolvent, strict=True)),
             images,
             unit,
-            series.ideal_weight + 2 * CURVATURE_WEIGHT ** (power + 1) * inverse_prob,
+            series.ideal_weight + 2 * CURVATURE_WEIGHT**count * settings.continue_prob**-num_chances,
         )
-        growth = tf.sqrt(mean_square(images[0]))
-        following = tf.where(growth[..., None] > 0, images[0] / growth[..., None], unit)
-        smaller = size * tf.minimum(CURVATURE_WEIGHT * growth, settings.spectral_bound)  # spectral normalisation
-        return shaped_like((j + 1, following, smaller, summed), (j, unit, size, series))
+        growth = mean_square(images[0]) ** 0.5
+        following = select(growth > 0, images[0] / column(growth), unit)
+        smaller = weight * tf.minimum(CURVATURE_WEIGHT * growth, settings.spectral_bound)  # spectral normalisation
+        smaller = tf.where(j < settings.exact_terms, smaller, smaller * (1 / settings.continue_prob))
+        return shaped_like((j + 1, following, smaller, summed), (j, unit, weight, series))
 
     zeros = tf.zeros_like(probe)
-    images = (zeros,) * num_images
-    empty = Series(zeros[..., 0], zeros, images, images, images, zeros, tf.zeros((), probe.dtype))
-    start = (tf.constant(0), probe, 1 + zeros[..., 0], empty)
+    images, nothing = (zeros,) * num_images, zeros[..., 0]
+    empty = Series(nothing, zeros, images, images, images, zeros, tf.zeros((), probe.dtype))
+    start = (tf.constant(0), probe, 1 + nothing, empty)
     return tf.while_loop(lambda j, *_: j < num_products, add_term, start)[-1]

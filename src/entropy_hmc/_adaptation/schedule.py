@@ -1,6 +1,6 @@
 """When each thing happens, as fractions of the warm-up."""
 
-from typing import NamedTuple
+import functools
 
 import tensorflow as tf
 
@@ -22,29 +22,51 @@ INTEGRATOR_CHOICE = (0.15, 0.75)
 LINEAR_SHARE, MAX_LINEAR_STEPS = 0.2, 500
 
 
-class Clock(NamedTuple):
-    step: tf.Tensor  # int32, from zero
-    total: tf.Tensor
-    progress: tf.Tensor  # step / total
+class Clock:
+    """A step of the warm-up. What follows from it is computed when first asked for, in the graph that asks."""
 
-    @classmethod
-    def at(cls, step: tf.Tensor, total: tf.Tensor, dtype: tf.DType) -> "Clock":
-        return cls(step, total, tf.cast(step, dtype) / tf.cast(tf.maximum(total, 1), dtype))
+    def __init__(self, step: tf.Tensor, total: tf.Tensor, dtype: tf.DType) -> None:
+        self.step, self.total, self.dtype = step, total, dtype  # the step is an int32, from zero
+        self._reached: dict[float, tf.Tensor] = {}
+        self._decays: dict[float, tf.Tensor] = {}
 
-    @property
+    def renewed(self) -> "Clock":
+        """The same step with nothing computed yet, for the body of a loop."""
+        return Clock(self.step, self.total, self.dtype)
+
+    @functools.cached_property
+    def progress(self) -> tf.Tensor:
+        return tf.cast(self.step, self.dtype) / tf.cast(tf.maximum(self.total, 1), self.dtype)
+
+    @functools.cached_property
     def is_adapting(self) -> tf.Tensor:
         return (self.step >= 0) & (self.step < self.total)
 
+    @functools.cached_property
+    def is_first(self) -> tf.Tensor:
+        return self.step == 0
+
     def flow_stages(self) -> tuple["Clock", "Clock"]:
         """The clocks of a flow's linear map and of its couplings."""
-        linear = tf.minimum(tf.cast(LINEAR_SHARE * tf.cast(self.total, tf.float64), tf.int32), MAX_LINEAR_STEPS)
-        dtype = self.progress.dtype
-        return Clock.at(self.step, linear, dtype), Clock.at(self.step - linear, self.total - linear, dtype)
+        linear = tf.minimum(self.step_at(LINEAR_SHARE), MAX_LINEAR_STEPS)
+        return Clock(self.step, linear, self.dtype), Clock(self.step - linear, self.total - linear, self.dtype)
 
-    def steps_since(self, fraction: float) -> tf.Tensor:
-        """Zero at the step that reaches the fraction, and negative before."""
-        return self.step - tf.cast(fraction * tf.cast(self.total, tf.float64), tf.int32)
+    def step_at(self, fraction: float) -> tf.Tensor | int:
+        """The step that reaches the fraction."""
+        known = tf.get_static_value(self.total)
+        return tf.cast(fraction * tf.cast(self.total, tf.float64), tf.int32) if known is None else int(fraction * known)
+
+    def has_reached(self, fraction: float) -> tf.Tensor:
+        if fraction not in self._reached:
+            self._reached[fraction] = self.step >= self.step_at(fraction)
+        return self._reached[fraction]
+
+    @functools.cached_property
+    def _share_of_decay(self) -> tf.Tensor:
+        return tf.maximum(self.progress - FULL_RATE_END, 0.0) / (1 - FULL_RATE_END)
 
     def decayed(self, first: tf.Tensor | float, ratio: float) -> tf.Tensor:
-        """A rate that holds at `first`, then falls geometrically to `ratio` times that."""
-        return first * ratio ** tf.clip_by_value((self.progress - FULL_RATE_END) / (1 - FULL_RATE_END), 0.0, 1.0)
+        """A rate that holds at `first`, then falls geometrically to `ratio` times that at the end of warm-up."""
+        if ratio not in self._decays:
+            self._decays[ratio] = ratio**self._share_of_decay
+        return first * self._decays[ratio]

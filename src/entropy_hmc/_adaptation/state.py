@@ -1,6 +1,7 @@
 """The learner's state, its options, and what it is shown of each step."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import tensorflow as tf
@@ -77,7 +78,8 @@ class Plan:
         return learning._replace(trajectory_length=learning.step_size * steps)
 
 
-class Transition(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Transition:
     target: Target
     chart: Chart
     noise: Noise
@@ -86,7 +88,11 @@ class Transition(NamedTuple):
     is_accepted: tf.Tensor
     point: Point  # where each chain is now
 
+    @functools.cached_property
+    def accept_prob(self) -> tf.Tensor:
+        return self.trajectory.accept_prob
+
     @property
     def shared_accept_prob(self) -> tf.Tensor:
         """The acceptance to steer by. A chain that shortened its own steps says little in favour of the shared ones."""
-        return self.trajectory.accept_prob * self.step_scale
+        return self.accept_prob * self.step_scale

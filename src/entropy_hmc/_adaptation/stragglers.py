@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._adaptation.schedule import APPROACH_END, GATHERING_START, RESCUE_END, Clock
-from entropy_hmc._arrays import is_finite, mean_square, select
+from entropy_hmc._arrays import is_finite, mean_square
 from entropy_hmc._dynamics import Trajectory
 from entropy_hmc._target import Point
 
@@ -35,6 +35,10 @@ class Stragglers(NamedTuple):
     credit: tf.Tensor  # for each chain: below one, it shortens that chain's steps
     donor: tf.Tensor  # the chain whose position its next trajectory starts from, or -1 for its own
 
+    def only_if(self, is_adapting: tf.Tensor) -> "Stragglers":
+        one = tf.ones((), self.credit.dtype)
+        return Stragglers(tf.where(is_adapting, self.credit, one), tf.where(is_adapting, self.donor, -1))
+
     @property
     def step_scale(self) -> tf.Tensor:
         return tf.where(self.donor < 0, tf.minimum(self.credit, 1.0), tf.ones((), self.credit.dtype))
@@ -47,23 +51,25 @@ def no_stragglers(potential: tf.Tensor) -> Stragglers:
 def without_rounding(trajectory: Trajectory, clock: Clock) -> Trajectory:
     """Early in warm-up, forgive errors that no shorter step would cure. They would shrink the step to nothing."""
     start, error = trajectory.start, trajectory.energy_error
-    rounding = _ROUNDING_UNITS * float(np.finfo(error.dtype.as_numpy_dtype).eps) * tf.abs(start.point.potential)
+    size = tf.maximum(start.point.potential, -start.point.potential)
+    rounding = _ROUNDING_UNITS * float(np.finfo(error.dtype.as_numpy_dtype).eps) * size
     is_rounding = (error > 0) & (error < tf.minimum(rounding, _ROUNDING_SHARE * mean_square(start.force)))
-    is_early = (clock.step > 0) & (clock.steps_since(RESCUE_END) < 0)
+    is_early = (clock.step > 0) & ~clock.has_reached(RESCUE_END)
     return trajectory._replace(energy_error=tf.where(is_rounding & is_early, tf.zeros_like(error), error))
 
 
 class Ranking(NamedTuple):
     order: tf.Tensor  # the chains, from the lowest potential up
     half: tf.Tensor  # how many make the better half of those that are inside the support
+    best: tf.Tensor
     median: tf.Tensor
 
 
 def rank_chains(potential: tf.Tensor) -> Ranking:
-    order, group_rank = tf.argsort(potential, -1), potential.shape.rank - 1
+    log_probs, order = tf.math.top_k(-potential, potential.shape[-1] or tf.shape(potential)[-1])
     half = tf.maximum(tf.reduce_sum(tf.cast(is_finite(potential), tf.int32), -1, keepdims=True) + 1, 2) // 2
-    median = tf.gather(potential, tf.gather(order, half - 1, batch_dims=group_rank), batch_dims=group_rank)
-    return Ranking(order, half, median)
+    median = -tf.gather(log_probs, half - 1, batch_dims=potential.shape.rank - 1)
+    return Ranking(order, half, -log_probs[..., :1], median)
 
 
 def update_credit(stragglers: Stragglers, accept_prob: tf.Tensor, potential: tf.Tensor, ranking: Ranking) -> tf.Tensor:
@@ -77,25 +83,29 @@ def update_credit(stragglers: Stragglers, accept_prob: tf.Tensor, potential: tf.
     return tf.clip_by_value(tf.where(is_stuck, _SHRINK * credit, _REGROW * credit), *_CREDIT_RANGE)
 
 
+def _chain_numbers(like: tf.Tensor) -> tf.Tensor:
+    known = like.shape[-1]
+    return tf.constant(np.arange(known, dtype=np.int32)) if known else tf.range(tf.shape(like)[-1])
+
+
 def choose_donors(clock: Clock, point: Point, ranking: Ranking) -> tf.Tensor:
     """For each straggler, one of the better half of the chains. An impossible start is helped at once."""
-    potential, dim = point.potential, point.position.shape[-1]
-    best = tf.reduce_min(potential, -1, keepdims=True)
+    potential, dim, best = point.potential, point.position.shape[-1], ranking.best
     usual = _STANDARD_DEVIATIONS * math.sqrt(dim / 2) + _MARGIN
     is_far = potential > ranking.median + usual + _LEADS * (ranking.median - best)
-    is_far |= (potential > best + usual + _LOG_WIDTH * dim) & (clock.steps_since(GATHERING_START) >= 0)
+    is_far |= (potential > best + (usual + _LOG_WIDTH * dim)) & clock.has_reached(GATHERING_START)
     num_donors = tf.clip_by_value(tf.reduce_sum(tf.cast(~is_far, tf.int32), -1, keepdims=True), 1, ranking.half)
-    is_due = (clock.steps_since(APPROACH_END) >= 0) & (clock.step % _RESCUE_INTERVAL == 0)
-    needs_help = is_far & (is_due | ~is_finite(potential)) & (clock.steps_since(RESCUE_END) < 0)
-    ranks = tf.range(tf.shape(potential)[-1]) % num_donors
+    is_due = clock.has_reached(APPROACH_END) & (clock.step % _RESCUE_INTERVAL == 0)
+    needs_help = is_far & (is_due | ~is_finite(potential)) & ~clock.has_reached(RESCUE_END)
+    ranks = _chain_numbers(potential) % num_donors
     return tf.where(needs_help, tf.gather(ranking.order, ranks, batch_dims=potential.shape.rank - 1), -1)
 
 
 def starting_point(point: Point, donor: tf.Tensor) -> Point:
-    index = tf.where(donor < 0, tf.range(tf.shape(donor)[-1]), donor)
+    index = tf.where(donor < 0, _chain_numbers(donor), donor)
     return tf.nest.map_structure(lambda x: tf.gather(x, index, batch_dims=donor.shape.rank - 1), point)
 
 
 def settle_rescues(trajectory: Trajectory, is_accepted: tf.Tensor, donor: tf.Tensor) -> tf.Tensor:
     """Whether each chain moves. The end of a trajectory is evaluated under the chain's own target, which checks it."""
-    return select(donor >= 0, tf.abs(trajectory.energy_error) < _MAX_RESCUE_ERROR, is_accepted)
+    return tf.where(donor >= 0, tf.square(trajectory.energy_error) < _MAX_RESCUE_ERROR**2, is_accepted)

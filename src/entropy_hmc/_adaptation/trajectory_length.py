@@ -9,7 +9,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from entropy_hmc._adaptation.schedule import APPROACH_END, FULL_RATE_END, Clock
-from entropy_hmc._arrays import blend, dot, normalised, row_count, tamed
+from entropy_hmc._arrays import blend, column, normalised, row, row_count, tamed
 
 QUARTER_PERIOD = math.pi / 2
 # The time is jittered by this fraction at a quarter period, and by up to the second as it grows, since a long time
@@ -40,7 +40,7 @@ _SPLIT_STRETCH, _SPLIT_DISCOUNT = 1.0, 0.6
 
 
 class LengthState(NamedTuple):
-    direction: tf.Tensor  # the longest whitened direction, by Oja's rule
+    direction: tf.Tensor  # the longest whitened direction, by Oja's rule; not quite of unit length
     variance: tf.Tensor  # of each whitened coordinate, and last along that direction
     recent: tf.Tensor  # for each chain, the mean of its last few whitened positions
     reach: tf.Tensor  # the fraction of the time that walls allow
@@ -48,13 +48,13 @@ class LengthState(NamedTuple):
 
 def initial_length_state(length: tf.Tensor, position: tf.Tensor) -> LengthState:
     periods, dim = length / QUARTER_PERIOD, position.shape[-1]
-    variance = tf.maximum(periods, 1.0)[..., None] ** 2 + tf.zeros(dim + 1, position.dtype)
-    direction = tf.ones_like(variance[..., 1:]) / math.sqrt(dim)
+    variance = column(tf.square(tf.maximum(periods, 1.0))) + tf.zeros(dim + 1, position.dtype)
+    direction = tf.fill([*length.shape, dim], tf.constant(dim**-0.5, position.dtype))
     return LengthState(direction, variance, tf.zeros_like(position), tf.minimum(periods, 1.0))
 
 
 def step_cap(clock: Clock, max_steps: tf.Tensor) -> tf.Tensor:
-    most = tf.cast(max_steps, clock.progress.dtype)
+    most = tf.cast(max_steps, clock.dtype)
     return tf.where(clock.is_adapting, tf.minimum(_FIRST_CAP * 2 ** (clock.progress / _DOUBLING), most), most)
 
 
@@ -62,17 +62,17 @@ def plan_trajectory(
     length: tf.Tensor, step_size: tf.Tensor, jitter: tf.Tensor, cap: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
     """The step of each group, the number of steps that all groups take, and how many they would without the cap."""
-    width = blend(_JITTER[1], _JITTER[0], tf.minimum(QUARTER_PERIOD / length, 1.0))
-    time = length * (1 + width * (2 * jitter - 1))
+    width = _JITTER[1] * length - (_JITTER[1] - _JITTER[0]) * tf.minimum(length, QUARTER_PERIOD)
+    time = length + width * (2 * jitter - 1)
     wanted = tf.maximum(tf.math.ceil(tf.reduce_max(time / step_size)), 1.0)
-    count = tf.floor(tf.where(wanted < cap, wanted, cap))
-    return tf.minimum(time / count, step_size), tf.cast(count, tf.int32), wanted
+    count = tf.cast(tf.where(wanted < cap, wanted, cap), tf.int32)
+    return tf.minimum(time / tf.cast(count, time.dtype), step_size), count, wanted
 
 
 def cautious_steps(uniform: tf.Tensor, frequency: tf.Tensor) -> tf.Tensor:
     """For each chain, a factor on its step that is now and then small, so that no stiff region can hold it for long."""
-    prob = blend(_CAUTION[0], _CAUTION[1], frequency)[..., None]
-    return tf.where(uniform < prob, blend(_LEAST_STEP, _MOST_STEP, uniform / prob), tf.ones((), uniform.dtype))
+    share = uniform * column(blend(1 / _CAUTION[0], 1 / _CAUTION[1], frequency))
+    return tf.where(share < 1, blend(_LEAST_STEP, _MOST_STEP, share), tf.ones((), uniform.dtype))
 
 
 def update_length(
@@ -80,22 +80,24 @@ def update_length(
 ) -> tuple[LengthState, tf.Tensor]:
     """The state after seeing these whitened positions, and the time to integrate for."""
     memory = clock.decayed(_MEMORY, _MEMORY_DECAY)
-    has_arrived = clock.steps_since(APPROACH_END) >= 0
+    has_arrived = clock.has_reached(APPROACH_END)
     own_memory = clock.decayed(_OWN_MEMORY, _MEMORY_DECAY)
-    recent = tf.where(has_arrived, blend(state.recent, tamed(position), own_memory), tamed(position))
-    # The factor makes the variance that of the draws, if they are independent.
-    position = (tamed(position) - state.recent) * tf.sqrt(1 - own_memory / 2)
+    position = tamed(position)
+    recent = tf.where(has_arrived, blend(state.recent, position, own_memory), position)
+    position -= state.recent
     # The variance is measured along the old direction. One fitted to the same draws would inflate it in high dimension.
-    along = dot(position, state.direction[..., None, :])[..., None]
-    squares = tf.square(tf.concat([position, along], -1))
-    squares = tf.reduce_mean(tf.minimum(squares, _MAX_DEVIATIONS**2 * (1 + state.variance[..., None, :])), -2)
+    direction = normalised(state.direction)
+    along = tf.reduce_sum(position * row(direction), -1, keepdims=True)
+    # The factor makes the variance that of the draws, if they are independent.
+    squares = tf.square(tf.concat([position, along], -1)) * (1 - own_memory / 2)
+    squares = tf.reduce_mean(tf.minimum(squares, _MAX_DEVIATIONS**2 * (1 + row(state.variance))), -2)
     variance = tf.where(has_arrived, blend(state.variance, squares, memory), state.variance)
-    variance = tf.where(clock.steps_since(FULL_RATE_END) < 0, tf.minimum(variance, _MAX_EARLY_VARIANCE), variance)
+    variance = tf.where(clock.has_reached(FULL_RATE_END), variance, tf.minimum(variance, _MAX_EARLY_VARIANCE))
     pull = normalised(tamed(tf.reduce_sum(position * along, -2)))
     reach = tf.clip_by_value(state.reach * tf.exp(2 * memory * (_WALL_RATE - wall_rate)), 1e-6, 1.0)
     # The largest of many noisy variances is too large, by about three of their standard errors.
-    noise = 1 + 3 * tf.sqrt(memory / row_count(position))
+    noise = 1 + 3 * (memory / row_count(position)) ** 0.5
     longest = tf.maximum(variance[..., -1], tf.reduce_max(variance, -1) / noise)
-    square = blend(_STRETCH * longest - _DISCOUNT, _SPLIT_STRETCH * longest - _SPLIT_DISCOUNT, frequency)
-    length = QUARTER_PERIOD * reach * tf.sqrt(tf.maximum(square, 1.0))
-    return LengthState(normalised(blend(state.direction, pull, memory)), variance, recent, reach), length
+    square = blend(_STRETCH, _SPLIT_STRETCH, frequency) * longest - blend(_DISCOUNT, _SPLIT_DISCOUNT, frequency)
+    length = QUARTER_PERIOD * state.reach * tf.maximum(square, 1.0) ** 0.5
+    return LengthState(blend(direction, pull, memory), variance, recent, reach), length

@@ -45,7 +45,7 @@ class BandedFactor(NamedTuple):
 
     def project(self, terms: OuterProducts) -> tuple[tf.Tensor, Callable[[tf.Tensor], "BandedFactor"]]:
         """A step rescales the rows of R, and adds to each a multiple of the standardised coordinates before it."""
-        terms = terms.symmetrised()
+        first, terms = terms.right[..., :1, :], terms.symmetrised()
         coloured = self.apply(terms.right)
         # The marginal variances, as far as these vectors show them. None is below the conditional one.
         size = tf.reduce_mean(tf.reduce_sum(tf.square(terms.right), -2), -1, keepdims=True)
@@ -62,7 +62,7 @@ class BandedFactor(NamedTuple):
             shrinkage = spectral_shrinkage(
                 lambda x: band_algebra.multiply(change, self.apply(x)),
                 lambda x: self.apply_transpose(band_algebra.multiply_transpose(change, x)),
-                terms.right[..., :1, :],
+                first,
             )
             return BandedFactor((self.band - leading(shrinkage, change) * change) * tf.exp(-step[..., :1, :]))
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import tensorflow as tf
 
-from entropy_hmc._arrays import dot
+from entropy_hmc._arrays import dot, row, shrinkage
 
 # One update may change the whitened coordinates by at most this spectral norm. Entry by entry Adam's steps are small,
 # but d² of them that agree would fold the factor over.
@@ -29,9 +29,13 @@ class OuterProducts(NamedTuple):
         left, right = tf.concat([self.left, other.left], -2), tf.concat([self.right, other.right], -2)
         return OuterProducts(left, right, self.identity + other.identity)
 
+    def mirrored(self) -> tf.Tensor:
+        """All the vectors, in an order whose reverse puts each one's partner in its place."""
+        return tf.concat([self.left, tf.reverse(self.right, [-2])], -2)
+
     def symmetrised(self) -> "OuterProducts":
-        left, right = tf.concat([self.left, self.right], -2), tf.concat([self.right, self.left], -2)
-        return OuterProducts(left / 2, right, self.identity)
+        both = self.mirrored()
+        return OuterProducts(both / 2, tf.reverse(both, [-2]), self.identity)
 
     def diagonal(self) -> tf.Tensor:
         return self.identity + tf.reduce_sum(self.left * self.right, -2)
@@ -99,7 +103,7 @@ class LinearChart:
     @functools.cached_property
     def origin(self) -> tf.Tensor:
         """Computed on demand, since a frozen leapfrog step has no use for it."""
-        return self.factor.solve(self.anchor - self.centre[..., None, :])
+        return self.factor.solve(self.anchor - row(self.centre))
 
     def position(self, shift: tf.Tensor) -> tf.Tensor:
         return self.anchor + self.factor.apply(shift)
@@ -127,8 +131,8 @@ def spectral_shrinkage(
     apply_transpose: Callable[[tf.Tensor], tf.Tensor],
     start: tf.Tensor,
 ) -> tf.Tensor:
-    """What a step E must be multiplied by to respect `MAX_SPECTRAL_STEP`, by two power iterations on EᵀE from a row."""
+    """The multiplier that keeps a step E within `MAX_SPECTRAL_STEP`, by two power iterations on EᵀE from some rows."""
     last = apply(apply_transpose(apply(start)))
     image = apply_transpose(last)
-    square = tf.math.divide_no_nan(dot(image, image), dot(last, last))[..., 0]
-    return tf.math.rsqrt(tf.maximum(square / MAX_SPECTRAL_STEP**2, 1.0))
+    after, before = (tf.reduce_sum(tf.square(x), [-2, -1]) for x in (image, last))
+    return shrinkage(after / tf.maximum(before, 1e-30), MAX_SPECTRAL_STEP)

@@ -4,12 +4,16 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
+from entropy_hmc._arrays import column, leading, row
 from entropy_hmc._preconditioners.base import OuterProducts, Preconditioner, spectral_shrinkage
 
 # An update holds about ten d×d arrays and costs O(d³): at this size, over a gigabyte and some seconds a step.
 MAX_DENSE_DIM = 4096
+# The power iteration starts from up to this many rows. XLA calls a library for those, but compiles a kernel for one.
+_POWER_ROWS = 32
 
 
 def check_dense_size(dim: int, num_groups: int = 1) -> None:
@@ -21,8 +25,14 @@ def check_dense_size(dim: int, num_groups: int = 1) -> None:
         )
 
 
-def _identity(matrix: tf.Tensor) -> tf.Tensor:
-    return tf.linalg.diag(tf.ones_like(matrix[..., 0]))
+def _offsets(dim: int) -> tf.Tensor:
+    """Row less column. TensorFlow's own diagonals and bands take XLA several times as long as masks made from this."""
+    indices = np.arange(dim, dtype=np.int32)
+    return tf.subtract(indices[:, None], indices)
+
+
+def on_diagonal(dim: int) -> tf.Tensor:
+    return _offsets(dim) == 0
 
 
 class CholeskyFactor(NamedTuple):
@@ -31,7 +41,7 @@ class CholeskyFactor(NamedTuple):
 
     @classmethod
     def of(cls, lower: tf.Tensor) -> "CholeskyFactor":
-        return cls(lower, tf.linalg.triangular_solve(lower, _identity(lower)))
+        return cls(lower, tf.linalg.triangular_solve(lower, tf.cast(on_diagonal(lower.shape[-1]), lower.dtype)))
 
     @property
     def name(self) -> str:
@@ -50,14 +60,15 @@ class CholeskyFactor(NamedTuple):
         return tf.reduce_sum(tf.math.log(tf.linalg.diag_part(self.lower)), -1)
 
     def scaled(self, scale: tf.Tensor) -> "CholeskyFactor":
-        return CholeskyFactor(self.lower * scale[..., :, None], self.inverse / scale[..., None, :])
+        return CholeskyFactor(self.lower * column(scale), self.inverse * row(1 / scale))
 
     def zero_step(self) -> tf.Tensor:
         return tf.zeros_like(self.lower)
 
     def project(self, terms: OuterProducts) -> tuple[tf.Tensor, Callable[[tf.Tensor], "CholeskyFactor"]]:
         """A step is a symmetric matrix u, and C ← C(2·strict_lower(u) + diag(exp u)) has that symmetric part."""
-        identity = _identity(self.lower)
+        offsets = _offsets(self.lower.shape[-1])
+        identity, below = (tf.cast(mask, self.lower.dtype) for mask in (offsets == 0, offsets > 0))
 
         def take(step: tf.Tensor) -> CholeskyFactor:
             off_diagonal = step * (1 - identity)
@@ -65,8 +76,8 @@ class CholeskyFactor(NamedTuple):
             def times(x: tf.Tensor) -> tf.Tensor:
                 return tf.matmul(x, off_diagonal)
 
-            shrinkage = spectral_shrinkage(times, times, terms.right[..., :1, :])
-            change = 2 * shrinkage[..., None, None] * tf.linalg.band_part(off_diagonal, -1, 0)
+            shrinkage = spectral_shrinkage(times, times, terms.right[..., :_POWER_ROWS, :])
+            change = leading(2 * shrinkage, step) * step * below
             return CholeskyFactor.of(tf.matmul(self.lower, change + identity * tf.exp(step)))
 
         products = tf.matmul(terms.left, terms.right, transpose_a=True)
@@ -87,7 +98,8 @@ class Cholesky(Preconditioner):
 
     def from_scale(self, scale: tf.Tensor) -> CholeskyFactor:
         check_dense_size(scale.shape[-1], scale.shape[:-1].num_elements())
-        return CholeskyFactor(tf.linalg.diag(scale), tf.linalg.diag(1 / scale))
+        is_diagonal, zero = on_diagonal(scale.shape[-1]), tf.zeros((), scale.dtype)
+        return CholeskyFactor(*(tf.where(is_diagonal, row(x), zero) for x in (scale, 1 / scale)))
 
     def from_matrix(self, matrix: tf.Tensor) -> CholeskyFactor:
         # Cᵀ = QR gives CCᵀ = RᵀR without squaring the condition number.

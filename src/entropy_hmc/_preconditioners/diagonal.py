@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
+from entropy_hmc._arrays import row
 from entropy_hmc._preconditioners.base import OuterProducts, Preconditioner
 
 
@@ -17,13 +18,13 @@ class DiagonalFactor(NamedTuple):
         return Diagonal.name
 
     def apply(self, x: tf.Tensor) -> tf.Tensor:
-        return x * self.scale[..., None, :]
+        return x * row(self.scale)
 
     def apply_transpose(self, x: tf.Tensor) -> tf.Tensor:
         return self.apply(x)
 
     def solve(self, x: tf.Tensor) -> tf.Tensor:
-        return x / self.scale[..., None, :]
+        return x / row(self.scale)
 
     def log_determinant(self) -> tf.Tensor:
         return tf.reduce_sum(tf.math.log(self.scale), -1)

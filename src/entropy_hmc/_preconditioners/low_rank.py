@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._arrays import dot, leading, normalised, row_count
+from entropy_hmc._arrays import column, dot, leading, normalised, row, row_count, shrinkage
 from entropy_hmc._checks import check_count
 from entropy_hmc._preconditioners.base import (
     MAX_SPECTRAL_STEP,
@@ -16,7 +16,7 @@ from entropy_hmc._preconditioners.base import (
     Preconditioner,
 )
 from entropy_hmc._preconditioners.diagonal import DiagonalFactor
-from entropy_hmc._preconditioners.stretch_operator import StretchOperator, stretch
+from entropy_hmc._preconditioners.stretch_operator import StretchOperator, stretch, stretches
 
 # Turning one direction towards another changes C in proportion to the gap between their stretches. The turn is
 # divided by that gap, softened by this much so that an unstretched direction still searches.
@@ -28,10 +28,14 @@ _MAX_SAY = 3.0
 _TURN_PACE = 2.5
 
 
+def _bounded_say(x: tf.Tensor) -> tf.Tensor:
+    return tf.clip_by_value(x, -_MAX_SAY, _MAX_SAY)
+
+
 def _orthonormalised(rows: tf.Tensor, iterations: int) -> tf.Tensor:
     """The nearest orthonormal rows to nearly orthonormal ones, by Newton-Schulz, which compiles faster than QR."""
     gram = tf.matmul(rows, rows, transpose_b=True)
-    identity = tf.eye(rows.shape[-2], dtype=rows.dtype)
+    identity = tf.constant(np.eye(rows.shape[-2]), rows.dtype)
 
     def improve(root: tf.Tensor) -> list[tf.Tensor]:
         return [tf.matmul(1.5 * identity - 0.5 * tf.matmul(tf.matmul(root, gram), root, transpose_b=True), root)]
@@ -50,7 +54,7 @@ class LowRankFactor(NamedTuple):
         return LowRank.name if isinstance(self.base, DiagonalFactor) else self.base.name
 
     def _stretch(self, x: tf.Tensor, power: float) -> tf.Tensor:
-        return stretch(x, self.directions, power * self.log_stretch)
+        return stretch(x, self.directions, self.log_stretch, power)
 
     def apply(self, x: tf.Tensor) -> tf.Tensor:
         return self.base.apply(self._stretch(x, 1))
@@ -74,16 +78,15 @@ class LowRankFactor(NamedTuple):
         self, terms: OuterProducts
     ) -> tuple[tuple[Any, tf.Tensor, tf.Tensor], Callable[[Any], "LowRankFactor"]]:
         """A step is one for the base, and for each direction v the change Ev that it should see and its log-stretch."""
-        both = tf.concat([terms.left, terms.right], -2)
-        left, right = tf.split(tf.matmul(self.directions, both, transpose_b=True), 2, -1)
-        votes = tf.clip_by_value(left * right, -_MAX_SAY, _MAX_SAY)
-        stretch_gradient = terms.identity + tf.reduce_sum(votes, -1)
-        pull = tf.matmul(tf.clip_by_value(tf.concat([right, left], -1), -_MAX_SAY, _MAX_SAY) / 2, both)
-        terms = terms.symmetrised()
-        through = OuterProducts(self._stretch(terms.left, -1), self._stretch(terms.right, 1), terms.identity)
-        base_gradient, take_base = self.base.project(through)
+        both = terms.mirrored()
+        along = tf.matmul(both, self.directions, transpose_b=True)
+        partners = tf.reverse(along, [-2])
+        stretch_gradient = terms.identity + tf.reduce_sum(_bounded_say(along * partners), -2) / 2
+        pull = tf.matmul(_bounded_say(partners) / 2, both, transpose_a=True)
+        through = self._stretch(both, -1) / 2, tf.reverse(self._stretch(both, 1), [-2])
+        base_gradient, take_base = self.base.project(OuterProducts(*through, terms.identity))
 
-        pace = tf.minimum(_TURN_PACE * tf.sqrt(row_count(both)) / both.shape[-1], 1.0)
+        pace = tf.minimum(_TURN_PACE * row_count(both) ** 0.5 / both.shape[-1], 1.0)
 
         def take(step: tuple[Any, tf.Tensor, tf.Tensor]) -> LowRankFactor:
             damping = self._base_damping()
@@ -94,25 +97,24 @@ class LowRankFactor(NamedTuple):
 
     def _base_damping(self) -> tf.Tensor:
         """Rescaling a coordinate also turns the stretched directions through it, so it counts for more than a unit."""
-        squares = tf.square(self.directions)
-        longer, shorter = (
-            1 + tf.reduce_sum(tf.math.expm1(power * self.log_stretch)[..., None] * squares, -2) for power in (2, -2)
-        )
+        changes = tf.stack([stretches(self.log_stretch, power) for power in (2, -2)], -2) - 1
+        longer, shorter = tf.unstack(1 + tf.matmul(changes, tf.square(self.directions)), axis=-2)
         return tf.math.rsqrt(tf.maximum((1 + longer * shorter) / 2, 1.0))
 
     def _turned(self, step: tf.Tensor, stretch_step: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         count = self.directions.shape[-2]
         side = tf.constant(np.where(np.arange(count) < (count + 1) // 2, 1.0, -1.0), step.dtype)
-        step *= tf.math.rsqrt(tf.maximum(dot(step, step) / MAX_SPECTRAL_STEP**2, 1.0))[..., None]
+        step *= column(shrinkage(dot(step, step), MAX_SPECTRAL_STEP))
         inside = tf.matmul(step, self.directions, transpose_b=True)
         outside = step - tf.matmul(inside, self.directions)
-        gaps = tf.sinh(self.log_stretch[..., :, None] - self.log_stretch[..., None, :])
+        longer, shorter = stretches(self.log_stretch), stretches(self.log_stretch, -1)
+        gaps = (column(longer) * row(shorter) - column(shorter) * row(longer)) / 2  # the sinh of each difference
         among = (inside + tf.linalg.matrix_transpose(inside)) / 2 * gaps / (gaps * gaps + _SOFT_GAP**2)
-        turn = outside / (tf.sinh(self.log_stretch) + side * _SOFT_GAP)[..., None] + tf.matmul(among, self.directions)
+        turn = outside / column((longer - shorter) / 2 + side * _SOFT_GAP) + tf.matmul(among, self.directions)
         turned = self.directions + turn
         # Newton-Schulz converges only from singular values below √3; the row sums of the Gram matrix bound them.
         bound = tf.reduce_max(tf.reduce_sum(tf.abs(tf.matmul(turned, turned, transpose_b=True)), -1), -1)
-        directions = _orthonormalised(turned * leading(tf.math.rsqrt(bound), turned), iterations=10)
+        directions = _orthonormalised(turned * leading(bound**-0.5, turned), iterations=10)
         return directions, side * tf.maximum(side * (self.log_stretch + stretch_step), 0.0)
 
     def repaired(self) -> "LowRankFactor":
@@ -126,7 +128,7 @@ class LowRankFactor(NamedTuple):
 
 
 def _per_coordinate(x: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
-    return x if x.shape.rank == like.shape.rank else x[..., None, :]
+    return x if x.shape.rank == like.shape.rank else row(x)
 
 
 def with_directions(base: Factor, scale: tf.Tensor, rank: int) -> LowRankFactor:

@@ -1,13 +1,22 @@
 """I + Σₖ (λₖ - 1) vₖvₖᵀ for orthonormal directions vₖ, whose inverse and determinant need no factorisation."""
 
+import math
+
 import tensorflow as tf
 import tensorflow_probability as tfp
 
+from entropy_hmc._arrays import row
 
-def stretch(x: tf.Tensor, directions: tf.Tensor, log_stretch: tf.Tensor) -> tf.Tensor:
-    """The rows of `x`, stretched along each direction. The negated `log_stretch` undoes it."""
+
+def stretches(log_stretch: tf.Tensor, power: float = 1) -> tf.Tensor:
+    """Each λ to a power. XLA reads and compiles this form in a fraction of the time that `tf.exp` takes."""
+    return math.exp(power) ** log_stretch
+
+
+def stretch(x: tf.Tensor, directions: tf.Tensor, log_stretch: tf.Tensor, power: float = 1) -> tf.Tensor:
+    """The rows of `x`, stretched along each direction. A power of -1 undoes it."""
     along = tf.matmul(x, directions, transpose_b=True)
-    return x + tf.matmul(along * tf.math.expm1(log_stretch)[..., None, :], directions)
+    return x + tf.matmul(along * row(stretches(log_stretch, power) - 1), directions)
 
 
 @tfp.experimental.auto_composite_tensor(omit_kwargs=("name",), module_name="entropy_hmc")
