@@ -34,7 +34,7 @@ class Waypoint(NamedTuple):
 
 class Trajectory(NamedTuple):
     start: Phase
-    middle: Waypoint | None  # after ⌊L/2⌋ steps, where that was asked for
+    middle: tuple[tf.Tensor, tf.Tensor] | None  # the shift and ∇U after ⌊L/2⌋ steps, where that was asked for
     end: Phase
     step_size: tf.Tensor  # for each chain
     num_steps: tf.Tensor
@@ -116,7 +116,7 @@ def integrate(
     if keep_middle is not None:
         halfway = tf.where(keep_middle, num_steps // 2, 0)
         count, shift, velocity, gradient = advance(halfway, count, shift, velocity, point.gradient)
-        middle = Waypoint(shift, chart.position(shift), gradient)
+        middle = shift, gradient
     _, shift, velocity = advance(num_steps - 1, count, shift, velocity)
     shift += reach * velocity
     end = phase_at(chart, target.at(chart.position(shift)), shift, velocity)

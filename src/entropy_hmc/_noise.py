@@ -40,10 +40,11 @@ class Noise:
     def _shared(self, index: int) -> tf.Tensor:
         return self._uniform[(*[0] * (self._uniform.shape.rank - 1), index)]
 
-    def rademacher(self) -> tf.Tensor:
-        """Random signs, from a bit of each uniform so low that the velocity hardly depends on it."""
-        is_odd = tf.bitwise.bitwise_and(tf.cast(self._uniform[..., :-4] * 2.0**17, tf.int32), 1)
-        return 2 * tf.cast(is_odd, self._uniform.dtype) - 1
+
+def rademacher(velocity: tf.Tensor) -> tf.Tensor:
+    """Random signs, from a bit of each velocity so low that the trajectory hardly depends on it."""
+    is_odd = tf.bitwise.bitwise_and(tf.cast(velocity * 2.0**14, tf.int32), 1)
+    return 2 * tf.cast(is_odd, velocity.dtype) - 1
 
 
 def salted(seed: tf.Tensor, salt: tf.Tensor) -> tf.Tensor:

@@ -94,7 +94,7 @@ def take_step(plan: Plan, target: Target, point: Point, adaptation: Adaptation, 
     transition = Transition(
         target,
         chart,
-        noise,
+        noise.roulette(),
         trajectory,
         step_scale,
         is_accepted,

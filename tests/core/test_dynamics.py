@@ -7,7 +7,7 @@ from core.support import STRUCTURES, bent, dense, flat_target, random_factor, ra
 
 import entropy_hmc as eh
 from entropy_hmc._dynamics import integrate
-from entropy_hmc._noise import draw_noise
+from entropy_hmc._noise import draw_noise, rademacher
 from entropy_hmc._preconditioners.base import LinearChart
 from entropy_hmc._preconditioners.flow import FlowChart
 
@@ -39,8 +39,9 @@ def test_proposal_equals_the_closed_form(structure):
     error = bent(q) - bent(position) + (np.sum((momentum @ c) ** 2, -1) - np.sum(v**2, -1)) / 2
     np.testing.assert_allclose(whole.end.point.position, position, atol=1e-10)
     np.testing.assert_allclose(whole.energy_error, error, atol=1e-10)
-    np.testing.assert_allclose(whole.middle.position, points[STEPS // 2].position, atol=1e-12)
-    np.testing.assert_allclose(whole.middle.gradient, g[STEPS // 2], atol=1e-12)
+    np.testing.assert_allclose(
+        whole.middle, [trajectory(factor, q, v, STEPS // 2).end.shift, g[STEPS // 2]], atol=1e-12
+    )
 
 
 def test_one_step_is_mala():
@@ -122,7 +123,7 @@ def test_a_frozen_step_costs_one_gradient_a_leapfrog_step(options, expected):
 @pytest.mark.parametrize("dtype", [tf.float32, tf.float64])
 def test_noise_is_normal_and_its_signs_are_independent_of_it(dtype):
     noise = draw_noise(tf.constant([3, 4]), tf.zeros([400, 1000], dtype))
-    v, signs = noise.velocity().numpy().astype(float).ravel(), noise.rademacher().numpy().ravel()
+    v, signs = noise.velocity().numpy().astype(float).ravel(), rademacher(noise.velocity()).numpy().ravel()
     assert set(signs) == {-1.0, 1.0}
     for values in (v, v**2 - 1, v**3, v**4 - 3, signs, signs * v, signs * v**2, signs[1:] * signs[:-1]):
         assert abs(values.mean()) < 5 * values.std() / np.sqrt(len(values))

@@ -13,6 +13,7 @@ from entropy_hmc._adaptation.schedule import APPROACH_END, Clock
 from entropy_hmc._adaptation.state import Plan, Transition
 from entropy_hmc._arrays import bounded, column, mean_square, row_count, select
 from entropy_hmc._dynamics import Trajectory, Waypoint
+from entropy_hmc._noise import rademacher
 from entropy_hmc._preconditioners.base import Factor, OuterProducts, outer
 
 # At this rate a scale that is wrong by a factor of 10,000 is right in 60 steps.
@@ -29,10 +30,13 @@ class Update(NamedTuple):
     has_probed: tf.Tensor
 
 
-def probe_point(trajectory: Trajectory) -> Waypoint:
+def probe_point(transition: Transition) -> Waypoint:
     """Where the Hessian is probed: the midpoint, as in the paper, unless the trajectory diverged."""
-    start = Waypoint(trajectory.start.shift, trajectory.start.point.position, trajectory.start.point.gradient)
-    return start if trajectory.middle is None else select(trajectory.has_divergence, start, trajectory.middle)
+    trajectory, start = transition.trajectory, transition.trajectory.start
+    if trajectory.middle is None:
+        return Waypoint(start.shift, start.point.position, start.point.gradient)
+    shift, gradient = select(trajectory.has_divergence, (start.shift, start.point.gradient), trajectory.middle)
+    return Waypoint(shift, transition.chart.position(shift), gradient)
 
 
 def wants_probe(plan: Plan, clock: Clock) -> tf.Tensor:
@@ -79,13 +83,13 @@ def update_factor(
 ) -> Update:
     """Ascend the objective. `mask`, if given, multiplies the step."""
     settings, target, trajectory = plan.settings, transition.target, transition.trajectory
-    probe, point = transition.noise.rademacher(), probe_point(trajectory)
+    probe, point = rademacher(trajectory.start.velocity), probe_point(transition)
 
     def product(x: tf.Tensor) -> tuple[tf.Tensor]:
         return (factor.apply_transpose(target.hessian_product(point.position, point.gradient, factor.apply(x))),)
 
     has_probed = wants_probe(plan, clock)
-    num_products = tf.where(has_probed, draw_num_products(transition.noise.roulette(), settings), 0)
+    num_products = tf.where(has_probed, draw_num_products(transition.roulette, settings), 0)
     series = roulette(product, probe, num_products, settings)
 
     exact = None

@@ -10,6 +10,7 @@ from entropy_hmc._adaptation.roulette import CURVATURE_WEIGHT, draw_num_products
 from entropy_hmc._adaptation.schedule import FULL_RATE_END, Clock
 from entropy_hmc._adaptation.state import Plan, Transition
 from entropy_hmc._arrays import finite_or_zero, is_finite, mean_square, row_count
+from entropy_hmc._noise import rademacher
 from entropy_hmc._preconditioners.couplings import Couplings
 from entropy_hmc._preconditioners.flow import FlowChart
 
@@ -35,11 +36,11 @@ def _influence(x: tf.Tensor, limit: float) -> tf.Tensor:
 def update_flow(plan: Plan, clock: Clock, adam: AdamState, multipliers: Multipliers, transition: Transition) -> Update:
     settings, target, trajectory, chart = plan.settings, transition.target, transition.trajectory, transition.chart
     assert isinstance(chart, FlowChart)
-    probe, point, limit = transition.noise.rademacher(), probe_point(trajectory), settings.max_influence
+    probe, point, limit = rademacher(trajectory.start.velocity), probe_point(transition), settings.max_influence
     has_probed = wants_probe(plan, clock)
     if plan.num_leapfrog_steps is None:
         has_probed &= clock.progress < FULL_RATE_END
-    num_products = tf.where(has_probed, draw_num_products(transition.noise.roulette(), settings), 0)
+    num_products = tf.where(has_probed, draw_num_products(transition.roulette, settings), 0)
     series = roulette(flow_gradient.latent_product(target, chart, point), probe, num_products, settings, num_images=2)
 
     gradients = []

@@ -13,7 +13,6 @@ from entropy_hmc._adaptation.stragglers import Stragglers
 from entropy_hmc._adaptation.trajectory_length import LengthState
 from entropy_hmc._dynamics import Trajectory
 from entropy_hmc._learning import Learning
-from entropy_hmc._noise import Noise
 from entropy_hmc._preconditioners.base import Chart, Preconditioner
 from entropy_hmc._settings import AdaptationSettings
 from entropy_hmc._target import Point, Target
@@ -82,7 +81,7 @@ class Plan:
 class Transition:
     target: Target
     chart: Chart
-    noise: Noise
+    roulette: tf.Tensor  # the uniform that sets the length of the series
     trajectory: Trajectory
     step_scale: tf.Tensor  # what each chain multiplied the shared step by, because it was stuck
     is_accepted: tf.Tensor
