@@ -18,7 +18,7 @@ _MALA_ACCEPTANCE, _FIXED_LENGTH_ACCEPTANCE = 0.67, 0.8
 _ACCEPTANCE = (0.62, 0.8)
 # One step of the split integrator is nearly an independence sampler, which sticks in any tail heavier than a
 # Gaussian's unless it is accepted this often.
-_SPLIT_ACCEPTANCE = 0.965
+_SPLIT_ACCEPTANCE = 0.96
 # An energy error this large means a region too stiff for the step, which a mean acceptance hardly shows. It counts as
 # so many rejections more for each step of the trajectory, within a range: a chain that needs many steps to cross the
 # target also needs long to leave a region where it sticks.

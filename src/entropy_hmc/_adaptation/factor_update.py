@@ -9,7 +9,7 @@ from entropy_hmc._adaptation.adam import AdamState, adam_step
 from entropy_hmc._adaptation.objectives import Multipliers, PathWeights
 from entropy_hmc._adaptation.path_gradient import LinearSensitivity, adjoint_sweep, bound_influence, fast_path_gradient
 from entropy_hmc._adaptation.roulette import Series, draw_num_products, roulette
-from entropy_hmc._adaptation.schedule import APPROACH_END, Clock
+from entropy_hmc._adaptation.schedule import APPROACH_END, PROBE_THINNING, Clock
 from entropy_hmc._adaptation.state import Plan, Transition
 from entropy_hmc._arrays import bounded, column, mean_square, row_count, select
 from entropy_hmc._dynamics import Trajectory, Waypoint
@@ -18,9 +18,8 @@ from entropy_hmc._preconditioners.base import Factor, OuterProducts, outer
 
 # At this rate a scale that is wrong by a factor of 10,000 is right in 60 steps.
 _LEARNING_RATE = 0.15
-# Probes cost more gradients than a short trajectory. Once the free signal can take over, they are this far apart.
-_PROBE_INTERVAL = 4
-_PROBE_END = 0.2
+# Probes cost more gradients than a short trajectory. As the free signal takes over, they are this many steps apart.
+_PROBE_INTERVALS = (4, 16)
 
 
 class Update(NamedTuple):
@@ -44,7 +43,8 @@ def wants_probe(plan: Plan, clock: Clock) -> tf.Tensor:
         return tf.constant(False)
     if plan.num_leapfrog_steps is not None:
         return plan.num_leapfrog_steps > 1  # D_L is zero for MALA
-    return ~clock.has_reached(_PROBE_END) | (clock.step % _PROBE_INTERVAL == 0)
+    interval = tf.where(clock.has_reached(PROBE_THINNING[1]), _PROBE_INTERVALS[1], _PROBE_INTERVALS[0])
+    return ~clock.has_reached(PROBE_THINNING[0]) | (clock.step % interval == 0)
 
 
 def bounded_path_weights(plan: Plan, trajectory: Trajectory, multipliers: Multipliers) -> PathWeights:

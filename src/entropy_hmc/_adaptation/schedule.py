@@ -8,6 +8,8 @@ import tensorflow as tf
 APPROACH_END = 0.1
 # From here a majority may be moved to a few better chains. Until then each has had time to find a mode of its own.
 GATHERING_START = 0.15
+# With automatic trajectories the curvature is probed in every step at first, and more seldom from each of these.
+PROBE_THINNING = (0.2, 0.4)
 # The learning rate holds until here, and then falls geometrically.
 FULL_RATE_END = 0.3
 # Stragglers are moved only this early, so that they have the rest of warm-up to part from their donors.

@@ -34,7 +34,7 @@ _LEAST_STEP, _MOST_STEP = 0.2, 0.7
 _OWN_MEMORY = 0.15
 # The time is for the longest variance times this, less that. Near one, stopping short saves more than it costs. Far
 # above, the ridge is usually curved, and reaches further than its variance shows.
-_STRETCH, _DISCOUNT = 2.0, 1.6
+_STRETCH, _DISCOUNT = 2.0, 1.2
 # Under the split integrator the target is close to Gaussian, and the other directions would near half a period.
 _SPLIT_STRETCH, _SPLIT_DISCOUNT = 1.0, 0.6
 
