@@ -70,7 +70,7 @@ def take_step(plan: Plan, target: Target, point: Point, adaptation: Adaptation, 
         step_size, num_steps, wanted = trajectory_length.plan_trajectory(
             learning.trajectory_length, learning.step_size, noise.jitter(), cap
         )
-        step_size = column(step_size) * trajectory_length.cautious_steps(noise.caution(), learning.frequency)
+        step_size = column(step_size) * trajectory_length.cautious_steps(noise.caution(), num_steps, learning.frequency)
         is_capped = (wanted > cap) & (num_steps == plan.max_leapfrog_steps)
 
     rescues = plan.rescue_chains and may_adapt

@@ -20,9 +20,9 @@ _ACCEPTANCE = (0.62, 0.8)
 # Gaussian's unless it is accepted this often.
 _SPLIT_ACCEPTANCE = 0.96
 # An energy error this large means a region too stiff for the step, which a mean acceptance hardly shows. It counts as
-# so many rejections more for each step of the trajectory, within a range: a chain that needs many steps to cross the
-# target also needs long to leave a region where it sticks.
-_BLOW_UP, _BLOW_UP_COST, _BLOW_UP_COST_RANGE = 10.0, 1.0, (2.0, 30.0)
+# so many rejections more times the square of the number of steps, within a range: a chain that needs many steps to
+# cross the target is slow to find such a region in warm-up, and slow to leave it afterwards.
+_BLOW_UP, _BLOW_UP_COST, _BLOW_UP_COST_RANGE = 10.0, 0.25, (2.0, 90.0)
 _STEP_GAIN, _STEP_GAIN_DECAY = 0.5, 0.1
 # One blow-up among few chains must not undo the step.
 _MAX_ERROR = 3.0
@@ -106,7 +106,7 @@ def update_step_size(
         target_accept_prob = blend(_ACCEPTANCE[1], at_one_step, tf.minimum(step_size / length, 1.0))
         # While chains still travel, the length says little.
         steps = tf.where(clock.has_reached(FULL_RATE_END), length / step_size, tf.ones_like(length))
-        cost = column(tf.clip_by_value(_BLOW_UP_COST * steps, *_BLOW_UP_COST_RANGE))
+        cost = column(tf.clip_by_value(_BLOW_UP_COST * steps * steps, *_BLOW_UP_COST_RANGE))
         accept_prob -= cost * tf.cast(trajectory.energy_error > _BLOW_UP, length.dtype)
     error = tf.where(hit_wall, tf.zeros((), length.dtype), accept_prob - column(target_accept_prob))
     step_size *= tf.exp(

@@ -26,8 +26,9 @@ _WALL_RATE = 0.25
 # Early trajectories are cut to this many steps, doubling at each such fraction of warm-up: until the factor has
 # been learnt, long ones are wasted.
 _FIRST_CAP, _DOUBLING = 3.0, 0.07
-# How often a chain takes short steps, under leapfrog and under the split integrator, and how short.
-_CAUTION = (0.1, 0.03)
+# How often a chain takes short steps: under leapfrog so much for each step of the trajectory, within a range.
+_CAUTION, _CAUTION_RANGE, _SPLIT_CAUTION = 0.02, (0.1, 0.25), 0.03
+# And how short.
 _LEAST_STEP, _MOST_STEP = 0.2, 0.7
 # Deviations are measured from each chain's own recent mean, with this weight on its last position at first. A distance
 # that longer trajectories would not cover, such as that to another mode, then does not lengthen them.
@@ -69,9 +70,10 @@ def plan_trajectory(
     return tf.minimum(time / tf.cast(count, time.dtype), step_size), count, wanted
 
 
-def cautious_steps(uniform: tf.Tensor, frequency: tf.Tensor) -> tf.Tensor:
+def cautious_steps(uniform: tf.Tensor, num_steps: tf.Tensor, frequency: tf.Tensor) -> tf.Tensor:
     """For each chain, a factor on its step that is now and then small, so that no stiff region can hold it for long."""
-    share = uniform * column(blend(1 / _CAUTION[0], 1 / _CAUTION[1], frequency))
+    chance = tf.clip_by_value(_CAUTION * tf.cast(num_steps, uniform.dtype), *_CAUTION_RANGE)
+    share = uniform / column(blend(chance, _SPLIT_CAUTION, frequency))
     return tf.where(share < 1, blend(_LEAST_STEP, _MOST_STEP, share), tf.ones((), uniform.dtype))
 
 
