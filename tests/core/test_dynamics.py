@@ -120,6 +120,22 @@ def test_a_frozen_step_costs_one_gradient_a_leapfrog_step(options, expected):
     assert len(calls) == expected
 
 
+@pytest.mark.parametrize("steps", ["auto", 3])
+def test_a_graph_traces_the_density_once_a_step_and_follows_what_it_closes_over(steps):
+    state, traces = starts(2, DIM), []
+
+    def step(scale):
+        kernel = eh.EntropyAdaptiveHMC(lambda x: traces.append(1) or bent(scale * x), num_leapfrog_steps=steps)
+        results = kernel.bootstrap_results(state)
+        traces.clear()
+        return kernel.one_step(state, results, seed=(0, 1))[1].proposed_state
+
+    graph, scales = tf.function(step, autograph=False), tf.constant([1.0, 0.5], tf.float64)
+    proposals = [graph(scale) for scale in scales]
+    assert len(traces) == 1
+    np.testing.assert_allclose(proposals, [step(scale) for scale in scales], atol=1e-10)
+
+
 @pytest.mark.parametrize("dtype", [tf.float32, tf.float64])
 def test_noise_is_normal_and_its_signs_are_independent_of_it(dtype):
     noise = draw_noise(tf.constant([3, 4]), tf.zeros([400, 1000], dtype))

@@ -48,7 +48,7 @@ def walled_sampler(**options):
         def log_prob(x):
             return tf.where(x[..., 0] > 0, standard_normal(x) + 0 * tf.sqrt(x[..., 0]), beyond)
 
-        return chain(eh.EntropyAdaptiveHMC(log_prob, **options), state, draws=2000)
+        return chain(eh.EntropyAdaptiveHMC(log_prob, **options), state, draws=4000)
 
     return in_mode(fit)
 

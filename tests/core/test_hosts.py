@@ -130,12 +130,13 @@ def test_sequential_monte_carlo_with_a_factor_from_the_particles():
     ("wrapper", "inner_steps"), [(mcmc.SimpleStepSizeAdaptation, 200), (mcmc.DualAveragingStepSizeAdaptation, 0)]
 )
 def test_stock_step_size_adapters_steer_the_kernel(wrapper, inner_steps):
-    inner = eh.EntropyAdaptiveHMC(standard_normal, inner_steps, step_size=0.3, num_leapfrog_steps=2, name="swapped")
+    # One step: at so low an acceptance, two would cover half a period, and no variance would mix.
+    inner = eh.EntropyAdaptiveHMC(standard_normal, inner_steps, step_size=0.3, num_leapfrog_steps=1, name="swapped")
     draws, stats, _ = run(
-        wrapper(inner, 800, target_accept_prob=np.float64(0.6)), starts(10, 20), draws=2400, burnin=400
+        wrapper(inner, 800, target_accept_prob=np.float64(0.5)), starts(10, 20), draws=2400, burnin=400
     )
     # Judged while the wrapper steers: its last step size is one point of an oscillation, and sets the later rate.
-    assert_mean(stats["accept_prob"][:400], 0.6, resolution=0.02)
+    assert_mean(stats["accept_prob"][:400], 0.5, resolution=0.02)
     assert_moments(draws[400:], resolution=0.1)
 
 
