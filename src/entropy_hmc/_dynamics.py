@@ -66,7 +66,7 @@ def _energy_error(start: Phase, end: Phase) -> tf.Tensor:
     kinetic = dot(end.velocity - start.velocity, end.velocity + start.velocity) / 2
     error = (end.point.potential - start.point.potential) - (end.log_jacobian - start.log_jacobian) + kinetic
     # A position that is not finite makes the error NaN, which alone differs from itself.
-    error += tf.reduce_sum(end.point.position - end.point.position, -1)
+    error -= tf.reduce_sum(end.point.position - end.point.position, -1)
     return tf.where(error == error, error, tf.constant(float("inf"), error.dtype))
 
 
