@@ -1,11 +1,13 @@
 """Measure how time per gradient and memory grow with dimension and chains, and a frozen step's cost beside TFP's.
 
 Each case runs in a fresh process, on a Gaussian whose gradient is cheap, so that the sampler's own work shows.
-Times are the process's CPU time, without compiling.
+Times are the process's CPU time, without compiling, and every figure is a median over seeds.
 """
 
 import argparse
+import itertools
 import json
+import statistics
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,7 +16,7 @@ from typing import NamedTuple
 from benchmarks.errors import exit_on_input_error, positive_int
 from benchmarks.markdown import number, table
 from benchmarks.process import measure_in_process
-from benchmarks.records import Record, append_record
+from benchmarks.records import Record, append_record, group
 
 
 class Case(NamedTuple):
@@ -34,6 +36,15 @@ PARTS = {
     "small": [Case(name, 100, 10) for name in STRUCTURES],  # where a step's fixed costs show
 }
 GROWING = ("warm_up_gradient_us", "frozen_gradient_us", "memory_mb")
+FIGURES = (*GROWING, "frozen_step_us", "tfp_step_us")
+
+
+def medians(runs: Sequence[Record]) -> dict[Case, Record]:
+    cases = group(runs, lambda run: Case(*(run[field] for field in Case._fields)))
+    return {
+        case: {key: statistics.median(run[key] for run in seeds) for key in FIGURES if key in seeds[0]}
+        for case, seeds in cases.items()
+    }
 
 
 def case_table(runs: dict[Case, Record]) -> str:
@@ -65,22 +76,26 @@ def main(argv: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     add("--structures", nargs="+", choices=STRUCTURES, default=STRUCTURES)
-    add("--steps", type=leapfrog_steps, default=5, metavar="L", help='default: 5; with "auto", TFP is not run')
+    add("--steps", type=leapfrog_steps, default="auto", metavar="L", help='default: "auto"; a number also runs TFP')
+    add("--seeds", type=positive_int, default=3, metavar="N", help="run seeds 0 to N - 1 (default: 3)")
     add("--dtype", choices=("float64", "float32"), default="float64")
-    add("--timeout", type=positive_int, default=600, metavar="SECONDS", help="stop a case after this (default: 600)")
+    add("--timeout", type=positive_int, default=1800, metavar="SECONDS", help="stop a run after this (default: 1800)")
     add("--output", type=Path, default=Path("output/scaling.jsonl"), metavar="FILE", help="runs are appended to it")
     args = parser.parse_args(argv)
 
-    runs, failures = {}, []
-    for case in (case for part in args.parts for case in PARTS[part] if case.structure in args.structures):
-        job = {**case._asdict(), "steps": args.steps, "dtype": args.dtype}
+    cases = [case for part in args.parts for case in PARTS[part] if case.structure in args.structures]
+    finished, failures = [], []
+    # Sizes take turns, so that a slow spell of the machine falls on both sides of a ratio.
+    for seed, case in itertools.product(range(args.seeds), cases):
+        job = {**case._asdict(), "steps": args.steps, "dtype": args.dtype, "seed": seed}
         run = job | measure_in_process("benchmarks.step_cost", job, args.timeout)
         append_record(args.output, run)
         print(json.dumps(run), file=sys.stderr, flush=True)
         if "error" in run:
-            failures.append(f"{case}: {run['error']}")
+            failures.append(f"{case}, seed {seed}: {run['error']}")
         else:
-            runs[case] = run
+            finished.append(run)
+    runs = medians(finished)
     print(
         "A gradient is one for all chains at once. Memory is the peak, less what the imports take, compiler included."
     )

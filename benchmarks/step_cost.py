@@ -20,7 +20,8 @@ from benchmarks.targets.base import Target
 StockKernel = tfp.experimental.mcmc.PreconditionedHamiltonianMonteCarlo
 Momentum = tfp.experimental.distributions.MultivariateNormalPrecisionFactorLinearOperator
 
-WARM_UP = 60  # enough to pass through every stage of the schedule; its cost is measured, not what it learns
+WARM_UP = 500  # the default. What it learns sets the number of gradients in an automatic trajectory.
+FIXED_WARM_UP = 60  # with a fixed L what is learnt does not change a step's cost, and this passes through every stage
 TIMED_COORDINATES = 4_000_000  # steps × chains × d in one timing: some tenths of a second
 MIN_TIMED_STEPS = 20  # a call also pays once for its fresh buffers, which a few large steps would not spread
 REPEATS = 5  # the fastest counts, since other work on the machine only ever adds time
@@ -63,17 +64,18 @@ def stock_step_us(log_prob: Any, warm: Stage, steps: int, num_steps: int) -> flo
     return fastest_step_us(stepper, warm.state, stepper.bootstrap(warm.state), num_steps)
 
 
-def measure(structure: str, dim: int, chains: int, steps: int | str, dtype: str) -> Record:
+def measure(structure: str, dim: int, chains: int, steps: int | str, dtype: str, seed: int) -> Record:
     """The frozen steps are those of the program that did the warm-up, as in a user's `sample_chain`."""
     before = peak_megabytes()
     log_prob, counter = count_gradients(gaussian(structure, dim, dtype))
-    kernel = eh.EntropyAdaptiveHMC(log_prob, WARM_UP, num_leapfrog_steps=steps, preconditioner=structure)
+    warm_up = WARM_UP if steps == "auto" else FIXED_WARM_UP
+    kernel = eh.EntropyAdaptiveHMC(log_prob, warm_up, num_leapfrog_steps=steps, preconditioner=structure)
     stepper = Stepper(lambda: kernel, kept=1)
-    start = tf.constant(initial_points(dim, 0, chains), dtype)
+    start = tf.constant(initial_points(dim, seed, chains), dtype)
     results = stepper.bootstrap(start)
 
     counter.assign(0)
-    warm = stepper.advance(start, results, WARM_UP, (0, 0))
+    warm = stepper.advance(start, results, warm_up, (seed, 0))
     run = {"warm_up_gradient_us": 1e6 * warm.cpu_seconds / (int(counter) / chains)}
 
     num_steps = max(TIMED_COORDINATES // (dim * chains), MIN_TIMED_STEPS)
