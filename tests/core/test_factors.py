@@ -71,6 +71,20 @@ def test_projection_is_the_derivative_along_a_step(name):
     np.testing.assert_allclose(slope, np.sum(weights * gradient * step), rtol=1e-4)
 
 
+def test_a_band_under_stretched_directions_gets_its_own_derivative():
+    random, factor = np.random.default_rng(2), random_factor(STRUCTURES["band_and_rank"], DIM)
+    factor = factor._replace(log_stretch=tf.constant([1.5, -1.0], tf.float64))
+    terms = OuterProducts(*tf.constant(random.normal(size=(2, 5, DIM))), tf.constant(0.7, tf.float64))
+    (gradient, *others), take = factor.project(terms)
+    for entry, weight in [((0, 3), 1), ((1, 3), 2), ((2, 4), 2)]:
+        step = np.zeros(gradient.shape)
+        step[entry] = 1e-7 / factor._base_damping()[entry[1]]
+        moved = take((tf.constant(step), *map(tf.zeros_like, others)))
+        change = (np.linalg.solve(dense(factor, DIM), dense(moved, DIM)) - np.eye(DIM)) / 1e-7
+        slope = np.sum(as_matrix(terms.symmetrised()) * change)
+        np.testing.assert_allclose(slope, weight * gradient[entry], rtol=1e-4)
+
+
 @each_structure
 def test_a_step_along_the_gradient_ascends(structure):
     assert _change_of_objective(structure, lambda gradient, _: gradient)[0] > 1

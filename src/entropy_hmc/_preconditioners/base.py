@@ -24,6 +24,7 @@ class OuterProducts(NamedTuple):
     left: tf.Tensor  # [*groups, terms, d]
     right: tf.Tensor
     identity: tf.Tensor  # a scalar
+    is_for_base: bool = False  # for B in C = BM. Rotating B does change C, so then the whole matrix matters.
 
     def join(self, other: "OuterProducts") -> "OuterProducts":
         left, right = tf.concat([self.left, other.left], -2), tf.concat([self.right, other.right], -2)
