@@ -79,7 +79,7 @@ def leading(x: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
 
 def select(condition: tf.Tensor, chosen: Nest, otherwise: Nest) -> Nest:
     """`tf.where` over two nests, with the condition aligned to the leading axes of every leaf."""
-    aligned = {x.shape.rank: x for x in tf.nest.flatten(chosen) if x is not None}
+    aligned = {x.shape.rank: x for x in tf.nest.flatten(chosen)}
     aligned = {rank: leading(condition, x) for rank, x in aligned.items()}
     return tf.nest.map_structure(lambda a, b: a if a is b else tf.where(aligned[a.shape.rank], a, b), chosen, otherwise)
 

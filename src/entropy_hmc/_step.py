@@ -44,6 +44,7 @@ def _learn_if_due(
 ) -> tuple[Adaptation, tf.Tensor]:
     # A loop of at most one round: unlike `tf.cond`, it does not copy the learner's state when it is skipped.
     def once(_: tf.Tensor, state: Adaptation, skipped: tf.Tensor) -> tuple[tf.Tensor, Adaptation, tf.Tensor]:
+        # Copies, so that what they compute on demand is computed inside the loop, and so not in a frozen step.
         learnt = learn(plan, clock.renewed(), state, dataclasses.replace(transition))
         return tf.constant(False), *shaped_like(learnt, (state, skipped))
 

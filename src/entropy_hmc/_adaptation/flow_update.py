@@ -39,7 +39,7 @@ def update_flow(plan: Plan, clock: Clock, adam: AdamState, multipliers: Multipli
     probe, point, limit = rademacher(trajectory.start.velocity), probe_point(transition), settings.max_influence
     has_probed = wants_probe(plan, clock)
     if plan.num_leapfrog_steps is None:
-        has_probed &= clock.progress < FULL_RATE_END
+        has_probed &= ~clock.has_reached(FULL_RATE_END)
     num_products = tf.where(has_probed, draw_num_products(transition.roulette, settings), 0)
     series = roulette(flow_gradient.latent_product(target, chart, point), probe, num_products, settings, num_images=2)
 
