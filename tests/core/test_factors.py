@@ -109,3 +109,21 @@ def test_band_solves_for_any_size(dim, width, rows):
     np.testing.assert_allclose(band_algebra.solve(band, tf.constant(y)) @ matrix.T, y, atol=1e-10)
     np.testing.assert_allclose(band_algebra.solve_transpose(band, tf.constant(y)) @ matrix, y, atol=1e-10)
     np.testing.assert_allclose(band_algebra.multiply_transpose(band, tf.constant(y)), y @ matrix, atol=1e-12)
+
+
+@pytest.mark.parametrize(("dim", "width"), [(2**14 + 1, 1), (20_000, 1), (70_003, 1), (20_000, 2)])
+@pytest.mark.parametrize("jit_compile", [False, True])
+def test_band_solves_a_long_series_near_a_unit_root(dim, width, jit_compile):
+    random = np.random.default_rng(dim)
+    band = random.uniform(1, 2, (2, 1, dim)) * np.r_[1, [-0.999 / width] * width][:, None]  # for two groups
+    for lag in range(1, width + 1):
+        band[:, lag, :lag] = 0
+    band, y = tf.constant(band), tf.constant(random.normal(size=(2, 3, dim)))
+
+    @tf.function(input_signature=[tf.TensorSpec([2, None, dim], tf.float64)], jit_compile=jit_compile)
+    def solved(y):
+        return band_algebra.solve(band, y), band_algebra.solve_transpose(band, y)
+
+    forwards, backwards = solved(y)
+    np.testing.assert_allclose(band_algebra.multiply(band, forwards), y, atol=1e-10)
+    np.testing.assert_allclose(band_algebra.multiply_transpose(band, backwards), y, atol=1e-10)

@@ -7,6 +7,9 @@ import math
 
 import tensorflow as tf
 
+# A longer series is first thinned to every few coordinates. For a shorter one that would only add compile time.
+_LONG_SERIES, _STRIDE = 2**14, 4
+
 
 def _pad_last(x: tf.Tensor, before: int, after: int) -> tf.Tensor:
     return tf.pad(x, [[0, 0]] * (x.shape.rank - 1) + [[before, after]])
@@ -38,23 +41,58 @@ def _to_back(x: tf.Tensor) -> tf.Tensor:
 def solve(band: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
     """R⁻¹y for each row y.
 
-    `tf.linalg.banded_triangular_solve` does not compile under XLA, and plain substitution is d steps in sequence. So
-    the coordinates are cut into √d blocks. All blocks are solved at once as if zeros preceded them, along with their
-    response to each of the values that do precede them, and a second short loop hands those values on.
+    `tf.linalg.banded_triangular_solve` does not compile under XLA, and plain substitution is d steps in sequence.
     """
-    width, dim = band.shape[-2] - 1, band.shape[-1]
-    if width == 0:
+    if band.shape[-2] == 1:
         return y / band
+    return _recur(-band[..., 1:, :] / band[..., :1, :], y / band[..., :1, :])
+
+
+def _recur(weights: tf.Tensor, inputs: tf.Tensor) -> tf.Tensor:
+    """x[i] = inputs[i] + Σₖ weights[k, i]·x[i - k - 1], for each row of inputs."""
+    is_long_chain = weights.shape[-2] == 1 and weights.shape[-1] > _LONG_SERIES
+    return (_recur_thinned if is_long_chain else _recur_in_blocks)(weights, inputs)
+
+
+def _cut(x: tf.Tensor, length: int) -> tf.Tensor:
+    """`[..., blocks, length]`, with zeros to fill the last block."""
+    blocks = -(-x.shape[-1] // length)
+    cut = tf.reshape(_pad_last(x, 0, -x.shape[-1] % length), tf.concat([tf.shape(x)[:-1], [blocks, length]], 0))
+    return tf.ensure_shape(cut, [*x.shape[:-1], blocks, length])
+
+
+def _joined(blocks: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
+    x = tf.reshape(blocks, tf.concat([tf.shape(like)[:-1], [tf.reduce_prod(tf.shape(blocks)[-2:])]], 0))
+    return tf.ensure_shape(x[..., : like.shape[-1]], like.shape)
+
+
+def _recur_thinned(weights: tf.Tensor, inputs: tf.Tensor) -> tf.Tensor:
+    """With one lag, every few coordinates obey a recurrence of the same form, and the rest follow from them.
+
+    This reads memory in order. The blocks' transposes take twice as long once the rows outgrow the CPU's cache.
+    """
+    gains, terms = (tf.unstack(_cut(x, _STRIDE), axis=-1) for x in (weights, inputs))
+    gain, term = gains[0], terms[0]
+    for next_gain, next_term in zip(gains[1:], terms[1:], strict=True):
+        gain, term = next_gain * gain, next_term + next_gain * term
+    ends = _recur(gain, term)
+    values = [delayed(ends, 1)]
+    for gain, term in zip(gains[:-1], terms[:-1], strict=True):
+        values.append(term + gain * values[-1])
+    return _joined(tf.stack([*values[1:], ends], -1), inputs)
+
+
+def _recur_in_blocks(weights: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
+    """Two loops of √d steps, over √d blocks of coordinates.
+
+    All blocks are solved at once as if zeros preceded them, along with their response to each of the values that do
+    precede them. The second loop hands those values on.
+    """
+    width, dim = weights.shape[-2:]
     length = max(math.isqrt(dim), width)
-    blocks = -(-dim // length)
-
-    def in_blocks(x: tf.Tensor) -> tf.Tensor:  # [length, *groups, rows, blocks]
-        padded = _pad_last(x, 0, blocks * length - dim)
-        return _to_front(tf.reshape(padded, tf.concat([tf.shape(x)[:-1], [blocks, length]], 0)))
-
-    weights = in_blocks(-band[..., 1:, :] / band[..., :1, :])
     # The first `width` rows carry the responses: no input, and a one among the preceding values.
-    inputs = in_blocks(tf.concat([tf.zeros_like(band[..., 1:, :]), y / band[..., :1, :]], -2))
+    inputs = tf.concat([tf.zeros_like(weights), y], -2)
+    inputs, weights = (_to_front(_cut(x, length)) for x in (inputs, weights))  # [length, *groups, rows, blocks]
     row = tf.range(tf.shape(inputs)[-2])[:, None]
     preceding = [tf.cast(row == lag, y.dtype) + tf.zeros_like(inputs[0]) for lag in range(width)]
 
@@ -75,8 +113,7 @@ def solve(band: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
     outgoing = tf.scan(hand_on, (alone_ends, ends(response)), tf.zeros_like(alone_ends[0]))
     incoming = delayed(_to_back(outgoing), 1)  # [*groups, rows, width, blocks]
     x = alone + sum(incoming[..., lag, :] * response[..., lag : lag + 1, :] for lag in range(width))
-    x = tf.reshape(_to_back(x), tf.concat([tf.shape(y)[:-1], [blocks * length]], 0))[..., :dim]
-    return tf.ensure_shape(x, y.shape)
+    return _joined(_to_back(x), y)
 
 
 def _swap_ends(x: tf.Tensor) -> tf.Tensor:
