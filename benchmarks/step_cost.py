@@ -1,6 +1,7 @@
 """The time and memory of one case, described by a JSON argument. `benchmarks.scaling` starts a process for each."""
 
 import json
+import math
 import resource
 import sys
 from typing import Any
@@ -23,7 +24,7 @@ Momentum = tfp.experimental.distributions.MultivariateNormalPrecisionFactorLinea
 WARM_UP = 500  # the default. What it learns sets the number of gradients in an automatic trajectory.
 FIXED_WARM_UP = 60  # with a fixed L what is learnt does not change a step's cost, and this passes through every stage
 TIMED_COORDINATES = 4_000_000  # steps × chains × d in one timing: some tenths of a second
-MIN_TIMED_STEPS = 20  # a call also pays once for its fresh buffers, which a few large steps would not spread
+MIN_TIMED_GRADIENTS = 100  # a large call also pays once for its fresh buffers, about as much as for two gradients
 REPEATS = 5  # the fastest counts, since other work on the machine only ever adds time
 ENOUGH_SECONDS = 10  # no more repeats after this long
 
@@ -78,7 +79,8 @@ def measure(structure: str, dim: int, chains: int, steps: int | str, dtype: str,
     warm = stepper.advance(start, results, warm_up, (seed, 0))
     run = {"warm_up_gradient_us": 1e6 * warm.cpu_seconds / (int(counter) / chains)}
 
-    num_steps = max(TIMED_COORDINATES // (dim * chains), MIN_TIMED_STEPS)
+    fewest_gradients = steps if isinstance(steps, int) else 1
+    num_steps = max(TIMED_COORDINATES // (dim * chains), math.ceil(MIN_TIMED_GRADIENTS / fewest_gradients))
     run["frozen_step_us"] = fastest_step_us(stepper, warm.state, warm.results, num_steps)
     counter.assign(0)
     stepper.advance(warm.state, warm.results, num_steps, (0, 1))
