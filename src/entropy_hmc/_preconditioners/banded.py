@@ -10,7 +10,7 @@ from entropy_hmc._arrays import leading
 from entropy_hmc._checks import check_count
 from entropy_hmc._preconditioners import band_algebra
 from entropy_hmc._preconditioners.band_operator import InverseBandOperator
-from entropy_hmc._preconditioners.base import Factor, OuterProducts, Preconditioner, spectral_shrinkage
+from entropy_hmc._preconditioners.base import BaseProducts, Factor, OuterProducts, Preconditioner, spectral_shrinkage
 from entropy_hmc._preconditioners.low_rank import with_directions
 
 
@@ -45,7 +45,7 @@ class BandedFactor(NamedTuple):
 
     def project(self, terms: OuterProducts) -> tuple[tf.Tensor, Callable[[tf.Tensor], "BandedFactor"]]:
         """A step rescales the rows of R, and adds to each a multiple of the standardised coordinates before it."""
-        first, terms = terms.right[..., :1, :], terms if terms.is_for_base else terms.symmetrised()
+        first, terms = terms.right[..., :1, :], terms if isinstance(terms, BaseProducts) else terms.symmetrised()
         coloured = self.apply(terms.right)
         # The marginal variances, as far as these vectors show them. None is below the conditional one.
         size = tf.reduce_mean(tf.reduce_sum(tf.square(terms.right), -2), -1, keepdims=True)

@@ -24,7 +24,6 @@ class OuterProducts(NamedTuple):
     left: tf.Tensor  # [*groups, terms, d]
     right: tf.Tensor
     identity: tf.Tensor  # a scalar
-    is_for_base: bool = False  # for B in C = BM. Rotating B does change C, so then the whole matrix matters.
 
     def join(self, other: "OuterProducts") -> "OuterProducts":
         left, right = tf.concat([self.left, other.left], -2), tf.concat([self.right, other.right], -2)
@@ -40,6 +39,10 @@ class OuterProducts(NamedTuple):
 
     def diagonal(self) -> tf.Tensor:
         return self.identity + tf.reduce_sum(self.left * self.right, -2)
+
+
+class BaseProducts(OuterProducts):
+    """The same for B in C = BM. Rotating B does change C, so the antisymmetric part matters too."""
 
 
 def outer(left: tf.Tensor, right: tf.Tensor) -> OuterProducts:

@@ -11,6 +11,7 @@ from entropy_hmc._arrays import column, dot, leading, normalised, row, row_count
 from entropy_hmc._checks import check_count
 from entropy_hmc._preconditioners.base import (
     MAX_SPECTRAL_STEP,
+    BaseProducts,
     Factor,
     OuterProducts,
     Preconditioner,
@@ -84,7 +85,7 @@ class LowRankFactor(NamedTuple):
         stretch_gradient = terms.identity + tf.reduce_sum(_bounded_say(along * partners), -2) / 2
         pull = tf.matmul(_bounded_say(partners) / 2, both, transpose_a=True)
         through = self._stretch(both, -1) / 2, tf.reverse(self._stretch(both, 1), [-2])
-        base_gradient, take_base = self.base.project(OuterProducts(*through, terms.identity, is_for_base=True))
+        base_gradient, take_base = self.base.project(BaseProducts(*through, terms.identity))
 
         pace = tf.minimum(_TURN_PACE * row_count(both) ** 0.5 / both.shape[-1], 1.0)
 
