@@ -116,6 +116,7 @@ def test_band_solves_for_any_size(dim, width, rows):
 def test_band_solves_a_long_series_near_a_unit_root(dim, width, jit_compile):
     random = np.random.default_rng(dim)
     band = random.uniform(1, 2, (2, 1, dim)) * np.r_[1, [-0.999 / width] * width][:, None]  # for two groups
+    band[:, 1:] *= random.uniform(0.999, 1, (2, width, dim))  # unequal weights, so that a misplaced one shows
     for lag in range(1, width + 1):
         band[:, lag, :lag] = 0
     band, y = tf.constant(band), tf.constant(random.normal(size=(2, 3, dim)))
