@@ -61,12 +61,20 @@ def energy(phase: Phase) -> tf.Tensor:
     return phase.point.potential - phase.log_jacobian + dot(phase.velocity, phase.velocity) / 2
 
 
+def _kinetic_gain(first: tf.Tensor, last: tf.Tensor) -> tf.Tensor:
+    if first.dtype == tf.float32:
+        # Differences first, since the two sums share most of their digits.
+        return dot(last - first, last + first) / 2
+    # float64 has digits to spare. These sums are much cheaper, and the reported energy needs them anyway.
+    return (dot(last, last) - dot(first, first)) / 2
+
+
 def _energy_error(start: Phase, end: Phase) -> tf.Tensor:
-    # Differences first: in float32 the two energies share most of their digits.
-    kinetic = dot(end.velocity - start.velocity, end.velocity + start.velocity) / 2
+    kinetic = _kinetic_gain(start.velocity, end.velocity)
     error = (end.point.potential - start.point.potential) - (end.log_jacobian - start.log_jacobian) + kinetic
     # A position that is not finite makes the error NaN, which alone differs from itself.
-    error -= tf.reduce_sum(end.point.position - end.point.position, -1)
+    total = tf.reduce_sum(end.point.position, -1)
+    error -= total - total
     return tf.where(error == error, error, tf.constant(float("inf"), error.dtype))
 
 
@@ -91,7 +99,7 @@ def integrate(
     h = reach = column(step_size)
     if frequency is not None:
         omega = leading(frequency, velocity)
-        origin = tf.where(omega > 0, chart.origin, tf.zeros((), h.dtype))
+        origin = chart.origin
         half_angle = tf.maximum(omega, _LEAST_FREQUENCY) * h / 2
         tangent = tf.tan(half_angle)
         reach = h * tf.math.divide_no_nan(tangent, half_angle * (1 + tangent * tangent))  # sin(ωh)/ω
@@ -99,7 +107,10 @@ def integrate(
 
     def kick(shift: tf.Tensor, force: tf.Tensor) -> tf.Tensor:
         """What the velocity loses in two half kicks."""
-        return h * force if frequency is None else h * force + spring * (origin + shift)
+        if frequency is None:
+            return h * force
+        # Masked after the sum, where XLA fuses it. A masked origin would be one more array to write and read.
+        return h * force + spring * tf.where(omega > 0, origin + shift, tf.zeros((), h.dtype))
 
     def step(count: tf.Tensor, shift: tf.Tensor, velocity: tf.Tensor, *kept: tf.Tensor) -> tuple[tf.Tensor, ...]:
         moved = shift + reach * velocity

@@ -85,7 +85,8 @@ class Target:
         """
         potential = -self.layout.group(log_prob)
         potential = tf.where(is_finite(potential), potential, tf.constant(float("inf"), potential.dtype))
-        return Point(position, potential, finite_or_zero(-self.layout.join(gradients)))
+        # Negated last, so that the results' own negation cancels it and costs no pass over the state.
+        return Point(position, potential, -finite_or_zero(self.layout.join(gradients)))
 
     def _evaluate(self, position: tf.Tensor) -> tuple[tf.Tensor, list[tf.Tensor]]:
         parts = self.layout.split(position)

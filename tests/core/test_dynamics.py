@@ -109,6 +109,30 @@ def test_split_integrator_is_exact_on_a_whitened_gaussian():
     np.testing.assert_allclose(path.energy_error, 0, atol=1e-12)
 
 
+@pytest.mark.parametrize("mode", ["eager", "graph", "xla"])
+@pytest.mark.parametrize("dtype", [tf.float32, tf.float64])
+def test_an_end_that_overflows_is_impossible_though_its_density_is_finite(mode, dtype):
+    def energy_error(q, v):
+        target = flat_target(lambda x: tf.reduce_sum(tf.clip_by_value(x, -1, 1), -1), q)
+        factor = eh.Diagonal().from_scale(tf.constant([dtype.max / 8, 1.0], dtype))
+        chart = LinearChart(factor, tf.zeros(2, dtype), q)
+        return integrate(target, chart, target.at(q), v, tf.ones(3, dtype), tf.constant(1)).energy_error
+
+    run = energy_error if mode == "eager" else tf.function(energy_error, jit_compile=mode == "xla")
+    error = run(tf.constant([[50.0, 0.0]] * 3, dtype), tf.constant([[1.0, 0.0], [10.0, 0.0], [-10.0, 0.0]], dtype))
+    assert np.isfinite(error[0])
+    np.testing.assert_array_equal(error[1:], np.inf)
+
+
+def test_plain_leapfrog_ignores_an_origin_that_overflows():
+    q, v = starts(3, DIM), starts(3, DIM, seed=1)
+    factor = eh.Diagonal().from_scale(tf.constant([1e-320, 1.0, 1.0, 1.0], tf.float64))
+    assert not np.isfinite(LinearChart(factor, CENTRE, q).origin).all()
+    error = trajectory(factor, q, v, frequency=0.0).energy_error
+    assert np.isfinite(error).all()
+    np.testing.assert_allclose(error, trajectory(factor, q, v).energy_error, atol=1e-12)
+
+
 @pytest.mark.parametrize(("options", "expected"), [({}, 3), ({"changing_target": True}, 4)])
 def test_a_frozen_step_costs_one_gradient_a_leapfrog_step(options, expected):
     calls = []
