@@ -1,7 +1,6 @@
 """The time and memory of one case, described by a JSON argument. `benchmarks.scaling` starts a process for each."""
 
 import json
-import math
 import resource
 import sys
 from typing import Any
@@ -23,10 +22,9 @@ Momentum = tfp.experimental.distributions.MultivariateNormalPrecisionFactorLinea
 
 WARM_UP = 500  # the default. What it learns sets the number of gradients in an automatic trajectory.
 FIXED_WARM_UP = 60  # with a fixed L what is learnt does not change a step's cost, and this passes through every stage
-TIMED_COORDINATES = 4_000_000  # steps × chains × d in one timing: some tenths of a second
-MIN_TIMED_GRADIENTS = 100  # a large call also pays once for its fresh buffers, about as much as for two gradients
-REPEATS = 5  # the fastest counts, since other work on the machine only ever adds time
-ENOUGH_SECONDS = 10  # no more repeats after this long
+# Steps × L × chains × d in a timing, with L = 1 for "auto": some seconds. Every size gets one call of this much work.
+# The fastest of several short calls would favour small sizes, which fit into a quiet moment of the machine.
+TIMED_COORDINATES = 100_000_000
 
 
 def gaussian(structure: str, dim: int, dtype: str) -> Target:
@@ -49,11 +47,8 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
 
-def fastest_step_us(stepper: Stepper, state: tf.Tensor, results: Any, num_steps: int) -> float:
-    seconds: list[float] = []
-    while len(seconds) < REPEATS and sum(seconds) < ENOUGH_SECONDS:
-        seconds.append(stepper.advance(state, results, num_steps, (0, 1)).cpu_seconds)
-    return 1e6 * min(seconds) / num_steps
+def step_us(stepper: Stepper, state: tf.Tensor, results: Any, num_steps: int) -> float:
+    return 1e6 * stepper.advance(state, results, num_steps, (0, 1)).cpu_seconds / num_steps
 
 
 def stock_step_us(log_prob: Any, warm: Stage, steps: int, num_steps: int) -> float:
@@ -62,7 +57,7 @@ def stock_step_us(log_prob: Any, warm: Stage, steps: int, num_steps: int) -> flo
         return StockKernel(log_prob, warm.results.step_size, steps, momentum_distribution=momentum)
 
     stepper = Stepper(make_kernel, kept=1)
-    return fastest_step_us(stepper, warm.state, stepper.bootstrap(warm.state), num_steps)
+    return step_us(stepper, warm.state, stepper.bootstrap(warm.state), num_steps)
 
 
 def measure(structure: str, dim: int, chains: int, steps: int | str, dtype: str, seed: int) -> Record:
@@ -80,10 +75,9 @@ def measure(structure: str, dim: int, chains: int, steps: int | str, dtype: str,
     run = {"warm_up_gradient_us": 1e6 * warm.cpu_seconds / (int(counter) / chains)}
 
     fewest_gradients = steps if isinstance(steps, int) else 1
-    num_steps = max(TIMED_COORDINATES // (dim * chains), math.ceil(MIN_TIMED_GRADIENTS / fewest_gradients))
-    run["frozen_step_us"] = fastest_step_us(stepper, warm.state, warm.results, num_steps)
+    num_steps = max(TIMED_COORDINATES // (dim * chains * fewest_gradients), 1)
     counter.assign(0)
-    stepper.advance(warm.state, warm.results, num_steps, (0, 1))
+    run["frozen_step_us"] = step_us(stepper, warm.state, warm.results, num_steps)
     run["frozen_gradient_us"] = run["frozen_step_us"] / (int(counter) / (chains * num_steps))
     run["memory_mb"] = peak_megabytes() - before
     if isinstance(steps, int):
