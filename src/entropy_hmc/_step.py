@@ -56,7 +56,7 @@ def _learn_if_due(
 
 def take_step(plan: Plan, target: Target, point: Point, adaptation: Adaptation, seed: tf.Tensor) -> Step:
     learning = adaptation.learning
-    whole = Clock(adaptation.step, plan.num_adaptation_steps, point.position.dtype)
+    whole = Clock(adaptation.step, plan.num_adaptation_steps, point.position.dtype, adaptation.workings.arrival.delay)
     clock, flow_clock = whole.flow_stages() if learning.flow else (whole, None)
     may_adapt = tf.get_static_value(plan.num_adaptation_steps) != 0
     helped = adaptation.workings.stragglers.only_if(clock.is_adapting)

@@ -5,7 +5,17 @@ import functools
 import numpy as np
 import pytest
 import tensorflow as tf
-from core.support import assert_finite, assert_mean, assert_moments, chain, in_mode, run, standard_normal, starts
+from core.support import (
+    assert_finite,
+    assert_mean,
+    assert_moments,
+    assert_same,
+    chain,
+    in_mode,
+    run,
+    standard_normal,
+    starts,
+)
 
 import entropy_hmc as eh
 
@@ -116,18 +126,26 @@ def test_poisson_regression_recovers_from_a_chain_in_huge_curvature(rescue):
         assert np.all(np.abs(np.mean(draws, 0) - mode) < 0.4 * sd)
 
 
+def regression(design, y, dtype=np.float64):
+    """The density of the weights and the log noise under flat priors, and the weights' exact mean and sd."""
+    rows, columns = design.shape
+    inverse = np.linalg.inv(np.linalg.qr(design)[1])
+    mean = inverse @ ((design @ inverse).T @ y)
+    variance = np.sum((y - design @ mean) ** 2) / (rows - columns - 2)
+
+    def log_prob(x):
+        residuals = y.astype(dtype) - tf.linalg.matvec(design.astype(dtype), x[..., :-1])
+        return standard_normal(residuals * tf.exp(-x[..., -1:])) - rows * x[..., -1]
+
+    return log_prob, mean, np.sqrt(variance * np.sum(inverse**2, -1))
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_regression_in_raw_units_is_whitened_from_near_zero_and_from_a_vague_prior(dtype):
     random = np.random.default_rng(0)
     design = np.c_[np.ones(300), random.uniform(1900, 2000, 300), random.uniform(0, 500, 300)]
     y = design @ [-2e6, 1e3, 3e3] + 5e4 * random.normal(size=300)
-    mean, (squares,), *_ = np.linalg.lstsq(design, y, rcond=None)
-    sd = np.sqrt(np.diag(np.linalg.inv(design.T @ design)) * squares / (300 - 5))
-
-    def log_prob(x):
-        residuals = y.astype(dtype) - tf.matmul(x[..., :3], design.T.astype(dtype))
-        return standard_normal(residuals * tf.exp(-x[..., 3:])) - 300 * x[..., 3]
-
+    log_prob, mean, sd = regression(design, y, dtype)
     fit = in_mode(lambda state, seed: chain(eh.EntropyAdaptiveHMC(log_prob), state, seed=seed))
     for seed in range(4):
         vague = random.normal([0, 0, 0, 10], [1e8, 1e5, 1e5, 3], (10, 4)).astype(dtype)
@@ -135,6 +153,33 @@ def test_regression_in_raw_units_is_whitened_from_near_zero_and_from_a_vague_pri
             draws, stats, results = fit(state, tf.constant([seed, 0]))
             assert results.adaptation.is_settled and np.mean(stats["leapfrogs_taken"]) < 4
             assert_moments(draws[..., :3], mean, sd)
+
+
+def test_chains_that_arrive_late_still_whiten_the_target():
+    """An interaction in raw units puts the start about 1e18 below the mode, and the way takes half of warm-up."""
+    random = np.random.default_rng(0)
+    year, income = random.uniform(1950, 2020, 200), random.lognormal(10.5, 0.6, 200)
+    design = np.c_[np.ones(200), year, income, year * income]
+    log_prob, mean, sd = regression(design, 0.01 * year + 1e-5 * income + random.normal(size=200))
+    fit = in_mode(lambda state, seed: chain(eh.EntropyAdaptiveHMC(log_prob), state, seed=seed))
+    for seed in range(12):
+        draws, stats, _ = fit(starts(6, 5, seed=seed), tf.constant([seed, 0]))
+        assert np.mean(stats["leapfrogs_taken"]) < 10
+        assert_moments(draws[..., :-1], mean, sd, resolution=0.1)
+
+
+def test_a_late_arrival_delays_only_its_own_preconditioner():
+    @in_mode
+    def factors(precisions):
+        def log_prob(x):
+            return precisions * standard_normal(x[..., 1:] - 1) * tf.exp(-2 * x[..., 0]) + standard_normal(x)
+
+        kernel = eh.EntropyAdaptiveHMC(log_prob, 100, num_leapfrog_steps=3, separate_chain_axes=1)
+        return chain(kernel, starts(6, 2, 3), draws=1, burnin=100)[2].adaptation
+
+    near, far = (factors(tf.constant([1.0, x], tf.float64)) for x in (1.0, 1e30))
+    assert far.workings.arrival.delay[0] == 0 < far.workings.arrival.delay[1]
+    assert_same(*([x[0] for x in each.learning.factor] for each in (near, far)))
 
 
 def test_improper_two_moded_and_funnel_targets_give_finite_draws():

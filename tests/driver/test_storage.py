@@ -18,7 +18,8 @@ import entropy_hmc as eh
 from entropy_hmc._driver.storage import archive
 
 tfd = tfp.distributions
-FIXTURES = pathlib.Path(__file__).with_name("fixtures") / "version_1"
+FIXTURES = pathlib.Path(__file__).with_name("fixtures")
+VERSIONS = range(1, archive.FORMAT_VERSION + 1)
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +47,7 @@ def assert_refused(folder, message, **options):
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and SIGKILL")
 def test_a_run_killed_in_warm_up_in_sampling_and_in_mid_write_resumes_exactly(tmp_path):
     command = [sys.executable, "-m", "driver.killed_runs", str(tmp_path), "0", "warm-up", "sampling", "write"]
-    output = subprocess.run(command, cwd=FIXTURES.parents[2], capture_output=True, text=True, timeout=900)
+    output = subprocess.run(command, cwd=FIXTURES.parents[1], capture_output=True, text=True, timeout=900)
     warm_up, sampling, write = (row.split() for row in output.stdout.splitlines())
     assert warm_up[1] == sampling[1] == write[1] == str(-signal.SIGKILL), output.stderr
     assert int(warm_up[2]) < LIGHT["num_adaptation_steps"] <= int(sampling[2]) and write[3] == "True"
@@ -140,18 +141,21 @@ def test_saved_learning_skips_warm_up_and_starts_in_the_posterior(tmp_path):
     assert np.abs(second.draws["weights"] - [1001, 2]).max() < 5 and second.stats["is_accepted"].mean() > 0.4
 
 
-def test_a_checkpoint_of_format_version_1_opens_and_goes_on(tmp_path):
-    folder = shutil.copytree(FIXTURES / "checkpoint", tmp_path / "checkpoint")
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_checkpoint_of_every_format_version_opens_and_goes_on(version, tmp_path):
+    fixtures = FIXTURES / f"version_{version}"
+    folder = shutil.copytree(fixtures / "checkpoint", tmp_path / "checkpoint")
     fit = quiet_sample(line(), {"y": Y}, num_draws=120, checkpoint_dir=folder, **write_fixtures.OPTIONS)
-    for name, stored in np.load(FIXTURES / "draws.npz").items():
+    for name, stored in np.load(fixtures / "draws.npz").items():
         np.testing.assert_array_equal(fit.draws[name][: write_fixtures.NUM_DRAWS], stored)
     assert fit.stats["is_accepted"][write_fixtures.NUM_DRAWS :].mean() > 0.5 and not fit.stats["is_adapting"].any()
     np.testing.assert_allclose(fit.draws["weights"].mean((0, 1)), np.polyfit(X, Y, 1)[::-1], atol=0.2)
 
 
 @pytest.mark.parametrize("structure", write_fixtures.STRUCTURES)
-def test_learning_of_format_version_1_opens_and_drives_a_kernel(structure):
-    learning = eh.load_learning(FIXTURES / f"{structure}.npz")
+@pytest.mark.parametrize("version", VERSIONS)
+def test_learning_of_every_format_version_opens_and_drives_a_kernel(version, structure):
+    learning = eh.load_learning(FIXTURES / f"version_{version}" / f"{structure}.npz")
     assert eh.preconditioner_name(learning) == structure
     factor = eh.learnt_factor(learning)
     assert 0.05 < np.sqrt(np.diag(factor.matmul(factor.to_dense(), adjoint_arg=True))).min() < 1

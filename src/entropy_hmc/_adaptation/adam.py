@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
+from entropy_hmc._arrays import leading
+
 
 class AdamState(NamedTuple):
     mean: Any
@@ -21,5 +23,5 @@ def adam_step(
     mean = tf.nest.map_structure(lambda m, g: beta_1 * m + (1 - beta_1) * g, state.mean, gradient)
     square = tf.nest.map_structure(lambda s, g: beta_2 * s + (1 - beta_2) * g * g, state.mean_square, gradient)
     rate, correction = rate / (1 - beta_1**count), 1 / (1 - beta_2**count)
-    step = tf.nest.map_structure(lambda m, s: rate * m / (tf.sqrt(correction * s) + epsilon), mean, square)
+    step = tf.nest.map_structure(lambda m, s: leading(rate, m) * m / (tf.sqrt(correction * s) + epsilon), mean, square)
     return step, AdamState(mean, square)

@@ -123,7 +123,7 @@ def update_centre(learning: Learning, clock: Clock, start: Phase) -> tf.Tensor:
     weights = is_possible / tf.maximum(mean_square(tamed(start.force)) / _STRAGGLER_FORCE**2, 1.0)
     weights = column(weights / tf.reduce_sum(weights, -1, keepdims=True))
     mean = tf.reduce_sum(weights * (start.point.position - learning.factor.apply(start.force)), -2)
-    averaged = blend(learning.centre, mean, clock.decayed(_CENTRE_GAIN, _CENTRE_GAIN_DECAY))
+    averaged = blend(learning.centre, mean, column(clock.decayed(_CENTRE_GAIN, _CENTRE_GAIN_DECAY)))
     updated = tf.where(clock.has_reached(APPROACH_END), averaged, mean)
     return tf.where(is_finite(updated), updated, learning.centre)
 

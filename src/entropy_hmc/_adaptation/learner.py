@@ -6,6 +6,7 @@ import tensorflow as tf
 
 from entropy_hmc._adaptation import controllers, moments, stragglers, trajectory_length
 from entropy_hmc._adaptation.adam import AdamState, initial_adam
+from entropy_hmc._adaptation.arrival import initial_arrival, update_arrival
 from entropy_hmc._adaptation.factor_update import Update, update_factor
 from entropy_hmc._adaptation.flow_update import update_flow
 from entropy_hmc._adaptation.schedule import DAMPING_START, STRUCTURE_CHOICE, Clock
@@ -41,6 +42,7 @@ def initial_adaptation(plan: Plan, learning: Learning, point: Point) -> Adaptati
         residual=1 - learning.frequency,
         moments=moments.initial_moments(learning.centre, point.potential),
         stragglers=stragglers.no_stragglers(point.potential),
+        arrival=initial_arrival(zero),
     )
     total = plan.num_adaptation_steps
     return Adaptation(tf.constant(0), total, learning, total == 0, zero, zero, workings)
@@ -180,7 +182,9 @@ def learn_linear(plan: Plan, clock: Clock, state: Adaptation, transition: Transi
         helped = helped._replace(credit=stragglers.update_credit(helped, accept_prob, point.potential, ranking))
     if plan.rescue_chains:
         helped = helped._replace(donor=stragglers.choose_donors(clock, point, ranking))
-    return state._replace(learning=learning, workings=state.workings._replace(adam=adam, stragglers=helped)), skipped
+    arrival = update_arrival(workings.arrival, clock, ranking, point.position.shape[-1])
+    workings = state.workings._replace(adam=adam, stragglers=helped, arrival=arrival)
+    return state._replace(learning=learning, workings=workings), skipped
 
 
 def learn_flow(plan: Plan, clock: Clock, state: Adaptation, transition: Transition) -> tuple[Adaptation, tf.Tensor]:

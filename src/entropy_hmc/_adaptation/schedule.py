@@ -12,6 +12,8 @@ GATHERING_START = 0.15
 PROBE_THINNING = (0.2, 0.4)
 # The learning rate holds until here, and then falls geometrically.
 FULL_RATE_END = 0.3
+# It also holds for this long after the chains last travelled, but never beyond the second figure.
+ARRIVAL_STAY, LATEST_FULL_RATE = 0.1, 0.8
 # Stragglers are moved only this early, so that they have the rest of warm-up to part from their donors.
 RESCUE_END = 0.4
 # With a fixed L, acceptance acts on the size of C directly from here. Any earlier, it would hide the error from β.
@@ -24,17 +26,22 @@ INTEGRATOR_CHOICE = (0.15, 0.75)
 LINEAR_SHARE, MAX_LINEAR_STEPS = 0.2, 500
 
 
+def _share_of_decay(progress: tf.Tensor) -> tf.Tensor:
+    return tf.maximum(progress - FULL_RATE_END, 0.0) / (1 - FULL_RATE_END)
+
+
 class Clock:
     """A step of the warm-up. What follows from it is computed when first asked for, in the graph that asks."""
 
-    def __init__(self, step: tf.Tensor, total: tf.Tensor, dtype: tf.DType) -> None:
+    def __init__(self, step: tf.Tensor, total: tf.Tensor, dtype: tf.DType, delay: tf.Tensor | None = None) -> None:
         self.step, self.total, self.dtype = step, total, dtype  # the step is an int32, from zero
+        self._delay = delay  # for each group, from `delay_from_here`
         self._reached: dict[float, tf.Tensor] = {}
         self._decays: dict[float, tf.Tensor] = {}
 
     def renewed(self) -> "Clock":
         """The same step with nothing computed yet, for the body of a loop."""
-        return Clock(self.step, self.total, self.dtype)
+        return Clock(self.step, self.total, self.dtype, self._delay)
 
     @functools.cached_property
     def progress(self) -> tf.Tensor:
@@ -51,7 +58,8 @@ class Clock:
     def flow_stages(self) -> tuple["Clock", "Clock"]:
         """The clocks of a flow's linear map and of its couplings."""
         linear = tf.minimum(self.step_at(LINEAR_SHARE), MAX_LINEAR_STEPS)
-        return Clock(self.step, linear, self.dtype), Clock(self.step - linear, self.total - linear, self.dtype)
+        couplings = Clock(self.step - linear, self.total - linear, self.dtype)
+        return Clock(self.step, linear, self.dtype, self._delay), couplings
 
     def step_at(self, fraction: float) -> tf.Tensor | int:
         """The step that reaches the fraction."""
@@ -65,10 +73,15 @@ class Clock:
 
     @functools.cached_property
     def _share_of_decay(self) -> tf.Tensor:
-        return tf.maximum(self.progress - FULL_RATE_END, 0.0) / (1 - FULL_RATE_END)
+        share = _share_of_decay(self.progress)
+        return share if self._delay is None else tf.maximum(share - self._delay, 0.0) / (1 - self._delay)
+
+    def delay_from_here(self) -> tf.Tensor:
+        """The delay that suits chains which arrive in this step. It is zero early on."""
+        return _share_of_decay(tf.minimum(self.progress + ARRIVAL_STAY, LATEST_FULL_RATE))
 
     def decayed(self, first: tf.Tensor | float, ratio: float) -> tf.Tensor:
-        """A rate that holds at `first`, then falls geometrically to `ratio` times that at the end of warm-up."""
+        """For each group, a rate that holds at `first`, then falls geometrically to `ratio` times that at the end."""
         if ratio not in self._decays:
             self._decays[ratio] = ratio**self._share_of_decay
         return first * self._decays[ratio]

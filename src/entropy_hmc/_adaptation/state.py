@@ -7,6 +7,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from entropy_hmc._adaptation.adam import AdamState
+from entropy_hmc._adaptation.arrival import Arrival
 from entropy_hmc._adaptation.moments import Moments
 from entropy_hmc._adaptation.objectives import Multipliers, Objective
 from entropy_hmc._adaptation.stragglers import Stragglers
@@ -28,6 +29,7 @@ class Workings(NamedTuple):
     residual: tf.Tensor
     moments: Moments
     stragglers: Stragglers
+    arrival: Arrival
 
 
 class Adaptation(NamedTuple):

@@ -88,12 +88,20 @@ def _chain_numbers(like: tf.Tensor) -> tf.Tensor:
     return tf.constant(np.arange(known, dtype=np.int32)) if known else tf.range(tf.shape(like)[-1])
 
 
+def _usual_gap(dim: int) -> float:
+    return _STANDARD_DEVIATIONS * math.sqrt(dim / 2) + _MARGIN
+
+
+def region_gap(dim: int) -> float:
+    """Two potentials that differ by this much cannot both be in the typical set."""
+    return _usual_gap(dim) + _LOG_WIDTH * dim
+
+
 def choose_donors(clock: Clock, point: Point, ranking: Ranking) -> tf.Tensor:
     """For each straggler, one of the better half of the chains. An impossible start is helped at once."""
     potential, dim, best = point.potential, point.position.shape[-1], ranking.best
-    usual = _STANDARD_DEVIATIONS * math.sqrt(dim / 2) + _MARGIN
-    is_far = potential > ranking.median + usual + _LEADS * (ranking.median - best)
-    is_far |= (potential > best + (usual + _LOG_WIDTH * dim)) & clock.has_reached(GATHERING_START)
+    is_far = potential > ranking.median + _usual_gap(dim) + _LEADS * (ranking.median - best)
+    is_far |= (potential > best + region_gap(dim)) & clock.has_reached(GATHERING_START)
     num_donors = tf.clip_by_value(tf.reduce_sum(tf.cast(~is_far, tf.int32), -1, keepdims=True), 1, ranking.half)
     is_due = clock.has_reached(APPROACH_END) & (clock.step % _RESCUE_INTERVAL == 0)
     needs_help = is_far & (is_due | ~is_finite(potential)) & ~clock.has_reached(RESCUE_END)

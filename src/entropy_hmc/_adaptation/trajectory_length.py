@@ -83,7 +83,7 @@ def update_length(
     """The state after seeing these whitened positions, and the time to integrate for."""
     memory = clock.decayed(_MEMORY, _MEMORY_DECAY)
     has_arrived = clock.has_reached(APPROACH_END)
-    own_memory = clock.decayed(_OWN_MEMORY, _MEMORY_DECAY)
+    own_memory = column(column(clock.decayed(_OWN_MEMORY, _MEMORY_DECAY)))
     position = tamed(position)
     recent = tf.where(has_arrived, blend(state.recent, position, own_memory), position)
     position -= state.recent
@@ -93,7 +93,7 @@ def update_length(
     # The factor makes the variance that of the draws, if they are independent.
     squares = tf.square(tf.concat([position, along], -1)) * (1 - own_memory / 2)
     squares = tf.reduce_mean(tf.minimum(squares, _MAX_DEVIATIONS**2 * (1 + row(state.variance))), -2)
-    variance = tf.where(has_arrived, blend(state.variance, squares, memory), state.variance)
+    variance = tf.where(has_arrived, blend(state.variance, squares, column(memory)), state.variance)
     variance = tf.where(clock.has_reached(FULL_RATE_END), variance, tf.minimum(variance, _MAX_EARLY_VARIANCE))
     pull = normalised(tamed(tf.reduce_sum(position * along, -2)))
     reach = tf.clip_by_value(state.reach * tf.exp(2 * memory * (_WALL_RATE - wall_rate)), 1e-6, 1.0)
@@ -102,4 +102,4 @@ def update_length(
     longest = tf.maximum(variance[..., -1], tf.reduce_max(variance, -1) / noise)
     square = blend(_STRETCH, _SPLIT_STRETCH, frequency) * longest - blend(_DISCOUNT, _SPLIT_DISCOUNT, frequency)
     length = QUARTER_PERIOD * state.reach * tf.maximum(square, 1.0) ** 0.5
-    return LengthState(blend(direction, pull, memory), variance, recent, reach), length
+    return LengthState(blend(direction, pull, column(memory)), variance, recent, reach), length

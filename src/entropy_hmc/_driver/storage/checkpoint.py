@@ -15,6 +15,7 @@ from entropy_hmc._driver.program import Position, Records
 from entropy_hmc._driver.seeds import Seed
 from entropy_hmc._driver.storage.archive import read_archive, refusal, write_archive
 from entropy_hmc._driver.storage.identity import differing_input, differing_output
+from entropy_hmc._driver.storage.migrations import migrate_state
 from entropy_hmc._driver.storage.paths import arrays_by_path, map_with_path, under
 from entropy_hmc._driver.target import Evaluation, TracedModel
 
@@ -76,6 +77,7 @@ class Checkpoint:
                 raise refusal(self._state_path, "is missing, though the folder holds steps")
             return None
         header, arrays = self._read(self._state_path, "state")
+        arrays = migrate_state(header["version"], arrays)
         positions = [_restore(self._state_path, arrays, x, f"replicas/{index}") for index, x in enumerate(templates)]
         self._check_probe(self._state_path, arrays, _all_chains(positions))
         blocks, step = [], 0

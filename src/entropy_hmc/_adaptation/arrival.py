@@ -1,0 +1,24 @@
+"""Notice when chains reach the typical set late, since the factor can be learnt only from there."""
+
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from entropy_hmc._adaptation.schedule import Clock
+from entropy_hmc._adaptation.stragglers import Ranking, region_gap
+
+
+class Arrival(NamedTuple):
+    level: tf.Tensor  # the chains' median potential when they were last seen to travel
+    delay: tf.Tensor  # the share of the rates' decay that was spent waiting for that
+
+
+def initial_arrival(zero: tf.Tensor) -> Arrival:
+    return Arrival(zero + zero.dtype.max, zero)
+
+
+def update_arrival(arrival: Arrival, clock: Clock, ranking: Ranking, dim: int) -> Arrival:
+    """Chains travel while their potential falls by more than even a hierarchy's varies."""
+    median = ranking.median[..., 0]
+    travels = median < arrival.level - region_gap(dim)
+    return Arrival(tf.where(travels, median, arrival.level), tf.where(travels, clock.delay_from_here(), arrival.delay))
