@@ -151,6 +151,7 @@ def make_plan(options: Mapping[str, Any], dtype: tf.DType) -> Plan:
         target_accept_prob=number("target_accept_prob"),
         exact_gradients=bool(options["exact_gradients"]),
         rescue_chains=bool(options["rescue_chains"]) and not options["changing_target"],
+        changing_target=options["changing_target"],
         has_step_size=options["step_size"] is not None,
         has_factor=options["initial_factor"] is not None or options["warm_start"] is not None,
         settings=options["settings"] or AdaptationSettings(),

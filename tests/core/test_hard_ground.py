@@ -182,6 +182,24 @@ def test_a_late_arrival_delays_only_its_own_preconditioner():
     assert_same(*([x[0] for x in each.learning.factor] for each in (near, far)))
 
 
+@pytest.mark.parametrize(
+    ("falls_at", "changing_target", "settles"), [(100, False, True), (270, False, False), (270, True, True)]
+)
+def test_warm_up_has_not_settled_if_the_density_leapt_late(falls_at, changing_target, settles):
+    """The leap is the same everywhere, so that no other check can see it."""
+
+    def step(index, state, results):
+        def log_prob(x):
+            return standard_normal(x) + 1e3 * tf.cast(index >= falls_at, x.dtype)
+
+        kernel = eh.EntropyAdaptiveHMC(log_prob, 300, changing_target=changing_target)
+        return index + 1, *kernel.one_step(state, results, seed=tf.stack([0, index]))
+
+    first = 0, starts(8, 2), eh.EntropyAdaptiveHMC(standard_normal, 300).bootstrap_results(starts(8, 2))
+    *_, results = in_mode(lambda: tf.while_loop(lambda index, *_: index < 300, step, first))()
+    assert results.adaptation.is_settled == settles
+
+
 def test_improper_two_moded_and_funnel_targets_give_finite_draws():
     def log_prob(x):
         flat = 0 * x[0, :, 0] - x[0, :, 1] ** 2

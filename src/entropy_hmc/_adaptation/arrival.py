@@ -4,13 +4,18 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._adaptation.schedule import Clock
+from entropy_hmc._adaptation.schedule import LATE_DELAY, Clock
 from entropy_hmc._adaptation.stragglers import Ranking, region_gap
 
 
 class Arrival(NamedTuple):
     level: tf.Tensor  # the chains' median potential when they were last seen to travel
     delay: tf.Tensor  # the share of the rates' decay that was spent waiting for that
+
+    @property
+    def is_late(self) -> tf.Tensor:
+        """Whether the chains still travelled in the steps by which warm-up is judged."""
+        return self.delay > LATE_DELAY
 
 
 def initial_arrival(zero: tf.Tensor) -> Arrival:

@@ -182,9 +182,11 @@ def learn_linear(plan: Plan, clock: Clock, state: Adaptation, transition: Transi
         helped = helped._replace(credit=stragglers.update_credit(helped, accept_prob, point.potential, ranking))
     if plan.rescue_chains:
         helped = helped._replace(donor=stragglers.choose_donors(clock, point, ranking))
-    arrival = update_arrival(workings.arrival, clock, ranking, point.position.shape[-1])
+    arrival = workings.arrival
+    if not plan.changing_target:  # the potentials of different targets cannot be compared
+        arrival = update_arrival(arrival, clock, ranking, point.position.shape[-1])
     workings = state.workings._replace(adam=adam, stragglers=helped, arrival=arrival)
-    return state._replace(learning=learning, workings=workings), skipped
+    return state._replace(learning=learning, is_settled=state.is_settled & ~arrival.is_late, workings=workings), skipped
 
 
 def learn_flow(plan: Plan, clock: Clock, state: Adaptation, transition: Transition) -> tuple[Adaptation, tf.Tensor]:

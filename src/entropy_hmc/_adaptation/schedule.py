@@ -20,6 +20,8 @@ RESCUE_END = 0.4
 DAMPING_START = 0.65
 # Running moments start afresh twice: to choose the structure, and then to judge whether warm-up settled.
 MOMENTS_START, STRUCTURE_CHOICE = 0.4, 0.65
+# The delay of the rates' decay that an arrival at the second of these causes.
+LATE_DELAY = (STRUCTURE_CHOICE + ARRIVAL_STAY - FULL_RATE_END) / (1 - FULL_RATE_END)
 # The integrator is chosen in this span, which leaves the step size time to follow.
 INTEGRATOR_CHOICE = (0.15, 0.75)
 # A flow's linear map is learnt first, on a schedule of its own: for this share of warm-up, and at most so many steps.

@@ -67,6 +67,7 @@ class Plan:
     target_accept_prob: tf.Tensor | None
     exact_gradients: bool
     rescue_chains: bool
+    changing_target: bool
     has_step_size: bool  # whether the user gave one
     has_factor: bool  # likewise
     settings: AdaptationSettings
