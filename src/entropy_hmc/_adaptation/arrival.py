@@ -14,8 +14,8 @@ class Arrival(NamedTuple):
 
     @property
     def is_late(self) -> tf.Tensor:
-        """Whether the chains still travelled in the steps by which warm-up is judged."""
-        return self.delay > LATE_DELAY
+        """Whether the chains of any group still travelled in the steps by which warm-up is judged."""
+        return tf.reduce_any(self.delay > LATE_DELAY)
 
 
 def initial_arrival(zero: tf.Tensor) -> Arrival:
