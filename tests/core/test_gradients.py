@@ -3,12 +3,24 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from core.support import STRUCTURES, as_matrix, bent, dense, flat_target, random_factor, random_flow, starts, tfb
+from core.support import (
+    STRUCTURES,
+    as_matrix,
+    assert_finite,
+    assert_same,
+    bent,
+    dense,
+    flat_target,
+    random_factor,
+    random_flow,
+    starts,
+    tfb,
+)
 
 import entropy_hmc as eh
 from entropy_hmc._adaptation import entropy, flow_gradient
 from entropy_hmc._adaptation.objectives import OBJECTIVES, Multipliers
-from entropy_hmc._adaptation.path_gradient import LinearSensitivity, adjoint_sweep, fast_path_gradient
+from entropy_hmc._adaptation.path_gradient import LinearSensitivity, adjoint_sweep, bound_influence, fast_path_gradient
 from entropy_hmc._adaptation.roulette import CURVATURE_WEIGHT, draw_num_products, roulette
 from entropy_hmc._dynamics import Waypoint, integrate
 from entropy_hmc._preconditioners.base import LinearChart, outer
@@ -141,6 +153,21 @@ def test_fast_gradient_matches_autodiff_with_the_gradients_held_fixed(name):
         objective = weights.energy_error * error + weights.squared_jump * jump
     terms = fast_path_gradient(chart.factor, path, weights)
     np.testing.assert_allclose(as_matrix(terms), tape.gradient(objective, change), atol=1e-10)
+
+
+def test_diverged_chain_adds_nothing_to_a_bands_gradient():
+    factor = random_factor(eh.Banded(rank=1), DIM)
+    path = follow(LinearChart(factor, ZERO, Q))
+    is_first = np.arange(len(Q)) == 0
+
+    def gradient(size):
+        end = path.end._replace(velocity=tf.where(is_first[:, None], np.float64(size), path.end.velocity))
+        diverged = path._replace(end=end, energy_error=tf.where(is_first, np.float64(np.inf), path.energy_error))
+        weights = bound_influence(diverged, path_weights("entropy", diverged), 3.0)
+        return factor.project(fast_path_gradient(factor, diverged, weights))[0]
+
+    assert_finite(gradient(1e200))
+    assert_same(gradient(1e200), gradient(1e3))
 
 
 def linear_flow_chart(factor):

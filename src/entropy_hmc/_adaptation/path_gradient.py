@@ -23,7 +23,9 @@ def fast_path_gradient(factor: Factor, trajectory: Trajectory, weights: PathWeig
     With shift δ, first and last velocities v and w, and c = Cᵀ∂/∂q_L, it is cδᵀ - (Lhv - δ)cᵀ - (∂/∂Δ)(v - w)wᵀ. The
     paper's sums over the trajectory are Lhv - δ and v - w, so only its two ends are needed.
     """
-    first, last, shift = trajectory.start.velocity, trajectory.end.velocity, trajectory.end.shift
+    first, end = trajectory.start.velocity, trajectory.end
+    # A diverged chain has no weight, but a band also reads the vectors' sizes, and these could overflow there.
+    last, shift = select(trajectory.has_divergence, (first, trajectory.start.shift), (end.velocity, end.shift))
     time = (tf.cast(trajectory.num_steps, shift.dtype) * trajectory.step_size)[..., None]
     cotangent = factor.apply_transpose(end_cotangent(trajectory, weights))
     left = [cotangent, shift - time * first, weights.energy_error[..., None] * (last - first)]
@@ -67,8 +69,8 @@ class LinearSensitivity:
         direction = self._factor.apply(tf.math.divide_no_nan(force, size))
         product = self._target.hessian_product(phase.point.position, phase.point.gradient, direction)
         curved = finite_or_zero(size * self._factor.apply_transpose(product))
-        terms = outer(tf.concat([phase.force, curved], -2), tf.concat([force, phase.shift], -2))
-        return curved, self._project(tf.nest.map_structure(finite_or_zero, terms))
+        left, right = tf.concat([phase.force, curved], -2), tf.concat([force, phase.shift], -2)
+        return curved, self._project(outer(finite_or_zero(left), finite_or_zero(right)))
 
 
 def adjoint_sweep(
