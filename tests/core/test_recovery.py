@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from core.support import assert_finite, assert_moments, chain, in_mode, run, starts, tfb
+from core.support import assert_finite, assert_moments, chain, in_mode, run, standard_normal, starts, tfb
 
 import entropy_hmc as eh
 
@@ -44,6 +44,18 @@ def test_mala_settles_at_its_target_acceptance(dim, target):
     kernel = eh.EntropyAdaptiveHMC(gaussian(np.diag(scales**-2)), 1000, **options)
     _, stats, _ = run(kernel, starts(10, dim), burnin=1000, mode="graph")
     assert abs(np.mean(stats["accept_prob"]) - (target or 0.67)) < 0.05
+
+
+@pytest.mark.parametrize("name", ["low_rank", "banded"])
+def test_stretches_do_not_run_away_when_the_entropy_has_little_weight(name):
+    """MALA in high dimension needs a small β. The second group, whose target is wider, has a β of its own."""
+    scales = np.array([1.0, 30.0])[:, None, None]
+    options = {"num_leapfrog_steps": 1, "preconditioner": name, "separate_chain_axes": 0}
+    kernel = eh.EntropyAdaptiveHMC(lambda x: standard_normal(x / scales), 1000, **options)
+    draws, _, results = run(kernel, starts(2, 10, 500), draws=1000, burnin=1000)
+    assert np.all(results.adaptation.workings.multipliers.beta < 0.2) and np.all(results.adaptation.is_settled)
+    assert np.max(results.adaptation.learning.factor.log_stretch) < 1
+    assert_moments((draws[..., :5] / scales).numpy().reshape(1000, 20, 5))
 
 
 def test_automatic_choices_follow_the_target():

@@ -92,7 +92,7 @@ def update_factor(
     num_products = tf.where(has_probed, draw_num_products(transition.roulette, settings), 0)
     series = roulette(product, probe, num_products, settings)
 
-    exact = None
+    exact = unit = None
     if plan.num_leapfrog_steps is None:
         spread = entropy.spread_gradient(transition.chart.origin, trajectory.start.force, settings.max_influence)
         # Weighted by the chance of leaving it, each position counts once, however long its chain stays there.
@@ -104,13 +104,14 @@ def update_factor(
             terms = terms.join(_entropy_terms(plan, series, probe, has_probed))
             terms = terms.join(entropy.penalty_gradient(series, multipliers.gamma, settings))
         weights = bounded_path_weights(plan, trajectory, multipliers)
+        unit = plan.objective.path_scale(multipliers)
         if plan.exact_gradients:
-            sensitivity = LinearSensitivity(target, factor, lambda more: factor.project(more)[0])
+            sensitivity = LinearSensitivity(target, factor, lambda more: factor.project(more._replace(unit=unit))[0])
             _, exact = adjoint_sweep(target, transition.chart, sensitivity, trajectory, weights)
         else:
             terms = terms.join(fast_path_gradient(factor, trajectory, weights))
 
-    gradient, take = factor.project(terms)
+    gradient, take = factor.project(terms._replace(unit=unit))
     if exact is not None:
         gradient = tf.nest.map_structure(tf.add, gradient, exact)
     gradient = tf.nest.map_structure(lambda g: g / row_count(probe), gradient)

@@ -24,6 +24,7 @@ class OuterProducts(NamedTuple):
     left: tf.Tensor  # [*groups, terms, d]
     right: tf.Tensor
     identity: tf.Tensor  # a scalar
+    unit: tf.Tensor | None = None  # for each group, the size of an ordinary term, if that is not one
 
     def join(self, other: "OuterProducts") -> "OuterProducts":
         left, right = tf.concat([self.left, other.left], -2), tf.concat([self.right, other.right], -2)

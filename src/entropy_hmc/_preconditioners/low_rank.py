@@ -27,10 +27,14 @@ _SOFT_GAP = 0.5
 # term's say in a direction is bounded, and directions turn by about √(terms/d) a step, as in Oja's rule.
 _MAX_SAY = 3.0
 _TURN_PACE = 2.5
+# With a fixed L, the terms that hold the entropy back are 1/β times as large, and the bound weakens them. Up to the
+# first figure that only lengthens the long directions a little, which speeds their search. Beyond it they would run
+# away, so their bound rises with the second for its slope.
+_MAX_TIGHT_UNIT, _SAY_SLOPE = 5.0, 1.5
 
 
-def _bounded_say(x: tf.Tensor) -> tf.Tensor:
-    return tf.clip_by_value(x, -_MAX_SAY, _MAX_SAY)
+def _bounded_say(x: tf.Tensor, limit: tf.Tensor | float = _MAX_SAY) -> tf.Tensor:
+    return tf.clip_by_value(x, -limit, limit)
 
 
 def _orthonormalised(rows: tf.Tensor, iterations: int) -> tf.Tensor:
@@ -82,7 +86,8 @@ class LowRankFactor(NamedTuple):
         both = terms.mirrored()
         along = tf.matmul(both, self.directions, transpose_b=True)
         partners = tf.reverse(along, [-2])
-        stretch_gradient = terms.identity + tf.reduce_sum(_bounded_say(along * partners), -2) / 2
+        says = _bounded_say(along * partners, self._stretch_limit(terms.unit))
+        stretch_gradient = terms.identity + tf.reduce_sum(says, -2) / 2
         pull = tf.matmul(_bounded_say(partners) / 2, both, transpose_a=True)
         through = self._stretch(both, -1) / 2, tf.reverse(self._stretch(both, 1), [-2])
         base_gradient, take_base = self.base.project(BaseProducts(*through, terms.identity))
@@ -96,6 +101,17 @@ class LowRankFactor(NamedTuple):
 
         return (base_gradient, pull, stretch_gradient), take
 
+    def _sides(self) -> tf.Tensor:
+        """One for each direction that may only lengthen, and minus one for each that may only shorten."""
+        count = self.directions.shape[-2]
+        return tf.constant(np.where(np.arange(count) < (count + 1) // 2, 1.0, -1.0), self.directions.dtype)
+
+    def _stretch_limit(self, unit: tf.Tensor | None) -> tf.Tensor | float:
+        """Short directions keep the tight bound. Without it, a retreat of all of C would shorten them for ever."""
+        if unit is None:
+            return _MAX_SAY
+        return _MAX_SAY + _SAY_SLOPE * row(tf.maximum(column(unit) * self._sides() - _MAX_TIGHT_UNIT, 0.0))
+
     def _base_damping(self) -> tf.Tensor:
         """Rescaling a coordinate also turns the stretched directions through it, so it counts for more than a unit."""
         changes = tf.stack([stretches(self.log_stretch, power) for power in (2, -2)], -2) - 1
@@ -103,8 +119,7 @@ class LowRankFactor(NamedTuple):
         return tf.math.rsqrt(tf.maximum((1 + longer * shorter) / 2, 1.0))
 
     def _turned(self, step: tf.Tensor, stretch_step: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        count = self.directions.shape[-2]
-        side = tf.constant(np.where(np.arange(count) < (count + 1) // 2, 1.0, -1.0), step.dtype)
+        side = self._sides()
         step *= column(shrinkage(dot(step, step), MAX_SPECTRAL_STEP))
         inside = tf.matmul(step, self.directions, transpose_b=True)
         outside = step - tf.matmul(inside, self.directions)
