@@ -168,6 +168,21 @@ def test_chains_that_arrive_late_still_whiten_the_target():
         assert_moments(draws[..., :-1], mean, sd, resolution=0.1)
 
 
+def test_a_long_way_down_linear_tails_is_not_taken_for_the_spread_of_the_target():
+    """Logistic distributions up to a million scales from the start, as in a robust regression in raw units."""
+    mean, scale = np.array([3e5, -1e4, 50.0, 2e3]), np.array([1.0, 0.01, 5.0, 0.3])
+
+    def log_prob(x):
+        z = (x - mean) / scale
+        return -tf.reduce_sum(tf.math.softplus(z) + tf.math.softplus(-z), -1)
+
+    fit = in_mode(lambda state, seed: chain(eh.EntropyAdaptiveHMC(log_prob), state, seed=seed))
+    for seed in range(12):
+        draws, stats, results = fit(starts(10, 4, seed=seed), tf.constant([seed, 0]))
+        assert results.adaptation.is_settled and np.mean(stats["leapfrogs_taken"]) < 4
+        assert_moments(draws, mean, scale * np.pi / np.sqrt(3))
+
+
 def test_a_late_arrival_delays_only_its_own_preconditioner():
     @in_mode
     def factors(precisions):

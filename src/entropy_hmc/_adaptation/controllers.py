@@ -4,7 +4,7 @@ import tensorflow as tf
 
 from entropy_hmc._adaptation.entropy import penalty
 from entropy_hmc._adaptation.objectives import Multipliers
-from entropy_hmc._adaptation.schedule import APPROACH_END, FULL_RATE_END, INTEGRATOR_CHOICE, Clock
+from entropy_hmc._adaptation.schedule import FULL_RATE_END, INTEGRATOR_CHOICE, Clock
 from entropy_hmc._arrays import blend, column, finite_or_zero, is_finite, mean_square, tamed
 from entropy_hmc._dynamics import Phase, Trajectory
 from entropy_hmc._learning import Learning
@@ -124,7 +124,7 @@ def update_centre(learning: Learning, clock: Clock, start: Phase) -> tf.Tensor:
     weights = column(weights / tf.reduce_sum(weights, -1, keepdims=True))
     mean = tf.reduce_sum(weights * (start.point.position - learning.factor.apply(start.force)), -2)
     averaged = blend(learning.centre, mean, column(clock.decayed(_CENTRE_GAIN, _CENTRE_GAIN_DECAY)))
-    updated = tf.where(clock.has_reached(APPROACH_END), averaged, mean)
+    updated = tf.where(column(clock.has_arrived), averaged, mean)
     return tf.where(is_finite(updated), updated, learning.centre)
 
 

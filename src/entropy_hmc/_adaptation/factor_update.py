@@ -9,7 +9,7 @@ from entropy_hmc._adaptation.adam import AdamState, adam_step
 from entropy_hmc._adaptation.objectives import Multipliers, PathWeights
 from entropy_hmc._adaptation.path_gradient import LinearSensitivity, adjoint_sweep, bound_influence, fast_path_gradient
 from entropy_hmc._adaptation.roulette import Series, draw_num_products, roulette
-from entropy_hmc._adaptation.schedule import APPROACH_END, PROBE_THINNING, Clock
+from entropy_hmc._adaptation.schedule import PROBE_THINNING, Clock
 from entropy_hmc._adaptation.state import Plan, Transition
 from entropy_hmc._arrays import bounded, column, mean_square, row_count, select
 from entropy_hmc._dynamics import Trajectory, Waypoint
@@ -44,7 +44,8 @@ def wants_probe(plan: Plan, clock: Clock) -> tf.Tensor:
     if plan.num_leapfrog_steps is not None:
         return plan.num_leapfrog_steps > 1  # D_L is zero for MALA
     interval = tf.where(clock.has_reached(PROBE_THINNING[1]), _PROBE_INTERVALS[1], _PROBE_INTERVALS[0])
-    return ~clock.has_reached(PROBE_THINNING[0]) | (clock.step % interval == 0)
+    is_thinned = clock.has_reached(PROBE_THINNING[0]) & tf.reduce_all(clock.has_arrived)
+    return ~is_thinned | (clock.step % interval == 0)
 
 
 def bounded_path_weights(plan: Plan, trajectory: Trajectory, multipliers: Multipliers) -> PathWeights:
@@ -96,7 +97,7 @@ def update_factor(
     if plan.num_leapfrog_steps is None:
         spread = entropy.spread_gradient(transition.chart.origin, trajectory.start.force, settings.max_influence)
         # Weighted by the chance of leaving it, each position counts once, however long its chain stays there.
-        weight = tf.cast(clock.has_reached(APPROACH_END), probe.dtype) * column(transition.accept_prob)
+        weight = column(column(tf.cast(clock.has_arrived, probe.dtype)) * transition.accept_prob)
         terms = _entropy_terms(plan, series, probe, has_probed).join(spread._replace(left=weight * spread.left))
     else:
         terms = _retreat(plan, trajectory, multipliers)

@@ -160,6 +160,12 @@ def _unless_broken(
 def learn_linear(plan: Plan, clock: Clock, state: Adaptation, transition: Transition) -> tuple[Adaptation, tf.Tensor]:
     """The state after one more transition, and the number of updates that were skipped."""
     learning, workings, start = state.learning, state.workings, transition.trajectory.start
+    point, arrival = transition.point, workings.arrival
+    ranking = stragglers.rank_chains(point.potential)
+    if not plan.changing_target:  # the potentials of different targets cannot be compared
+        arrival, travels = update_arrival(arrival, clock, ranking, point.position.shape[-1])
+        clock = clock.renewed(travels)
+
     mask = None
     if _chooses_structure(plan, learning):
         is_learnt = on_diagonal(learning.centre.shape[-1]) | column(column(~learning.is_diagonal))
@@ -175,16 +181,12 @@ def learn_linear(plan: Plan, clock: Clock, state: Adaptation, transition: Transi
     )
     learning = _rescaled(plan, clock, state, seen, transition)
 
-    helped, point = workings.stragglers, transition.point
-    ranking = stragglers.rank_chains(point.potential)
+    helped = workings.stragglers
     if plan.settings.guided_start:
         accept_prob = transition.accept_prob
         helped = helped._replace(credit=stragglers.update_credit(helped, accept_prob, point.potential, ranking))
     if plan.rescue_chains:
         helped = helped._replace(donor=stragglers.choose_donors(clock, point, ranking))
-    arrival = workings.arrival
-    if not plan.changing_target:  # the potentials of different targets cannot be compared
-        arrival = update_arrival(arrival, clock, ranking, point.position.shape[-1])
     workings = state.workings._replace(adam=adam, stragglers=helped, arrival=arrival)
     return state._replace(learning=learning, is_settled=state.is_settled & ~arrival.is_late, workings=workings), skipped
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._adaptation.schedule import APPROACH_END, FULL_RATE_END, Clock
+from entropy_hmc._adaptation.schedule import FULL_RATE_END, Clock
 from entropy_hmc._arrays import blend, column, normalised, row, row_count, tamed
 
 QUARTER_PERIOD = math.pi / 2
@@ -82,10 +82,10 @@ def update_length(
 ) -> tuple[LengthState, tf.Tensor]:
     """The state after seeing these whitened positions, and the time to integrate for."""
     memory = clock.decayed(_MEMORY, _MEMORY_DECAY)
-    has_arrived = clock.has_reached(APPROACH_END)
+    has_arrived = column(clock.has_arrived)
     own_memory = column(column(clock.decayed(_OWN_MEMORY, _MEMORY_DECAY)))
     position = tamed(position)
-    recent = tf.where(has_arrived, blend(state.recent, position, own_memory), position)
+    recent = tf.where(column(has_arrived), blend(state.recent, position, own_memory), position)
     position -= state.recent
     # The variance is measured along the old direction. One fitted to the same draws would inflate it in high dimension.
     direction = normalised(state.direction)
