@@ -5,13 +5,12 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from entropy_hmc._arrays import column, dot, leading, shaped_like
+from entropy_hmc._integrators import Leapfrog, Split
 from entropy_hmc._preconditioners.base import Chart
 from entropy_hmc._target import Point, Target
 
 # An energy error above this is a divergence, as in TFP's NUTS, Stan and BlackJAX.
 DIVERGENCE_THRESHOLD = 1000.0
-# At this frequency the rotation is a straight line, to rounding.
-_LEAST_FREQUENCY = 1e-10
 
 
 class Phase(NamedTuple):
@@ -88,50 +87,33 @@ def integrate(
     frequency: tf.Tensor | None = None,
     keep_middle: tf.Tensor | None = None,
 ) -> Trajectory:
-    """Take `num_steps` steps, at one gradient each.
-
-    With a frequency ω, the motion under the potential ω²|z|²/2 is solved exactly, as a rotation, and the half kicks on
-    either side use only the rest of the force (Shahbaba et al. 2014). A rotation is itself a kick, a drift and a kick,
-    so this is leapfrog with other coefficients. ω = 0, or none, is plain leapfrog.
+    """Take `num_steps` steps, at one gradient each: of plain leapfrog, unless there is a frequency, which may be zero.
 
     `keep_middle` says at run time whether the middle is wanted. Where it is false, the start stands in for it.
     """
-    h = reach = column(step_size)
-    if frequency is not None:
-        omega = leading(frequency, velocity)
-        origin = chart.origin
-        half_angle = tf.maximum(omega, _LEAST_FREQUENCY) * h / 2
-        tangent = tf.tan(half_angle)
-        reach = h * tf.math.divide_no_nan(tangent, half_angle * (1 + tangent * tangent))  # sin(ωh)/ω
-        spring = 2 * omega * (tangent - half_angle)
-
-    def kick(shift: tf.Tensor, force: tf.Tensor) -> tf.Tensor:
-        """What the velocity loses in two half kicks."""
-        if frequency is None:
-            return h * force
-        # Masked after the sum, where XLA fuses it. A masked origin would be one more array to write and read.
-        return h * force + spring * tf.where(omega > 0, origin + shift, tf.zeros((), h.dtype))
+    h = column(step_size)
+    rule = Leapfrog(h) if frequency is None else Split(h, num_steps, leading(frequency, velocity), chart.origin)
 
     def step(count: tf.Tensor, shift: tf.Tensor, velocity: tf.Tensor, *kept: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        moved = shift + reach * velocity
+        count, moved = count + 1, shift + rule.drift * velocity
         # XLA drops the unused density, which for a logistic likelihood costs several times its gradient.
         gradient = target.at(chart.position(moved)).gradient
-        carried = (moved, velocity - kick(moved, chart.pull_back(moved, gradient)[0]), *(gradient for _ in kept))
-        return count + 1, *shaped_like(carried, (shift, velocity, *kept))
+        kicked = velocity - rule.kick(count, moved, chart.pull_back(moved, gradient)[0])
+        return count, *shaped_like((moved, kicked, *(gradient for _ in kept)), (shift, velocity, *kept))
 
     def advance(stop: tf.Tensor, *carried: tf.Tensor) -> tuple[tf.Tensor, ...]:
         return tf.while_loop(lambda count, *_: count < stop, step, carried)
 
     start, middle = phase_at(chart, point, tf.zeros_like(velocity), velocity), None
-    count, shift, velocity = tf.constant(0), start.shift, velocity - kick(start.shift, start.force) / 2
+    count, shift, velocity = tf.constant(0), start.shift, velocity - rule.end_kick(start.shift, start.force)
     if keep_middle is not None:
         halfway = tf.where(keep_middle, num_steps // 2, 0)
         count, shift, velocity, gradient = advance(halfway, count, shift, velocity, point.gradient)
         middle = shift, gradient
     _, shift, velocity = advance(num_steps - 1, count, shift, velocity)
-    shift += reach * velocity
+    shift += rule.drift * velocity
     end = phase_at(chart, target.at(chart.position(shift)), shift, velocity)
-    end = end._replace(velocity=velocity - kick(shift, end.force) / 2)
+    end = end._replace(velocity=velocity - rule.end_kick(shift, end.force))
     return Trajectory(start, middle, end, step_size, num_steps, _energy_error(start, end))
 
 

@@ -76,9 +76,10 @@ def test_jacobian_recursion_matches_autodiff():
 
 @pytest.mark.parametrize("frequency", [0.0, 0.6, 1.0])
 @pytest.mark.parametrize("has_flow", [False, True])
-def test_reversible(frequency, has_flow):
+@pytest.mark.parametrize("steps", [1, 2, 3, 4])
+def test_reversible(frequency, has_flow, steps):
     factor, q, v = random_factor(STRUCTURES["band_and_rank"], DIM), starts(3, DIM), starts(3, DIM, seed=1)
-    options = {"frequency": frequency, "flow": random_flow(DIM) if has_flow else None}
+    options = {"steps": steps, "frequency": frequency, "flow": random_flow(DIM) if has_flow else None}
     out = trajectory(factor, q, v, **options)
     back = trajectory(factor, out.end.point.position, -out.end.velocity, **options)
     np.testing.assert_allclose(back.end.point.position, q, atol=1e-9)
@@ -97,16 +98,40 @@ def test_volume_changes_only_by_the_charts_jacobian(has_flow):
     np.testing.assert_allclose(np.linalg.slogdet(jacobian)[1], expected, atol=1e-6)
 
 
-def test_split_integrator_is_exact_on_a_whitened_gaussian():
+@pytest.mark.parametrize("steps", [1, 2, 4])
+def test_split_integrator_is_exact_on_a_whitened_gaussian(steps):
     factor = random_factor(eh.Cholesky(), DIM)
 
     def gaussian(x):
         return -0.5 * tf.reduce_sum(factor.solve(x - CENTRE) ** 2, -1)
 
     q, v = starts(3, DIM), starts(3, DIM, seed=1)
-    path = trajectory(factor, q, v, steps=1, frequency=1.0, log_prob=gaussian, step=np.pi / 2)
+    path = trajectory(factor, q, v, steps=steps, frequency=1.0, log_prob=gaussian, step=np.pi / 2 / steps)
     np.testing.assert_allclose(path.end.point.position, CENTRE + factor.apply(v), atol=1e-12)
     np.testing.assert_allclose(path.energy_error, 0, atol=1e-12)
+
+
+def order_of_energy_error(log_prob, frequency):
+    """The power of the step by which the error of a trajectory of fixed time falls."""
+    factor, q, v = eh.Diagonal().from_scale(tf.ones(DIM, tf.float64)), starts(50, DIM), starts(50, DIM, seed=1)
+    paths = (trajectory(factor, q, v, n, frequency, log_prob=log_prob, step=1.5 / n) for n in (64, 128))
+    coarse, fine = (np.linalg.norm(path.energy_error) for path in paths)
+    return np.log2(coarse / fine)
+
+
+def test_weighted_ends_cancel_the_second_order_error_on_a_gaussian_of_any_scales():
+    def gaussian(x):
+        return -0.5 * tf.reduce_sum((x / [0.5, 0.8, 1.0, 3.0]) ** 2, -1)
+
+    assert order_of_energy_error(gaussian, None) == pytest.approx(2, abs=0.1)
+    assert order_of_energy_error(gaussian, 0.0) == pytest.approx(3, abs=0.15)
+
+
+def test_weighted_ends_cancel_the_second_order_error_of_a_slight_skew():
+    def skewed(x):
+        return -tf.reduce_sum((x - CENTRE) ** 2 / 2 + 1e-5 * x**3, -1)
+
+    assert order_of_energy_error(skewed, 1.0) == pytest.approx(3, abs=0.15)
 
 
 @pytest.mark.parametrize("mode", ["eager", "graph", "xla"])
@@ -128,9 +153,9 @@ def test_plain_leapfrog_ignores_an_origin_that_overflows():
     q, v = starts(3, DIM), starts(3, DIM, seed=1)
     factor = eh.Diagonal().from_scale(tf.constant([1e-320, 1.0, 1.0, 1.0], tf.float64))
     assert not np.isfinite(LinearChart(factor, CENTRE, q).origin).all()
-    error = trajectory(factor, q, v, frequency=0.0).energy_error
-    assert np.isfinite(error).all()
-    np.testing.assert_allclose(error, trajectory(factor, q, v).energy_error, atol=1e-12)
+    assert np.isfinite(trajectory(factor, q, v, frequency=0.0).energy_error).all()
+    errors = (trajectory(factor, q, v, 1, frequency).energy_error for frequency in (0.0, None))
+    np.testing.assert_allclose(*errors, atol=1e-12)
 
 
 @pytest.mark.parametrize(("options", "expected"), [({}, 3), ({"changing_target": True}, 4)])
