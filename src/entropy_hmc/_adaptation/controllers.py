@@ -17,8 +17,9 @@ _MALA_ACCEPTANCE, _FIXED_LENGTH_ACCEPTANCE = 0.67, 0.8
 # cost, to the second for long ones, whose targets have stiff regions that a bold step would stick in.
 _ACCEPTANCE = (0.62, 0.8)
 # One step of the split integrator is nearly an independence sampler, which sticks in any tail heavier than a
-# Gaussian's unless it is accepted this often.
-_SPLIT_ACCEPTANCE = 0.96
+# Gaussian's unless it is accepted as often as the first figure. The second is for long trajectories: only the rest of
+# the force causes errors, and those fall fast with the step, so that rejections are cheap to avoid.
+_SPLIT_ACCEPTANCE = (0.985, 0.88)
 # An energy error this large means a region too stiff for the step, which a mean acceptance hardly shows. It counts as
 # so many rejections more times the square of the number of steps, within a range: a chain that needs many steps to
 # cross the target is slow to find such a region in warm-up, and slow to leave it afterwards.
@@ -102,8 +103,9 @@ def update_step_size(
 ) -> tf.Tensor:
     step_size, length = learning.step_size, learning.trajectory_length
     if target_accept_prob is None:
-        at_one_step = blend(_ACCEPTANCE[0], _SPLIT_ACCEPTANCE, learning.frequency)
-        target_accept_prob = blend(_ACCEPTANCE[1], at_one_step, tf.minimum(step_size / length, 1.0))
+        at_one_step = blend(_ACCEPTANCE[0], _SPLIT_ACCEPTANCE[0], learning.frequency)
+        at_many = blend(_ACCEPTANCE[1], _SPLIT_ACCEPTANCE[1], learning.frequency)
+        target_accept_prob = blend(at_many, at_one_step, tf.minimum(step_size / length, 1.0))
         # While chains still travel, the length says little.
         steps = tf.where(clock.has_reached(FULL_RATE_END), length / step_size, tf.ones_like(length))
         cost = column(tf.clip_by_value(_BLOW_UP_COST * steps * steps, *_BLOW_UP_COST_RANGE))

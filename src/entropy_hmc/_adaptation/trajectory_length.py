@@ -27,7 +27,7 @@ _WALL_RATE = 0.25
 # been learnt, long ones are wasted.
 _FIRST_CAP, _DOUBLING = 3.0, 0.07
 # How often a chain takes short steps: under leapfrog so much for each step of the trajectory, within a range.
-_CAUTION, _CAUTION_RANGE, _SPLIT_CAUTION = 0.02, (0.1, 0.25), 0.03
+_CAUTION, _CAUTION_RANGE, _SPLIT_CAUTION = 0.02, (0.1, 0.25), 0.015
 # And how short.
 _LEAST_STEP, _MOST_STEP = 0.2, 0.7
 # Deviations are measured from each chain's own recent mean, with this weight on its last position at first. A distance
@@ -38,6 +38,9 @@ _OWN_MEMORY = 0.15
 _STRETCH, _DISCOUNT = 2.0, 1.2
 # Under the split integrator the target is close to Gaussian, and the other directions would near half a period.
 _SPLIT_STRETCH, _SPLIT_DISCOUNT = 1.0, 0.6
+# It turns at least this far, in quarter periods. Rejections and short steps correlate successive draws, and going a
+# little too far cancels that for means, at a cost to variances that is of second order.
+_LEAST_SPLIT_TURN = 1.03
 
 
 class LengthState(NamedTuple):
@@ -101,5 +104,5 @@ def update_length(
     noise = 1 + 3 * (memory / row_count(position)) ** 0.5
     longest = tf.maximum(variance[..., -1], tf.reduce_max(variance, -1) / noise)
     square = blend(_STRETCH, _SPLIT_STRETCH, frequency) * longest - blend(_DISCOUNT, _SPLIT_DISCOUNT, frequency)
-    length = QUARTER_PERIOD * state.reach * tf.maximum(square, 1.0) ** 0.5
+    length = QUARTER_PERIOD * state.reach * tf.maximum(square, blend(1.0, _LEAST_SPLIT_TURN**2, frequency)) ** 0.5
     return LengthState(blend(direction, pull, column(memory)), variance, recent, reach), length
