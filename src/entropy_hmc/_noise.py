@@ -60,7 +60,9 @@ def draw_noise(seed: tf.Tensor, like: tf.Tensor) -> Noise:
     dim = like.shape[-1]
     chains = like.shape[:-1].as_list() if like.shape.is_fully_defined() else tf.unstack(tf.shape(like)[:-1])
     # The seed is Philox's key as it stands. `tf.random.stateless_uniform` would compile a second generator to mix it.
-    key, counter = tf.bitcast(seed, tf.uint64)[None], tf.zeros([2], tf.uint64)
+    key = tf.bitcast(seed, tf.uint64)[None]
+    # Zeros that XLA cannot see to be so. From a constant counter it compiles more kernels, which run at half the speed.
+    counter = tf.bitwise.right_shift(tf.bitwise.right_shift(key, 63), [1, 1])
     uniform = tf.raw_ops.StatelessRandomUniformV2(
         shape=[*chains, dim + 4], key=key, counter=counter, alg=tf.random.Algorithm.PHILOX.value, dtype=like.dtype
     )
