@@ -5,6 +5,7 @@ A batch of vectors is `[*groups, chains, d]`, a number per chain is `[*groups, c
 """
 
 import functools
+import math
 from typing import Any, TypeVar
 
 import tensorflow as tf
@@ -37,7 +38,13 @@ def normalised(x: tf.Tensor) -> tf.Tensor:
 
 def is_finite(x: tf.Tensor) -> tf.Tensor:
     """`tf.math.is_finite`, each use of which takes XLA as long to read as forty arithmetic operations."""
-    return x - x == 0
+    zero = x - x  # or NaN, which alone differs from itself
+    return tf.equal(zero, zero)
+
+
+def exp(x: tf.Tensor, rate: float = 1) -> tf.Tensor:
+    """`tf.exp(rate * x)` for small arrays. XLA reads and compiles a power in half the time, but runs it more slowly."""
+    return math.exp(rate) ** x
 
 
 def finite_or_zero(x: tf.Tensor) -> tf.Tensor:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._arrays import column, dot, leading, shaped_like
+from entropy_hmc._arrays import column, dot, exp, leading, shaped_like
 from entropy_hmc._integrators import Leapfrog, Split
 from entropy_hmc._preconditioners.base import Chart
 from entropy_hmc._target import Point, Target
@@ -41,7 +41,7 @@ class Trajectory(NamedTuple):
 
     @property
     def accept_prob(self) -> tf.Tensor:
-        return tf.exp(-tf.maximum(self.energy_error, 0.0))
+        return exp(-tf.maximum(self.energy_error, 0.0))
 
     @property
     def squared_jump(self) -> tf.Tensor:

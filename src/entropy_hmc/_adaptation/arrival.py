@@ -22,9 +22,9 @@ def initial_arrival(zero: tf.Tensor) -> Arrival:
     return Arrival(zero + zero.dtype.max, zero)
 
 
-def update_arrival(arrival: Arrival, clock: Clock, ranking: Ranking, dim: int) -> tuple[Arrival, tf.Tensor]:
-    """Also says which groups travel: those whose potential has fallen by more than even a hierarchy's varies."""
+def update_arrival(arrival: Arrival, clock: Clock, ranking: Ranking, dim: int) -> tuple[Arrival, Clock]:
+    """Also tells the clock who travels: groups whose potential has fallen by more than even a hierarchy's varies."""
     median = ranking.median[..., 0]
     travels = median < arrival.level - region_gap(dim)
     level, delay = tf.where(travels, median, arrival.level), tf.where(travels, clock.delay_from_here(), arrival.delay)
-    return Arrival(level, delay), travels
+    return Arrival(level, delay), clock.with_travel(travels)

@@ -5,7 +5,7 @@ import tensorflow as tf
 from entropy_hmc._adaptation.entropy import penalty
 from entropy_hmc._adaptation.objectives import Multipliers
 from entropy_hmc._adaptation.schedule import FULL_RATE_END, INTEGRATOR_CHOICE, Clock
-from entropy_hmc._arrays import blend, column, finite_or_zero, is_finite, mean_square, tamed
+from entropy_hmc._arrays import blend, column, exp, finite_or_zero, is_finite, mean_square, tamed
 from entropy_hmc._dynamics import Phase, Trajectory
 from entropy_hmc._learning import Learning
 from entropy_hmc._settings import AdaptationSettings
@@ -63,7 +63,7 @@ def excess_acceptance(accept_prob: tf.Tensor, num_steps: tf.Tensor, target: tf.T
 def damping_scale(beta: tf.Tensor, excess: tf.Tensor, settings: AdaptationSettings) -> tf.Tensor:
     """What to multiply C by. Once β is at its bound, the entropy alone sets the size of C, and this is one."""
     is_steering = tf.cast(beta < settings.beta_range[1] / 2, beta.dtype)
-    return tf.exp(_DAMPING_GAIN * is_steering * excess)
+    return exp(_DAMPING_GAIN * is_steering * excess)
 
 
 def update_multipliers(
@@ -111,9 +111,7 @@ def update_step_size(
         cost = column(tf.clip_by_value(_BLOW_UP_COST * steps * steps, *_BLOW_UP_COST_RANGE))
         accept_prob -= cost * tf.cast(trajectory.energy_error > _BLOW_UP, length.dtype)
     error = tf.where(hit_wall, tf.zeros((), length.dtype), accept_prob - column(target_accept_prob))
-    step_size *= tf.exp(
-        clock.decayed(_STEP_GAIN, _STEP_GAIN_DECAY) * tf.maximum(tf.reduce_mean(error, -1), -_MAX_ERROR)
-    )
+    step_size *= exp(clock.decayed(_STEP_GAIN, _STEP_GAIN_DECAY) * tf.maximum(tf.reduce_mean(error, -1), -_MAX_ERROR))
     longest = length * (_MAX_FLOW_STEP_OVER_LENGTH if learning.flow else _MAX_STEP_OVER_LENGTH)
     return tf.clip_by_value(step_size, _MIN_STEP_SIZE, longest)
 

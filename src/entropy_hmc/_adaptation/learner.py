@@ -11,7 +11,7 @@ from entropy_hmc._adaptation.factor_update import Update, update_factor
 from entropy_hmc._adaptation.flow_update import update_flow
 from entropy_hmc._adaptation.schedule import DAMPING_START, STRUCTURE_CHOICE, Clock
 from entropy_hmc._adaptation.state import Adaptation, Plan, Transition, Workings
-from entropy_hmc._arrays import all_finite, column, is_finite, leading, mean_square, select, tamed
+from entropy_hmc._arrays import all_finite, column, exp, is_finite, leading, mean_square, select, tamed
 from entropy_hmc._learning import Learning
 from entropy_hmc._preconditioners.cholesky import CholeskyFactor, on_diagonal
 from entropy_hmc._target import Point
@@ -54,7 +54,7 @@ def _first_scale(plan: Plan, learning: Learning, start: Point) -> tf.Tensor:
         return column(learning.step_size / nominal_step_size(plan, start.gradient.dtype))
     is_known = tf.cast(start.gradient != 0, start.gradient.dtype)
     log_size = tf.reduce_sum(tf.math.xlogy(is_known, tf.maximum(start.gradient, -start.gradient)), -2)
-    return tf.clip_by_value(tf.exp(-0.5 * log_size / tf.maximum(tf.reduce_sum(is_known, -2), 1.0)), *_FIRST_SCALE_RANGE)
+    return tf.clip_by_value(exp(-0.5 * log_size / tf.maximum(tf.reduce_sum(is_known, -2), 1.0)), *_FIRST_SCALE_RANGE)
 
 
 def _chooses_structure(plan: Plan, learning: Learning) -> bool:
@@ -163,8 +163,7 @@ def learn_linear(plan: Plan, clock: Clock, state: Adaptation, transition: Transi
     point, arrival = transition.point, workings.arrival
     ranking = stragglers.rank_chains(point.potential)
     if not plan.changing_target:  # the potentials of different targets cannot be compared
-        arrival, travels = update_arrival(arrival, clock, ranking, point.position.shape[-1])
-        clock = clock.renewed(travels)
+        arrival, clock = update_arrival(arrival, clock, ranking, point.position.shape[-1])
 
     mask = None
     if _chooses_structure(plan, learning):

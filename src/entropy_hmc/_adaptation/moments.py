@@ -87,7 +87,7 @@ def is_settled(seen: Summary, point: Point) -> tf.Tensor:
     error, spread = _STANDARD_ERRORS * (seen.count * row_count(point.position)) ** -0.5, seen.spread
     is_centred = tf.square(seen.mean_gradient) <= tf.square(_MAX_DRIFT + error) * seen.gradient_variance
     # A wall adds boundary terms to the first two identities.
-    holds = (is_centred & (spread > _MIN_SPREAD)) | (tf.reduce_max(seen.wall_rate, -1, keepdims=True) > 0)
-    holds &= seen.covariance < _MAX_VIRIAL + error * spread
+    holds = tf.reduce_all(is_centred & (spread > _MIN_SPREAD), -1) | tf.reduce_any(seen.wall_rate > 0, -1)
+    holds &= tf.reduce_all(seen.covariance < _MAX_VIRIAL + error * spread, -1)
     moves = (seen.accept_prob > _MIN_ACCEPTANCE) & is_finite(point.potential)
-    return tf.reduce_all(tf.concat([holds, moves], -1))
+    return tf.reduce_all(holds) & tf.reduce_all(moves)

@@ -1,5 +1,6 @@
 """When each thing happens, as fractions of the warm-up."""
 
+import copy
 import functools
 
 import tensorflow as tf
@@ -36,23 +37,21 @@ def _share_of_decay(progress: tf.Tensor) -> tf.Tensor:
 class Clock:
     """A step of the warm-up. What follows from it is computed when first asked for, in the graph that asks."""
 
-    def __init__(
-        self,
-        step: tf.Tensor,
-        total: tf.Tensor,
-        dtype: tf.DType,
-        delay: tf.Tensor | None = None,
-        travels: tf.Tensor | None = None,
-    ) -> None:
+    def __init__(self, step: tf.Tensor, total: tf.Tensor, dtype: tf.DType, delay: tf.Tensor | None = None) -> None:
         self.step, self.total, self.dtype = step, total, dtype  # the step is an int32, from zero
         self._delay = delay  # for each group, from `delay_from_here`
-        self._travels = travels  # for each group, whether its chains are still on their way to the typical set
         self._reached: dict[float, tf.Tensor] = {}
         self._decays: dict[float, tf.Tensor] = {}
 
-    def renewed(self, travels: tf.Tensor | None = None) -> "Clock":
-        """The same step with nothing computed yet, for the body of a loop, and with who travels in it if known."""
-        return Clock(self.step, self.total, self.dtype, self._delay, travels)
+    def renewed(self) -> "Clock":
+        """The same step with nothing computed yet, for the body of a loop."""
+        return Clock(self.step, self.total, self.dtype, self._delay)
+
+    def with_travel(self, travels: tf.Tensor) -> "Clock":
+        """The same step, in which the chains of these groups are still on their way to the typical set."""
+        clock = copy.copy(self)
+        clock.has_arrived = self.has_arrived & ~travels
+        return clock
 
     @functools.cached_property
     def progress(self) -> tf.Tensor:
@@ -69,8 +68,7 @@ class Clock:
     @functools.cached_property
     def has_arrived(self) -> tf.Tensor:
         """For each group, whether the approach is over, so that its positions may be taken for draws."""
-        is_due = self.has_reached(APPROACH_END)
-        return is_due if self._travels is None else is_due & ~self._travels
+        return self.has_reached(APPROACH_END)
 
     def flow_stages(self) -> tuple["Clock", "Clock"]:
         """The clocks of a flow's linear map and of its couplings."""

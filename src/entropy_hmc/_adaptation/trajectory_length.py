@@ -9,7 +9,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from entropy_hmc._adaptation.schedule import FULL_RATE_END, Clock
-from entropy_hmc._arrays import blend, column, normalised, row, row_count, tamed
+from entropy_hmc._arrays import blend, column, exp, normalised, row, row_count, tamed
 
 QUARTER_PERIOD = math.pi / 2
 # The time is jittered by this fraction at a quarter period, and by up to the second as it grows, since a long time
@@ -99,7 +99,7 @@ def update_length(
     variance = tf.where(has_arrived, blend(state.variance, squares, column(memory)), state.variance)
     variance = tf.where(clock.has_reached(FULL_RATE_END), variance, tf.minimum(variance, _MAX_EARLY_VARIANCE))
     pull = normalised(tamed(tf.reduce_sum(position * along, -2)))
-    reach = tf.clip_by_value(state.reach * tf.exp(2 * memory * (_WALL_RATE - wall_rate)), 1e-6, 1.0)
+    reach = tf.clip_by_value(state.reach * exp(2 * memory * (_WALL_RATE - wall_rate)), 1e-6, 1.0)
     # The largest of many noisy variances is too large, by about three of their standard errors.
     noise = 1 + 3 * (memory / row_count(position)) ** 0.5
     longest = tf.maximum(variance[..., -1], tf.reduce_max(variance, -1) / noise)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._arrays import column, leading, row
+from entropy_hmc._arrays import column, exp, leading, row
 from entropy_hmc._preconditioners.base import OuterProducts, Preconditioner, spectral_shrinkage
 
 # An update holds about ten d×d arrays and costs O(d³): at this size, over a gigabyte and some seconds a step.
@@ -35,6 +35,10 @@ def on_diagonal(dim: int) -> tf.Tensor:
     return _offsets(dim) == 0
 
 
+def _diagonal(matrix: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_sum(tf.where(on_diagonal(matrix.shape[-1]), matrix, tf.zeros((), matrix.dtype)), -1)
+
+
 class CholeskyFactor(NamedTuple):
     lower: tf.Tensor
     inverse: tf.Tensor  # kept so that a frozen step needs no triangular solve
@@ -57,7 +61,7 @@ class CholeskyFactor(NamedTuple):
         return tf.matmul(x, self.inverse, transpose_b=True)
 
     def log_determinant(self) -> tf.Tensor:
-        return tf.reduce_sum(tf.math.log(tf.linalg.diag_part(self.lower)), -1)
+        return tf.reduce_sum(tf.math.log(_diagonal(self.lower)), -1)
 
     def scaled(self, scale: tf.Tensor) -> "CholeskyFactor":
         return CholeskyFactor(self.lower * column(scale), self.inverse * row(1 / scale))
@@ -78,7 +82,7 @@ class CholeskyFactor(NamedTuple):
 
             shrinkage = spectral_shrinkage(times, times, terms.right[..., :_POWER_ROWS, :])
             change = leading(2 * shrinkage, step) * step * below
-            return CholeskyFactor.of(tf.matmul(self.lower, change + identity * tf.exp(step)))
+            return CholeskyFactor.of(tf.matmul(self.lower, change + identity * row(exp(_diagonal(step)))))
 
         products = tf.matmul(terms.left, terms.right, transpose_a=True)
         return terms.identity * identity + (products + tf.linalg.matrix_transpose(products)) / 2, take

@@ -1,16 +1,14 @@
 """I + Σₖ (λₖ - 1) vₖvₖᵀ for orthonormal directions vₖ, whose inverse and determinant need no factorisation."""
 
-import math
-
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from entropy_hmc._arrays import row
+from entropy_hmc._arrays import exp, row
 
 
 def stretches(log_stretch: tf.Tensor, power: float = 1) -> tf.Tensor:
-    """Each λ to a power. XLA reads and compiles this form in a fraction of the time that `tf.exp` takes."""
-    return math.exp(power) ** log_stretch
+    """Each λ to a power."""
+    return exp(log_stretch, power)
 
 
 def stretch(x: tf.Tensor, directions: tf.Tensor, log_stretch: tf.Tensor, power: float = 1) -> tf.Tensor:
