@@ -44,7 +44,7 @@ class EntropyAdaptiveHMC(tfp.mcmc.TransitionKernel):
       objective: "entropy", or one of its rivals "esjd" and "l2hmc", for which "auto" means five leapfrog steps.
       step_size: The first step size, in any form that stock HMC takes. By default the first gradient sets the scales.
       learning_rate: Adam's first rate. By default 0.15 for a linear factor, in whitened units, and 0.008 for a flow.
-      target_accept_prob: By default 0.67 for MALA, 0.8 for another fixed L, and from 0.62 to 0.985 for "auto".
+      target_accept_prob: By default 0.67 for MALA, 0.8 for another fixed L, and from 0.62 to 0.99 for "auto".
       max_leapfrog_steps: The cap on automatic trajectories.
       initial_factor: A first C, with CCᵀ about the covariance of the flattened state: a number, a vector of scales, a
         matrix or a `LinearOperator`. It may be a symbolic tensor.

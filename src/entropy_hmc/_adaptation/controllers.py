@@ -17,9 +17,12 @@ _MALA_ACCEPTANCE, _FIXED_LENGTH_ACCEPTANCE = 0.67, 0.8
 # cost, to the second for long ones, whose targets have stiff regions that a bold step would stick in.
 _ACCEPTANCE = (0.62, 0.8)
 # One step of the split integrator is nearly an independence sampler, which sticks in any tail heavier than a
-# Gaussian's unless it is accepted as often as the first figure. The second is for long trajectories: only the rest of
-# the force causes errors, and those fall fast with the step, so that rejections are cheap to avoid.
-_SPLIT_ACCEPTANCE = (0.985, 0.88)
+# Gaussian's unless it is accepted this often.
+_SPLIT_ACCEPTANCE = 0.96
+# With more steps its errors fall fast, so that rejections are cheap to avoid. The target then runs from the first
+# figure, where one step would almost do, to the second. A step can shrink fast but grow only slowly against a target
+# so near one, so these wait until the factor's structure and the integrator are chosen.
+_STRICT_ACCEPTANCE = (0.99, 0.88)
 # An energy error this large means a region too stiff for the step, which a mean acceptance hardly shows. It counts as
 # so many rejections more times the square of the number of steps, within a range: a chain that needs many steps to
 # cross the target is slow to find such a region in warm-up, and slow to leave it afterwards.
@@ -93,6 +96,13 @@ def hits_wall(trajectory: Trajectory) -> tf.Tensor:
     return ~is_finite(end.point.potential) & (mean_square(end.velocity) < ordinary)
 
 
+def _default_acceptance(learning: Learning, clock: Clock, num_steps: tf.Tensor) -> tf.Tensor:
+    share = tf.minimum(learning.step_size / learning.trajectory_length, 1.0)
+    usual = blend(_ACCEPTANCE[1], blend(_ACCEPTANCE[0], _SPLIT_ACCEPTANCE, learning.frequency), share)
+    is_strict = clock.has_reached(INTEGRATOR_CHOICE[1]) & (num_steps > 1) & (learning.frequency > 0)
+    return tf.where(is_strict, blend(_STRICT_ACCEPTANCE[1], _STRICT_ACCEPTANCE[0], share), usual)
+
+
 def update_step_size(
     learning: Learning,
     clock: Clock,
@@ -103,9 +113,7 @@ def update_step_size(
 ) -> tf.Tensor:
     step_size, length = learning.step_size, learning.trajectory_length
     if target_accept_prob is None:
-        at_one_step = blend(_ACCEPTANCE[0], _SPLIT_ACCEPTANCE[0], learning.frequency)
-        at_many = blend(_ACCEPTANCE[1], _SPLIT_ACCEPTANCE[1], learning.frequency)
-        target_accept_prob = blend(at_many, at_one_step, tf.minimum(step_size / length, 1.0))
+        target_accept_prob = _default_acceptance(learning, clock, trajectory.num_steps)
         # While chains still travel, the length says little.
         steps = tf.where(clock.has_reached(FULL_RATE_END), length / step_size, tf.ones_like(length))
         cost = column(tf.clip_by_value(_BLOW_UP_COST * steps * steps, *_BLOW_UP_COST_RANGE))
