@@ -5,7 +5,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from entropy_hmc._arrays import column, dot, exp, leading, shaped_like
-from entropy_hmc._integrators import Leapfrog, Split
+from entropy_hmc._integrators import PlainLeapfrog, WeightedSplit
 from entropy_hmc._preconditioners.base import Chart
 from entropy_hmc._target import Point, Target
 
@@ -92,7 +92,8 @@ def integrate(
     `keep_middle` says at run time whether the middle is wanted. Where it is false, the start stands in for it.
     """
     h = column(step_size)
-    rule = Leapfrog(h) if frequency is None else Split(h, num_steps, leading(frequency, velocity), chart.origin)
+    omega = None if frequency is None else leading(frequency, velocity)
+    rule = PlainLeapfrog(h) if omega is None else WeightedSplit(h, num_steps, omega, chart.origin)
 
     def step(count: tf.Tensor, shift: tf.Tensor, velocity: tf.Tensor, *kept: tf.Tensor) -> tuple[tf.Tensor, ...]:
         count, moved = count + 1, shift + rule.drift * velocity

@@ -12,8 +12,8 @@ _LEAST_FREQUENCY = 1e-10
 _END_SHARE, _SPLIT_END_SHARE = 1 / 16, 1 / 12
 
 
-class Leapfrog:
-    """The paper's integrator, whose closed forms the gradients of its objective rely on."""
+class PlainLeapfrog:
+    """For a fixed L: the paper's integrator, whose closed forms the gradients of its objective rely on."""
 
     def __init__(self, h: tf.Tensor) -> None:
         self.drift = h
@@ -25,11 +25,12 @@ class Leapfrog:
         return self.drift * force
 
 
-class Split:
-    """Solves the motion under the potential ω²|z|²/2 exactly, and kicks with the rest of the force.
+class WeightedSplit:
+    """For automatic trajectories: solves the motion under ω²|z|²/2 exactly, and kicks with the rest of the force.
 
     That motion is a rotation (Shahbaba et al. 2014), which is itself a kick, a drift and a kick, so this is leapfrog
     with other coefficients. The rest is weighted alike from either end, which keeps the trajectory reversible.
+    At ω = 0 it is leapfrog with weighted ends.
     """
 
     def __init__(self, h: tf.Tensor, num_steps: tf.Tensor, omega: tf.Tensor, origin: tf.Tensor) -> None:

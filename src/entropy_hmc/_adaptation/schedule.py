@@ -40,17 +40,20 @@ class Clock:
     def __init__(self, step: tf.Tensor, total: tf.Tensor, dtype: tf.DType, delay: tf.Tensor | None = None) -> None:
         self.step, self.total, self.dtype = step, total, dtype  # the step is an int32, from zero
         self._delay = delay  # for each group, from `delay_from_here`
+        self._travels: tf.Tensor | None = None  # for each group, from `with_travel`
         self._reached: dict[float, tf.Tensor] = {}
         self._decays: dict[float, tf.Tensor] = {}
 
     def renewed(self) -> "Clock":
         """The same step with nothing computed yet, for the body of a loop."""
-        return Clock(self.step, self.total, self.dtype, self._delay)
+        clock = Clock(self.step, self.total, self.dtype, self._delay)
+        clock._travels = self._travels
+        return clock
 
     def with_travel(self, travels: tf.Tensor) -> "Clock":
         """The same step, in which the chains of these groups are still on their way to the typical set."""
         clock = copy.copy(self)
-        clock.has_arrived = self.has_arrived & ~travels
+        clock._travels = travels
         return clock
 
     @functools.cached_property
@@ -65,10 +68,11 @@ class Clock:
     def is_first(self) -> tf.Tensor:
         return self.step == 0
 
-    @functools.cached_property
+    @property
     def has_arrived(self) -> tf.Tensor:
         """For each group, whether the approach is over, so that its positions may be taken for draws."""
-        return self.has_reached(APPROACH_END)
+        is_over = self.has_reached(APPROACH_END)
+        return is_over if self._travels is None else is_over & ~self._travels
 
     def flow_stages(self) -> tuple["Clock", "Clock"]:
         """The clocks of a flow's linear map and of its couplings."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._arrays import column, dot, leading, normalised, row, row_count, shrinkage
+from entropy_hmc._arrays import column, dot, exp, leading, normalised, row, row_count, shrinkage
 from entropy_hmc._checks import check_count
 from entropy_hmc._preconditioners.base import (
     MAX_SPECTRAL_STEP,
@@ -17,7 +17,7 @@ from entropy_hmc._preconditioners.base import (
     Preconditioner,
 )
 from entropy_hmc._preconditioners.diagonal import DiagonalFactor
-from entropy_hmc._preconditioners.stretch_operator import StretchOperator, stretch, stretches
+from entropy_hmc._preconditioners.stretch_operator import StretchOperator, stretch
 
 # Turning one direction towards another changes C in proportion to the gap between their stretches. The turn is
 # divided by that gap, softened by this much so that an unstretched direction still searches.
@@ -114,7 +114,7 @@ class LowRankFactor(NamedTuple):
 
     def _base_damping(self) -> tf.Tensor:
         """Rescaling a coordinate also turns the stretched directions through it, so it counts for more than a unit."""
-        changes = tf.stack([stretches(self.log_stretch, power) for power in (2, -2)], -2) - 1
+        changes = tf.stack([exp(self.log_stretch, power) for power in (2, -2)], -2) - 1
         longer, shorter = tf.unstack(1 + tf.matmul(changes, tf.square(self.directions)), axis=-2)
         return tf.math.rsqrt(tf.maximum((1 + longer * shorter) / 2, 1.0))
 
@@ -123,7 +123,7 @@ class LowRankFactor(NamedTuple):
         step *= column(shrinkage(dot(step, step), MAX_SPECTRAL_STEP))
         inside = tf.matmul(step, self.directions, transpose_b=True)
         outside = step - tf.matmul(inside, self.directions)
-        longer, shorter = stretches(self.log_stretch), stretches(self.log_stretch, -1)
+        longer, shorter = exp(self.log_stretch), exp(self.log_stretch, -1)
         gaps = (column(longer) * row(shorter) - column(shorter) * row(longer)) / 2  # the sinh of each difference
         among = (inside + tf.linalg.matrix_transpose(inside)) / 2 * gaps / (gaps * gaps + _SOFT_GAP**2)
         turn = outside / column((longer - shorter) / 2 + side * _SOFT_GAP) + tf.matmul(among, self.directions)

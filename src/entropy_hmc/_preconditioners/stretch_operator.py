@@ -6,15 +6,10 @@ import tensorflow_probability as tfp
 from entropy_hmc._arrays import exp, row
 
 
-def stretches(log_stretch: tf.Tensor, power: float = 1) -> tf.Tensor:
-    """Each λ to a power."""
-    return exp(log_stretch, power)
-
-
 def stretch(x: tf.Tensor, directions: tf.Tensor, log_stretch: tf.Tensor, power: float = 1) -> tf.Tensor:
     """The rows of `x`, stretched along each direction. A power of -1 undoes it."""
     along = tf.matmul(x, directions, transpose_b=True)
-    return x + tf.matmul(along * row(stretches(log_stretch, power) - 1), directions)
+    return x + tf.matmul(along * row(exp(log_stretch, power) - 1), directions)
 
 
 @tfp.experimental.auto_composite_tensor(omit_kwargs=("name",), module_name="entropy_hmc")
