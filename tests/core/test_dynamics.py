@@ -15,10 +15,12 @@ DIM, STEP, STEPS = 4, 0.2, 4
 CENTRE = tf.constant([0.3, -0.2, 0.1, 0.0], tf.float64)
 
 
-def trajectory(factor, position, velocity, steps=STEPS, frequency=None, flow=None, log_prob=bent, step=STEP):
+def trajectory(
+    factor, position, velocity, steps=STEPS, frequency=None, flow=None, log_prob=bent, step=STEP, centre=CENTRE
+):
     target = flat_target(log_prob, position)
     chart = (
-        LinearChart(factor, CENTRE, position) if flow is None else FlowChart(eh.Flow(), flow, factor, CENTRE, position)
+        LinearChart(factor, centre, position) if flow is None else FlowChart(eh.Flow(), flow, factor, centre, position)
     )
     frequency = None if frequency is None else tf.constant(frequency, tf.float64)
     step_size = tf.fill(position.shape[:-1], tf.constant(step, tf.float64))
@@ -149,11 +151,19 @@ def test_an_end_that_overflows_is_impossible_though_its_density_is_finite(mode, 
     np.testing.assert_array_equal(error[1:], np.inf)
 
 
-def test_plain_leapfrog_ignores_an_origin_that_overflows():
+def test_without_rotation_an_origin_that_overflows_is_ignored():
     q, v = starts(3, DIM), starts(3, DIM, seed=1)
-    factor = eh.Diagonal().from_scale(tf.constant([1e-320, 1.0, 1.0, 1.0], tf.float64))
-    assert not np.isfinite(LinearChart(factor, CENTRE, q).origin).all()
-    assert np.isfinite(trajectory(factor, q, v, frequency=0.0).energy_error).all()
+    factor = eh.Diagonal().from_scale(tf.constant([1e-10, 1.0, 1.0, 1.0], tf.float64))
+    far = tf.constant([1e300, 0.0, 0.0, 0.0], tf.float64)
+    assert np.isinf(LinearChart(factor, far, q).origin[:, 0]).all()
+    finite, overflowing = (trajectory(factor, q, v, frequency=0.0, centre=centre) for centre in (CENTRE, far))
+    assert np.isfinite(finite.energy_error).all()
+    np.testing.assert_array_equal(overflowing.energy_error, finite.energy_error)
+    np.testing.assert_array_equal(overflowing.end.point.position, finite.end.point.position)
+
+
+def test_one_step_without_rotation_is_plain_leapfrog():
+    factor, q, v = random_factor(eh.Cholesky(), DIM), starts(3, DIM), starts(3, DIM, seed=1)
     errors = (trajectory(factor, q, v, 1, frequency).energy_error for frequency in (0.0, None))
     np.testing.assert_allclose(*errors, atol=1e-12)
 
