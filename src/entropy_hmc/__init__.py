@@ -3,10 +3,10 @@
 from entropy_hmc._driver.report.fit import Fit
 from entropy_hmc._driver.sample import sample
 from entropy_hmc._driver.storage.learning import load_learning, save_learning
-from entropy_hmc._kernel import EntropyAdaptiveHMC
+from entropy_hmc._kernel.kernel import EntropyAdaptiveHMC
+from entropy_hmc._kernel.results import EntropyAdaptiveHMCResults, learnt_factor, preconditioner_name, trace_stats
 from entropy_hmc._learning import Learning
-from entropy_hmc._preconditioners import Banded, Cholesky, Diagonal, Flow, LowRank
-from entropy_hmc._results import EntropyAdaptiveHMCResults, learnt_factor, preconditioner_name, trace_stats
+from entropy_hmc._maps import Banded, Cholesky, Diagonal, Flow, LowRank
 from entropy_hmc._settings import AdaptationSettings
 
 __all__ = [

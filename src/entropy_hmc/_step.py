@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._adaptation import stragglers, trajectory_length
-from entropy_hmc._adaptation.learner import learn_flow, learn_linear
-from entropy_hmc._adaptation.schedule import Clock
-from entropy_hmc._adaptation.state import Adaptation, Plan, Transition
 from entropy_hmc._arrays import column, select, shaped_like
-from entropy_hmc._dynamics import integrate, metropolis_test
+from entropy_hmc._learners import stragglers, trajectory_length
+from entropy_hmc._learners.learner import learn_flow, learn_linear
+from entropy_hmc._learners.schedule import Clock
+from entropy_hmc._learners.state import Adaptation, Plan, Transition
 from entropy_hmc._learning import Learning
-from entropy_hmc._noise import draw_noise
-from entropy_hmc._preconditioners.base import Chart, LinearChart
-from entropy_hmc._preconditioners.flow import Flow, FlowChart
+from entropy_hmc._maps.base import Chart, LinearChart
+from entropy_hmc._maps.flow import Flow, FlowChart
 from entropy_hmc._target import Point, Target
+from entropy_hmc._transitions.dynamics import integrate, metropolis_test
+from entropy_hmc._transitions.noise import draw_noise
 
 
 class Step(NamedTuple):

@@ -6,7 +6,7 @@ import tensorflow_probability as tfp
 
 import entropy_hmc as eh
 from entropy_hmc._layout import Layout
-from entropy_hmc._preconditioners.base import outer
+from entropy_hmc._maps.base import outer
 from entropy_hmc._target import Target
 
 tfd, tfb = tfp.distributions, tfp.bijectors

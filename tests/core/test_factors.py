@@ -7,8 +7,8 @@ from core.support import STRUCTURES, as_matrix, dense, random_factor
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from entropy_hmc._preconditioners import band_algebra
-from entropy_hmc._preconditioners.base import OuterProducts, outer
+from entropy_hmc._maps import band_algebra
+from entropy_hmc._maps.base import OuterProducts, outer
 
 DIM = 7
 each_structure = pytest.mark.parametrize("structure", STRUCTURES.values(), ids=STRUCTURES)

@@ -15,8 +15,8 @@ from entropy_hmc._driver.models.model import Data, Model
 from entropy_hmc._driver.options import describe
 from entropy_hmc._driver.target import TracedModel
 from entropy_hmc._driver.tracing import fresh_function
-from entropy_hmc._kernel import EntropyAdaptiveHMC
-from entropy_hmc._results import trace_stats
+from entropy_hmc._kernel.kernel import EntropyAdaptiveHMC
+from entropy_hmc._kernel.results import trace_stats
 
 # Every chunk returns buffers of full length. This many steps make the cost of a call negligible on the smallest model,
 MAX_CHUNK_STEPS = 250

@@ -9,7 +9,7 @@ import tensorflow as tf
 from entropy_hmc._driver.models.model import Data
 from entropy_hmc._driver.program import Position, Program, Records
 from entropy_hmc._driver.tracing import fresh_function
-from entropy_hmc._results import pool_results
+from entropy_hmc._kernel.results import pool_results
 
 SeedsByReplica = Callable[[int], np.ndarray]
 

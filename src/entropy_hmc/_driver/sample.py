@@ -28,7 +28,7 @@ from entropy_hmc._driver.starts import find_start, start_from_learning
 from entropy_hmc._driver.storage.checkpoint import Checkpoint
 from entropy_hmc._driver.storage.learning import learning_of
 from entropy_hmc._driver.target import TracedModel, explaining_trace_errors, split_chains
-from entropy_hmc._kernel import EntropyAdaptiveHMC
+from entropy_hmc._kernel.kernel import EntropyAdaptiveHMC
 
 
 def sample(

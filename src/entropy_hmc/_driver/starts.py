@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from entropy_hmc._driver.models.model import Model
 from entropy_hmc._driver.target import TracedModel
-from entropy_hmc._results import find_learning, learnt_factor
+from entropy_hmc._kernel.results import find_learning, learnt_factor
 
 # A prior draw is a rival for this many attempts. After that it is unlikely to succeed where the others have failed.
 RIVAL_ATTEMPTS = 20

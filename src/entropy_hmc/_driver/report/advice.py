@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from entropy_hmc._driver.report.diagnostics import MIN_DRAWS, as_scalars, diagnose, is_varying
-from entropy_hmc._preconditioners.flow import MIN_FLOW_WARM_UP
+from entropy_hmc._maps.flow import MIN_FLOW_WARM_UP
 
 # The thresholds that Vehtari et al. (2021) recommend for rank-normalised R-hat and for bulk and tail ESS.
 MAX_R_HAT = 1.01

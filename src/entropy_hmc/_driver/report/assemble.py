@@ -9,7 +9,7 @@ from entropy_hmc._driver.program import step_stats
 from entropy_hmc._driver.report import advice
 from entropy_hmc._driver.report.fit import Fit
 from entropy_hmc._driver.run import Run
-from entropy_hmc._results import find_learning, preconditioner_name
+from entropy_hmc._kernel.results import find_learning, preconditioner_name
 
 
 def assemble_fit(

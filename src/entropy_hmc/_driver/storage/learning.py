@@ -2,16 +2,17 @@
 
 import os
 import pathlib
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._driver.report.fit import Fit
 from entropy_hmc._driver.storage.archive import read_archive, refusal, write_archive
 from entropy_hmc._driver.storage.paths import arrays_by_path
+from entropy_hmc._kernel.results import find_learning
 from entropy_hmc._learning import Learning
-from entropy_hmc._preconditioners import FACTOR_TYPES
-from entropy_hmc._results import find_learning
+from entropy_hmc._maps import FACTOR_TYPES
 
 
 def save_learning(path: str | os.PathLike[str], source: Any) -> None:
@@ -21,8 +22,7 @@ def save_learning(path: str | os.PathLike[str], source: Any) -> None:
       path: The file to write, by convention with the suffix ".npz".
       source: A `Fit`, kernel results at any depth of wrapping, or a `Learning`.
     """
-    learning = learning_of(source)
-    write_archive(pathlib.Path(path), "learning", {"layout": _layout(learning)}, arrays_by_path(learning, "learning"))
+    write_archive(pathlib.Path(path).expanduser(), "learning", *learning_entries(learning_of(source)))
 
 
 def load_learning(path: str | os.PathLike[str]) -> Learning:
@@ -33,8 +33,17 @@ def load_learning(path: str | os.PathLike[str]) -> Learning:
     Raises:
       ValueError: If the file is damaged, of another kind, or from a newer release.
     """
-    path = pathlib.Path(path)
-    header, arrays = read_archive(path, "learning")
+    path = pathlib.Path(path).expanduser()
+    return learning_from(path, *read_archive(path, "learning"))
+
+
+def learning_entries(learning: Learning) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """What any stored file holds of a learning: entries of its header, and arrays."""
+    return {"layout": _layout(learning)}, arrays_by_path(learning, "learning")
+
+
+def learning_from(path: pathlib.Path, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Learning:
+    """The inverse of `learning_entries`, for a file of any format version."""
     types = {**FACTOR_TYPES, "Learning": Learning}
 
     def build(layout: Any, name: str) -> Any:
@@ -54,7 +63,8 @@ def load_learning(path: str | os.PathLike[str]) -> Learning:
 
 
 def learning_of(source: Any) -> Learning:
-    return source.learning if isinstance(source, Fit) else find_learning(source)
+    """The learning of a `Fit`, or of kernel results."""
+    return find_learning(getattr(source, "learning", source))
 
 
 def _layout(structure: Any) -> Any:

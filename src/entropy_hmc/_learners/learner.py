@@ -4,16 +4,16 @@ from typing import Any
 
 import tensorflow as tf
 
-from entropy_hmc._adaptation import controllers, moments, stragglers, trajectory_length
-from entropy_hmc._adaptation.adam import AdamState, initial_adam
-from entropy_hmc._adaptation.arrival import initial_arrival, update_arrival
-from entropy_hmc._adaptation.factor_update import Update, update_factor
-from entropy_hmc._adaptation.flow_update import update_flow
-from entropy_hmc._adaptation.schedule import DAMPING_START, STRUCTURE_CHOICE, Clock
-from entropy_hmc._adaptation.state import Adaptation, Plan, Transition, Workings
 from entropy_hmc._arrays import all_finite, column, exp, is_finite, leading, mean_square, select, tamed
+from entropy_hmc._learners import controllers, moments, stragglers, trajectory_length
+from entropy_hmc._learners.adam import AdamState, initial_adam
+from entropy_hmc._learners.arrival import initial_arrival, update_arrival
+from entropy_hmc._learners.factor_update import Update, update_factor
+from entropy_hmc._learners.flow_update import update_flow
+from entropy_hmc._learners.schedule import DAMPING_START, STRUCTURE_CHOICE, Clock
+from entropy_hmc._learners.state import Adaptation, Plan, Transition, Workings
 from entropy_hmc._learning import Learning
-from entropy_hmc._preconditioners.cholesky import CholeskyFactor, on_diagonal
+from entropy_hmc._maps.cholesky import CholeskyFactor, on_diagonal
 from entropy_hmc._target import Point
 
 # The first scale is a guess, and is kept in this range. Raw units give huge gradients, and a mode gives tiny ones.

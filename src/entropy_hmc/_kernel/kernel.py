@@ -6,20 +6,20 @@ from typing import Any
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from entropy_hmc._adaptation.learner import initial_adaptation
-from entropy_hmc._adaptation.state import Plan
 from entropy_hmc._arrays import select, shaped_like
-from entropy_hmc._dynamics import energy
-from entropy_hmc._first_learning import first_learning
+from entropy_hmc._kernel.first_learning import first_learning
+from entropy_hmc._kernel.options import check_options, make_plan, refuse_unknown, separate_axes
+from entropy_hmc._kernel.results import Counts, EntropyAdaptiveHMCResults, StateResults
 from entropy_hmc._layout import Layout, state_parts
+from entropy_hmc._learners.learner import initial_adaptation
+from entropy_hmc._learners.state import Plan
 from entropy_hmc._learning import Learning
-from entropy_hmc._noise import salted
-from entropy_hmc._options import check_options, make_plan, refuse_unknown, separate_axes
-from entropy_hmc._preconditioners.base import Preconditioner
-from entropy_hmc._results import Counts, EntropyAdaptiveHMCResults, StateResults
+from entropy_hmc._maps.base import Preconditioner
 from entropy_hmc._settings import AdaptationSettings
 from entropy_hmc._step import Step, take_step
 from entropy_hmc._target import Point, Target, density_shape, log_prob_and_gradients
+from entropy_hmc._transitions.dynamics import energy
+from entropy_hmc._transitions.noise import salted
 
 
 class EntropyAdaptiveHMC(tfp.mcmc.TransitionKernel):

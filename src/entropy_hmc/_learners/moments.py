@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._adaptation.schedule import MOMENTS_START, STRUCTURE_CHOICE, Clock
 from entropy_hmc._arrays import is_finite, row, row_count, select
+from entropy_hmc._learners.schedule import MOMENTS_START, STRUCTURE_CHOICE, Clock
 from entropy_hmc._target import Point
 
 # At equilibrium the gradient's mean is zero. This many of its standard deviations away, the chains still travel.

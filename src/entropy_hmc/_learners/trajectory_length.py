@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._adaptation.schedule import FULL_RATE_END, Clock
 from entropy_hmc._arrays import blend, column, exp, normalised, row, row_count, tamed
+from entropy_hmc._learners.schedule import FULL_RATE_END, Clock
 
 QUARTER_PERIOD = math.pi / 2
 # The time is jittered by this fraction at a quarter period, and by up to the second as it grows, since a long time

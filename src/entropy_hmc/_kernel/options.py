@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._adaptation.objectives import OBJECTIVES
-from entropy_hmc._adaptation.state import Plan
 from entropy_hmc._checks import check_count, did_you_mean
-from entropy_hmc._preconditioners import PRECONDITIONERS
-from entropy_hmc._preconditioners.base import Preconditioner
-from entropy_hmc._results import holds_learning
+from entropy_hmc._kernel.results import holds_learning
+from entropy_hmc._learners.objectives import OBJECTIVES
+from entropy_hmc._learners.state import Plan
+from entropy_hmc._maps import PRECONDITIONERS
+from entropy_hmc._maps.base import Preconditioner
 from entropy_hmc._settings import AdaptationSettings
 
 # The rival objectives have no rule for choosing L, so with "auto" they take the paper's best.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from entropy_hmc._arrays import row
-from entropy_hmc._preconditioners.base import OuterProducts, Preconditioner
+from entropy_hmc._maps.base import OuterProducts, Preconditioner
 
 
 class DiagonalFactor(NamedTuple):

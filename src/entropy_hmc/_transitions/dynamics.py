@@ -5,9 +5,9 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from entropy_hmc._arrays import column, dot, exp, leading, shaped_like
-from entropy_hmc._integrators import PlainLeapfrog, WeightedSplit
-from entropy_hmc._preconditioners.base import Chart
+from entropy_hmc._maps.base import Chart
 from entropy_hmc._target import Point, Target
+from entropy_hmc._transitions.integrators import PlainLeapfrog, WeightedSplit
 
 # An energy error above this is a divergence, as in TFP's NUTS, Stan and BlackJAX.
 DIVERGENCE_THRESHOLD = 1000.0

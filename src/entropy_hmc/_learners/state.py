@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._adaptation.adam import AdamState
-from entropy_hmc._adaptation.arrival import Arrival
-from entropy_hmc._adaptation.moments import Moments
-from entropy_hmc._adaptation.objectives import Multipliers, Objective
-from entropy_hmc._adaptation.stragglers import Stragglers
-from entropy_hmc._adaptation.trajectory_length import LengthState
-from entropy_hmc._dynamics import Trajectory
+from entropy_hmc._learners.adam import AdamState
+from entropy_hmc._learners.arrival import Arrival
+from entropy_hmc._learners.moments import Moments
+from entropy_hmc._learners.objectives import Multipliers, Objective
+from entropy_hmc._learners.stragglers import Stragglers
+from entropy_hmc._learners.trajectory_length import LengthState
 from entropy_hmc._learning import Learning
-from entropy_hmc._preconditioners.base import Chart, Preconditioner
+from entropy_hmc._maps.base import Chart, Preconditioner
 from entropy_hmc._settings import AdaptationSettings
 from entropy_hmc._target import Point, Target
+from entropy_hmc._transitions.dynamics import Trajectory
 
 
 class Workings(NamedTuple):

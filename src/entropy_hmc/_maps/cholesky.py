@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._arrays import column, exp, leading, row
-from entropy_hmc._preconditioners.base import OuterProducts, Preconditioner, spectral_shrinkage
+from entropy_hmc._maps.base import OuterProducts, Preconditioner, spectral_shrinkage
 
 # An update holds about ten d×d arrays and costs O(d³): at this size, over a gigabyte and some seconds a step.
 MAX_DENSE_DIM = 4096

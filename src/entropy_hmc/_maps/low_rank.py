@@ -9,15 +9,15 @@ import tensorflow as tf
 
 from entropy_hmc._arrays import column, dot, exp, leading, normalised, row, row_count, shrinkage
 from entropy_hmc._checks import check_count
-from entropy_hmc._preconditioners.base import (
+from entropy_hmc._maps.base import (
     MAX_SPECTRAL_STEP,
     BaseProducts,
     Factor,
     OuterProducts,
     Preconditioner,
 )
-from entropy_hmc._preconditioners.diagonal import DiagonalFactor
-from entropy_hmc._preconditioners.stretch_operator import StretchOperator, stretch
+from entropy_hmc._maps.diagonal import DiagonalFactor
+from entropy_hmc._maps.stretch_operator import StretchOperator, stretch
 
 # Turning one direction towards another changes C in proportion to the gap between their stretches. The turn is
 # divided by that gap, softened by this much so that an unstretched direction still searches.

@@ -8,13 +8,13 @@ from typing import Any
 
 import tensorflow as tf
 
-from entropy_hmc._adaptation.objectives import PathWeights
-from entropy_hmc._adaptation.path_gradient import adjoint_sweep
-from entropy_hmc._adaptation.roulette import CURVATURE_WEIGHT, Product, Series
 from entropy_hmc._arrays import dot, finite_or_zero, mean_square
-from entropy_hmc._dynamics import Phase, Trajectory, Waypoint
-from entropy_hmc._preconditioners.flow import FlowChart
+from entropy_hmc._learners.objectives import PathWeights
+from entropy_hmc._learners.path_gradient import adjoint_sweep
+from entropy_hmc._learners.roulette import CURVATURE_WEIGHT, Product, Series
+from entropy_hmc._maps.flow import FlowChart
 from entropy_hmc._target import Point, Target
+from entropy_hmc._transitions.dynamics import Phase, Trajectory, Waypoint
 
 # The step of a finite difference through the flow alone, which is smooth and cheap to round well.
 _FLOW_STEP = {tf.float32: 1e-2, tf.float64: 1e-5}

@@ -2,17 +2,17 @@
 
 import tensorflow as tf
 
-from entropy_hmc._adaptation import entropy, flow_gradient
-from entropy_hmc._adaptation.adam import AdamState, adam_step
-from entropy_hmc._adaptation.factor_update import Update, bounded_path_weights, probe_point, wants_probe
-from entropy_hmc._adaptation.objectives import Multipliers
-from entropy_hmc._adaptation.roulette import CURVATURE_WEIGHT, draw_num_products, roulette
-from entropy_hmc._adaptation.schedule import FULL_RATE_END, Clock
-from entropy_hmc._adaptation.state import Plan, Transition
 from entropy_hmc._arrays import finite_or_zero, is_finite, mean_square, row_count
-from entropy_hmc._noise import rademacher
-from entropy_hmc._preconditioners.couplings import Couplings
-from entropy_hmc._preconditioners.flow import FlowChart
+from entropy_hmc._learners import entropy, flow_gradient
+from entropy_hmc._learners.adam import AdamState, adam_step
+from entropy_hmc._learners.factor_update import Update, bounded_path_weights, probe_point, wants_probe
+from entropy_hmc._learners.objectives import Multipliers
+from entropy_hmc._learners.roulette import CURVATURE_WEIGHT, draw_num_products, roulette
+from entropy_hmc._learners.schedule import FULL_RATE_END, Clock
+from entropy_hmc._learners.state import Plan, Transition
+from entropy_hmc._maps.couplings import Couplings
+from entropy_hmc._maps.flow import FlowChart
+from entropy_hmc._transitions.noise import rademacher
 
 # A network's weights have no natural unit, and hundreds of them act on each output, so Adam is run more gently here.
 _LEARNING_RATE = 8e-3

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._adaptation.state import Adaptation
+from entropy_hmc._learners.state import Adaptation
 from entropy_hmc._learning import Learning
-from entropy_hmc._preconditioners import Diagonal
+from entropy_hmc._maps import Diagonal
 
 
 class StateResults(NamedTuple):

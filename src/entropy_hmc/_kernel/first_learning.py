@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._adaptation.learner import nominal_step_size
-from entropy_hmc._adaptation.state import Plan
-from entropy_hmc._adaptation.trajectory_length import QUARTER_PERIOD
+from entropy_hmc._kernel.options import as_tensor, known_value
+from entropy_hmc._kernel.results import find_learning, holds_learning
 from entropy_hmc._layout import Layout
+from entropy_hmc._learners.learner import nominal_step_size
+from entropy_hmc._learners.state import Plan
+from entropy_hmc._learners.trajectory_length import QUARTER_PERIOD
 from entropy_hmc._learning import Learning
-from entropy_hmc._options import as_tensor, known_value
-from entropy_hmc._preconditioners import Cholesky, Flow
-from entropy_hmc._preconditioners.automatic import automatic_structure
-from entropy_hmc._preconditioners.base import Factor, Preconditioner
-from entropy_hmc._preconditioners.cholesky import check_dense_size
-from entropy_hmc._preconditioners.couplings import Couplings
-from entropy_hmc._results import find_learning, holds_learning
+from entropy_hmc._maps import Cholesky, Flow
+from entropy_hmc._maps.automatic import automatic_structure
+from entropy_hmc._maps.base import Factor, Preconditioner
+from entropy_hmc._maps.cholesky import check_dense_size
+from entropy_hmc._maps.couplings import Couplings
 
 _DIAGONAL_OPERATORS = (
     tf.linalg.LinearOperatorDiag,

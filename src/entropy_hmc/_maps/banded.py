@@ -8,10 +8,10 @@ import tensorflow as tf
 
 from entropy_hmc._arrays import leading
 from entropy_hmc._checks import check_count
-from entropy_hmc._preconditioners import band_algebra
-from entropy_hmc._preconditioners.band_operator import InverseBandOperator
-from entropy_hmc._preconditioners.base import BaseProducts, Factor, OuterProducts, Preconditioner, spectral_shrinkage
-from entropy_hmc._preconditioners.low_rank import with_directions
+from entropy_hmc._maps import band_algebra
+from entropy_hmc._maps.band_operator import InverseBandOperator
+from entropy_hmc._maps.base import BaseProducts, Factor, OuterProducts, Preconditioner, spectral_shrinkage
+from entropy_hmc._maps.low_rank import with_directions
 
 
 class BandedFactor(NamedTuple):

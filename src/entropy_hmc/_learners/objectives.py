@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._dynamics import DIVERGENCE_THRESHOLD
+from entropy_hmc._transitions.dynamics import DIVERGENCE_THRESHOLD
 
 
 class Multipliers(NamedTuple):

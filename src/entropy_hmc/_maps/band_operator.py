@@ -5,7 +5,7 @@ from typing import Any
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from entropy_hmc._preconditioners import band_algebra
+from entropy_hmc._maps import band_algebra
 
 
 @tfp.experimental.auto_composite_tensor(omit_kwargs=("name",), module_name="entropy_hmc")

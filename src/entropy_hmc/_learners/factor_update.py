@@ -4,17 +4,17 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._adaptation import entropy
-from entropy_hmc._adaptation.adam import AdamState, adam_step
-from entropy_hmc._adaptation.objectives import Multipliers, PathWeights
-from entropy_hmc._adaptation.path_gradient import LinearSensitivity, adjoint_sweep, bound_influence, fast_path_gradient
-from entropy_hmc._adaptation.roulette import Series, draw_num_products, roulette
-from entropy_hmc._adaptation.schedule import PROBE_THINNING, Clock
-from entropy_hmc._adaptation.state import Plan, Transition
 from entropy_hmc._arrays import bounded, column, mean_square, row_count, select
-from entropy_hmc._dynamics import Trajectory, Waypoint
-from entropy_hmc._noise import rademacher
-from entropy_hmc._preconditioners.base import Factor, OuterProducts, outer
+from entropy_hmc._learners import entropy
+from entropy_hmc._learners.adam import AdamState, adam_step
+from entropy_hmc._learners.objectives import Multipliers, PathWeights
+from entropy_hmc._learners.path_gradient import LinearSensitivity, adjoint_sweep, bound_influence, fast_path_gradient
+from entropy_hmc._learners.roulette import Series, draw_num_products, roulette
+from entropy_hmc._learners.schedule import PROBE_THINNING, Clock
+from entropy_hmc._learners.state import Plan, Transition
+from entropy_hmc._maps.base import Factor, OuterProducts, outer
+from entropy_hmc._transitions.dynamics import Trajectory, Waypoint
+from entropy_hmc._transitions.noise import rademacher
 
 # At this rate a scale that is wrong by a factor of 10,000 is right in 60 steps.
 _LEARNING_RATE = 0.15

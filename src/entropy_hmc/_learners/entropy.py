@@ -5,9 +5,9 @@ Gradients are for ascent, in whitened coordinates, with one term for each chain.
 
 import tensorflow as tf
 
-from entropy_hmc._adaptation.roulette import CURVATURE_WEIGHT, Series
 from entropy_hmc._arrays import bounded, column, finite_or_zero, is_finite
-from entropy_hmc._preconditioners.base import OuterProducts, outer
+from entropy_hmc._learners.roulette import CURVATURE_WEIGHT, Series
+from entropy_hmc._maps.base import OuterProducts, outer
 from entropy_hmc._settings import AdaptationSettings
 
 

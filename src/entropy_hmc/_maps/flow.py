@@ -7,9 +7,9 @@ from typing import Any
 import tensorflow as tf
 
 from entropy_hmc._checks import check_count
-from entropy_hmc._preconditioners.automatic import automatic_structure
-from entropy_hmc._preconditioners.base import Factor, Preconditioner
-from entropy_hmc._preconditioners.couplings import Couplings, identity_couplings
+from entropy_hmc._maps.automatic import automatic_structure
+from entropy_hmc._maps.base import Factor, Preconditioner
+from entropy_hmc._maps.couplings import Couplings, identity_couplings
 
 # With fewer warm-up steps than this, the couplings have seldom learnt enough to be worth their cost.
 MIN_FLOW_WARM_UP = 2000

@@ -1,8 +1,8 @@
 """The structure that `preconditioner="auto"` starts with."""
 
-from entropy_hmc._preconditioners.base import Preconditioner
-from entropy_hmc._preconditioners.cholesky import Cholesky
-from entropy_hmc._preconditioners.low_rank import LowRank
+from entropy_hmc._maps.base import Preconditioner
+from entropy_hmc._maps.cholesky import Cholesky
+from entropy_hmc._maps.low_rank import LowRank
 
 # Each chain shows one direction a step, so this many dimensions a chain is what a default warm-up can fill in.
 _DENSE_DIM_PER_CHAIN = 30

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._adaptation.schedule import LATE_DELAY, Clock
-from entropy_hmc._adaptation.stragglers import Ranking, region_gap
+from entropy_hmc._learners.schedule import LATE_DELAY, Clock
+from entropy_hmc._learners.stragglers import Ranking, region_gap
 
 
 class Arrival(NamedTuple):

@@ -4,11 +4,11 @@ from typing import Any, Protocol
 
 import tensorflow as tf
 
-from entropy_hmc._adaptation.objectives import PathWeights
 from entropy_hmc._arrays import finite_or_zero, mean_square, select, shaped_like
-from entropy_hmc._dynamics import Phase, Trajectory, phase_at
-from entropy_hmc._preconditioners.base import Chart, Factor, OuterProducts, outer
+from entropy_hmc._learners.objectives import PathWeights
+from entropy_hmc._maps.base import Chart, Factor, OuterProducts, outer
 from entropy_hmc._target import Target
+from entropy_hmc._transitions.dynamics import Phase, Trajectory, phase_at
 
 
 def end_cotangent(trajectory: Trajectory, weights: PathWeights) -> tf.Tensor:

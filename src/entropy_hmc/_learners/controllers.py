@@ -2,13 +2,13 @@
 
 import tensorflow as tf
 
-from entropy_hmc._adaptation.entropy import penalty
-from entropy_hmc._adaptation.objectives import Multipliers
-from entropy_hmc._adaptation.schedule import FULL_RATE_END, INTEGRATOR_CHOICE, Clock
 from entropy_hmc._arrays import blend, column, exp, finite_or_zero, is_finite, mean_square, tamed
-from entropy_hmc._dynamics import Phase, Trajectory
+from entropy_hmc._learners.entropy import penalty
+from entropy_hmc._learners.objectives import Multipliers
+from entropy_hmc._learners.schedule import FULL_RATE_END, INTEGRATOR_CHOICE, Clock
 from entropy_hmc._learning import Learning
 from entropy_hmc._settings import AdaptationSettings
+from entropy_hmc._transitions.dynamics import Phase, Trajectory
 
 # With a fixed L: the paper's target for MALA, and a higher one for longer trajectories. At 0.67 those reject in runs
 # so long that, among a thousand coordinates, some coordinate's variance always suffers.

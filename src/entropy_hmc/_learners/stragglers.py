@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._adaptation.schedule import APPROACH_END, GATHERING_START, RESCUE_END, Clock
 from entropy_hmc._arrays import is_finite, mean_square
-from entropy_hmc._dynamics import Trajectory
+from entropy_hmc._learners.schedule import APPROACH_END, GATHERING_START, RESCUE_END, Clock
 from entropy_hmc._target import Point
+from entropy_hmc._transitions.dynamics import Trajectory
 
 # A chain that accepts with less than this probability halves its own step. Otherwise the step grows back, and beyond
 # one, so that a rejection or two change nothing.

@@ -1,0 +1,1 @@
+"""How the chains move: the integrators, the length of a trajectory and the Metropolis test."""
