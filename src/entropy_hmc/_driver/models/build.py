@@ -9,8 +9,12 @@ from entropy_hmc._driver.models.distribution import DistributionModel
 from entropy_hmc._driver.models.model import Model
 
 
-def build_model(model: Any, observed: Any, initial_state: Any, num_chains: int | None) -> Model:
+def build_model(
+    model: Any, observed: Any, initial_state: Any, num_chains: int | None, missing: str = "refuse"
+) -> Model:
     """Checks the user's model and data, and puts them behind the driver's interface."""
+    if missing not in ("refuse", "impute"):
+        raise ValueError(f'`missing` must be "refuse" or "impute", not {missing!r}.')
     if isinstance(model, tfp.distributions.Distribution | tfp.experimental.distributions.JointDistributionPinned):
         return DistributionModel(model, observed, initial_state, num_chains)
     if not callable(model):

@@ -16,6 +16,9 @@ class DensityModel:
     def __init__(self, log_prob_fn: Callable[..., tf.Tensor], initial_state: Any, num_chains: int | None) -> None:
         self.observed: Data = {}
         self.has_initial_state = True
+        self.warnings: tuple[str, ...] = ()
+        self.missing: dict[str, np.ndarray] = {}
+        self.centring = None
         self._log_prob_fn = log_prob_fn
         state = _as_tensors(initial_state)
         self._names = list(flatten_named(state))

@@ -1,9 +1,8 @@
 """A TFP distribution, joint or plain, as a model whose state is one unconstrained array [chains, d]."""
 
 import functools
-import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -11,8 +10,11 @@ import tensorflow_probability as tfp
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._checks import did_you_mean
+from entropy_hmc._driver.models.centring.sited import SitedModel
+from entropy_hmc._driver.models.centring.survey import survey
 from entropy_hmc._driver.models.constraints import support_bijector
-from entropy_hmc._driver.models.model import DEFAULT_NUM_CHAINS, Data, flatten_named
+from entropy_hmc._driver.models.layout import Layout
+from entropy_hmc._driver.models.model import DEFAULT_NUM_CHAINS, Centring, Data, flatten_named
 from entropy_hmc._driver.models.values import as_tensor, by_dotted_name, check_observed_shape
 from entropy_hmc._driver.models.vectorise import PointDensity, log_prob_of_chains, map_chains
 from entropy_hmc._driver.models.walk import walk
@@ -25,26 +27,6 @@ RETRY_WIDTHS = (1.0, 1.0, 0.1, 1.0, 10.0, 0.01, 100.0)
 MAX_START_ATTEMPTS = 100
 
 
-class _Slot(NamedTuple):
-    """Where one tensor of a latent part lies in the flat point."""
-
-    offset: int
-    shape: tuple[int, ...]
-    dtype: tf.DType
-
-    def read(self, point: tf.Tensor) -> tf.Tensor:
-        entries = point[..., self.offset : self.offset + math.prod(self.shape)]
-        return tf.cast(tf.reshape(entries, [*point.shape[:-1], *self.shape]), self.dtype)
-
-
-class _Latent(NamedTuple):
-    template: Any  # The unconstrained value's nest.
-    slots: list[_Slot]
-
-    def read(self, point: tf.Tensor) -> Any:
-        return tf.nest.pack_sequence_as(self.template, [slot.read(point) for slot in self.slots])
-
-
 class DistributionModel:
     """Writes the density for one point, and maps it over the chains."""
 
@@ -55,32 +37,37 @@ class DistributionModel:
             if twice := sorted(pins.keys() & given.keys()):
                 raise ValueError(f"{twice} are pinned in the model and given in `observed` too. Give each once.")
             distribution, given = distribution.distribution, pins | given
-        self._distribution = distribution
-        self._latents: dict[str, _Latent] = {}
-        self._shapes: dict[str, tuple[int, ...]] = {}
-        self._size = 0
+        self.warnings: tuple[str, ...] = ()
+        self.missing: dict[str, np.ndarray] = {}
+        self._layout = Layout(distribution)
         self.observed: Data = self._lay_out(given)
-        self._dtype = max((s.dtype for part in self._latents.values() for s in part.slots), key=lambda d: d.size)
+        self._size, self._dtype = self._layout.size, self._layout.dtype
         self._initial_values = self._read_initial_state(initial_state)
         self.has_initial_state = bool(self._initial_values)
         self.num_chains = self._count_chains(num_chains)
-        self._point_density = PointDensity(self._stacked_terms, tf.zeros(self._size, self._dtype), self.observed)
+        self._point_density = PointDensity(self._layout.stacked_terms, tf.zeros(self._size, self._dtype), self.observed)
         self._batch_verdicts: dict[int, bool] = {}
 
     def log_prob(self, state: tf.Tensor, observed: Data) -> tf.Tensor:
         if self._point_density.has_loop and self._takes_batches(state.shape[0]):
-            return tf.reduce_sum(self._stacked_terms(state, observed), -1)
+            return tf.reduce_sum(self._layout.stacked_terms(state, observed), -1)
         return log_prob_of_chains(
-            lambda point: tf.reduce_sum(self._stacked_terms(point, observed)), state, self._point_density.has_loop
+            lambda point: tf.reduce_sum(self._layout.stacked_terms(point, observed)),
+            state,
+            self._point_density.has_loop,
         )
 
     def constrain(self, state: tf.Tensor, observed: Data) -> dict[str, tf.Tensor]:
-        def values_at(point: tf.Tensor) -> dict[str, tf.Tensor]:
-            values: dict[str, tf.Tensor] = {}
-            self._run(point, observed, lambda name, _, value, __: values.update(flatten_named(value, name)))
-            return {name: values[name] for name in self._shapes}
+        return map_chains(lambda point: self._layout.values(point, observed), state, self._point_density.has_loop)
 
-        return map_chains(values_at, state, self._point_density.has_loop)
+    @functools.cached_property
+    def centring(self) -> Centring | None:
+        if len(self._layout.latents) == 1:
+            return None
+        found = survey(self._layout, self.observed)
+        return (
+            SitedModel(self._layout, found, self._point_density.has_loop, self._takes_batches) if found.names else None
+        )
 
     def propose_start(self, rng: np.random.Generator, attempt: int) -> tf.Tensor | None:
         if attempt == (len(RETRY_WIDTHS) if self._initial_values else MAX_START_ATTEMPTS):
@@ -102,7 +89,7 @@ class DistributionModel:
             return None
 
     def explain_bad_start(self, state: tf.Tensor) -> str:
-        names = [name for name, term in self._terms(state[0], self.observed).items() if not np.isfinite(term)]
+        names = [name for name, term in self._layout.terms(state[0], self.observed).items() if not np.isfinite(term)]
         if not names:
             return (
                 "The log density is finite but its gradient is not. Look for a square root or norm at zero, or a "
@@ -113,48 +100,12 @@ class DistributionModel:
             "values lie in its support and that the arrays it depends on hold no NaN, or give `initial_state`."
         )
 
-    def _run(self, point: tf.Tensor, observed: Data, record: Callable[..., None]) -> None:
-        """Calls `record(name, part, value, log_det_fn)` for each part of the model at an unconstrained point."""
-
-        def visit(name: str, part: tfd.Distribution) -> Any:
-            if name in observed:
-                record(name, part, observed[name], lambda: 0.0)
-                return observed[name]
-            if name not in self._latents:
-                value = part.mean()
-                record(name, None, value, None)
-                return value
-            bijector, free = support_bijector(name, part), self._latents[name].read(point)
-            value = bijector.forward(free)
-            ranks = tf.nest.map_structure(lambda tensor: tensor.shape.rank - point.shape.rank + 1, free)
-            record(name, part, value, lambda: bijector.forward_log_det_jacobian(free, event_ndims=ranks))
-            return value
-
-        walk(self._distribution, visit)
-
-    def _terms(self, point: tf.Tensor, observed: Data) -> dict[str, tf.Tensor]:
-        terms = {}
-
-        def record(name: str, part: tfd.Distribution | None, value: Any, log_det_fn: Callable[[], Any]) -> None:
-            if part is not None:
-                terms[name] = total(part.log_prob(value)) + total(log_det_fn())
-
-        def total(piece: tf.Tensor) -> tf.Tensor:
-            piece = tf.cast(piece, point.dtype)
-            return tf.reduce_sum(piece, None if point.shape.rank == 1 else list(range(1, piece.shape.rank)))
-
-        self._run(point, observed, record)
-        return terms
-
-    def _stacked_terms(self, point: tf.Tensor, observed: Data) -> tf.Tensor:
-        return tf.stack([tf.broadcast_to(x, point.shape[:-1]) for x in self._terms(point, observed).values()], -1)
-
     def _takes_batches(self, num_chains: int) -> bool:
         """Whether the model, given this many points at once, has the same terms at each as it has given one."""
         if num_chains not in self._batch_verdicts:
             with tf.init_scope():
                 points = tf.constant(np.random.default_rng(0).uniform(-1, 1, (num_chains, self._size)), self._dtype)
-                verdict = self._point_density.agrees_with(self._stacked_terms, points, self.observed)
+                verdict = self._point_density.agrees_with(self._layout.stacked_terms, points, self.observed)
             self._batch_verdicts[num_chains] = verdict
         return self._batch_verdicts[num_chains]
 
@@ -176,56 +127,40 @@ class DistributionModel:
             if dtypes.keys() & given.keys():
                 raise ValueError(f"{list(dtypes)} come from one distribution. Observe all of them, or none.")
             try:
-                value = self._add_latent(name, part)
+                return self._layout.add(name, part)
             except ValueError as refusal:
                 # Walk on, because a misspelt name in `observed` is the likelier cause and is known only at the end.
                 refusals.append(refusal)
                 return part.sample(seed=(0, 0))
-            self._shapes.update({key: tuple(leaf.shape) for key, leaf in flatten_named(value, name).items()})
-            return value
 
-        walk(self._distribution, visit)
+        walk(self._layout.distribution, visit)
         _check_names(given, names, "observed")
         if refusals:
             raise refusals[0]
-        if not self._size:
+        if not self._layout.size:
             raise ValueError("The model has no latent variable left to sample. Leave at least one out of `observed`.")
         return observed
 
-    def _add_latent(self, name: str, part: tfd.Distribution) -> Any:
-        if isinstance(part, tfd.Deterministic | tfd.VectorDeterministic):
-            return part.mean()
-        bijector = support_bijector(name, part)
-        if tf.nest.is_nested(part.dtype):
-            free = tf.nest.map_structure(tf.zeros_like, bijector.inverse(part.sample(seed=(0, 0))))
-        else:
-            shape = tf.concat([part.batch_shape_tensor(), part.event_shape_tensor()], 0)
-            free = tf.zeros(bijector.inverse_event_shape_tensor(shape), part.dtype)
-        slots = []
-        for tensor in tf.nest.flatten(free):
-            slots.append(_Slot(self._size, tuple(tensor.shape), tensor.dtype))
-            self._size += math.prod(tensor.shape)
-        self._latents[name] = _Latent(free, slots)
-        return bijector.forward(free)
-
     def _read_initial_state(self, initial_state: Any) -> dict[str, np.ndarray]:
         is_named = hasattr(initial_state, "items") or hasattr(initial_state, "_asdict")
-        if initial_state is not None and not is_named and len(self._shapes) == 1:
-            initial_state = dict.fromkeys(self._shapes, initial_state)
+        if initial_state is not None and not is_named and len(self._layout.shapes) == 1:
+            initial_state = dict.fromkeys(self._layout.shapes, initial_state)
         given = by_dotted_name(initial_state, "initial_state")
-        _check_names(given, list(self._shapes), "initial_state")
+        _check_names(given, list(self._layout.shapes), "initial_state")
         values = {name: as_tensor(x, tf.float64, f"initial_state['{name}']").numpy() for name, x in given.items()}
         for name, value in values.items():
-            if self._shapes[name] not in (value.shape, value.shape[1:]):
+            if self._layout.shapes[name] not in (value.shape, value.shape[1:]):
                 raise ValueError(
                     f"initial_state['{name}'] has shape {value.shape}. It needs the variable's shape, "
-                    f"{self._shapes[name]}, with or without a leading axis of chains."
+                    f"{self._layout.shapes[name]}, with or without a leading axis of chains."
                 )
         return values
 
     def _count_chains(self, num_chains: int | None) -> int:
         counts = {
-            f"initial_state['{k}']": len(x) for k, x in self._initial_values.items() if x.shape != self._shapes[k]
+            f"initial_state['{k}']": len(x)
+            for k, x in self._initial_values.items()
+            if x.shape != self._layout.shapes[k]
         }
         if num_chains is not None:
             counts["num_chains"] = num_chains
@@ -234,10 +169,10 @@ class DistributionModel:
         return next(iter(counts.values()), DEFAULT_NUM_CHAINS)
 
     def _with_initial_values(self, point: tf.Tensor, chain: int) -> tf.Tensor:
-        values = {k: x if x.shape == self._shapes[k] else x[chain] for k, x in self._initial_values.items()}
+        values = {k: x if x.shape == self._layout.shapes[k] else x[chain] for k, x in self._initial_values.items()}
 
         def choose(name: str, part: tfd.Distribution, bijector: tfp.bijectors.Bijector) -> Any:
-            leaves = flatten_named(bijector.forward(self._latents[name].read(point)), name)
+            leaves = flatten_named(bijector.forward(self._layout.latents[name].read(point)), name)
             leaves = {key: tf.cast(values.get(key, leaf), leaf.dtype) for key, leaf in leaves.items()}
             return _pack_named(part.dtype, leaves, name)
 
@@ -246,7 +181,7 @@ class DistributionModel:
     @functools.cached_property
     def _draw_from_prior(self) -> Callable[[tf.Tensor, Data], tf.Tensor]:
         def draw(seed: tf.Tensor, observed: Data) -> tf.Tensor:
-            seeds = dict(zip(self._latents, tfp.random.split_seed(seed, len(self._latents)), strict=True))
+            seeds = dict(zip(self._layout.latents, tfp.random.split_seed(seed, len(self._layout.latents)), strict=True))
             return self._unconstrain(lambda name, part, _: part.sample(seed=seeds[name]), observed)
 
         return fresh_function(draw)
@@ -256,14 +191,14 @@ class DistributionModel:
         pieces: list[tf.Tensor] = []
 
         def visit(name: str, part: tfd.Distribution) -> Any:
-            if name not in self._latents:
+            if name not in self._layout.latents:
                 return observed[name] if name in observed else part.mean()
             bijector = support_bijector(name, part)
             value = choose(name, part, bijector)
             pieces.extend(tf.cast(tf.reshape(x, [-1]), self._dtype) for x in tf.nest.flatten(bijector.inverse(value)))
             return value
 
-        walk(self._distribution, visit)
+        walk(self._layout.distribution, visit)
         return tf.concat(pieces, 0)
 
 

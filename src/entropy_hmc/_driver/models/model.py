@@ -6,7 +6,43 @@ from typing import Any, Protocol
 import numpy as np
 import tensorflow as tf
 
+from entropy_hmc._driver.models.centring import Sites
+
 Data = Mapping[str, Any]
+
+
+class Centring(Protocol):
+    """The same posterior in coordinates u [chains, d], in which each sited part is centred as far as its sites say.
+
+    Sites are an argument, so that one compiled program serves them all. Any sites give the exact posterior.
+    """
+
+    names: tuple[str, ...]  # The sited parts.
+    feeds_scale: np.ndarray  # [d], whether some part's scale moves with the coordinate.
+
+    def log_prob(self, u: tf.Tensor, observed: Data, sites: Sites) -> tf.Tensor:
+        """Returns the log density of each chain, with the Jacobian."""
+
+    def constrain(self, u: tf.Tensor, observed: Data, sites: Sites) -> dict[str, tf.Tensor]:
+        """Returns what `Model.constrain` does at the same point."""
+
+    def to_written(self, u: tf.Tensor, observed: Data, sites: Sites) -> tf.Tensor:
+        """Returns the model's own state."""
+
+    def from_written(self, x: tf.Tensor, observed: Data, sites: Sites) -> tf.Tensor:
+        """Undoes `to_written`."""
+
+    def evidence(self, u: tf.Tensor, observed: Data, sites: Sites) -> tuple[tf.Tensor, tf.Tensor]:
+        """Returns the model's own state x, and for each sited element the gradient in x of all but its own prior.
+
+        The sited parts below it keep their u, so that their funnels add no noise. Other elements have zero.
+        """
+
+    def initial_sites(self) -> Sites:
+        """Returns the sites of the non-centred form, as arrays of the state's dtype."""
+
+    def fit_sites(self, x: np.ndarray, gradient: np.ndarray) -> Sites:
+        """Returns the sites that rows [n, d] of evidence suggest."""
 
 
 class Model(Protocol):
@@ -18,6 +54,12 @@ class Model(Protocol):
     observed: Data
     num_chains: int
     has_initial_state: bool  # If not, the state is one array [chains, d].
+    warnings: tuple[str, ...]  # Doubts about the model or its data, complete once the starts are found.
+    missing: dict[str, np.ndarray]  # For each observed name that has gaps, which entries they are.
+
+    @property
+    def centring(self) -> Centring | None:
+        """None unless the location or scale of some latent part depends on another."""
 
     def log_prob(self, state: Any, observed: Data) -> tf.Tensor:
         """Returns the log density of each chain."""

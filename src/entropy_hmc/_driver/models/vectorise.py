@@ -22,7 +22,8 @@ class PointDensity:
     """A log density, or its terms, at one point that has the structure, shapes and dtypes of `example`."""
 
     def __init__(self, log_prob_fn: Callable[[Any, Data], tf.Tensor], example: Any, observed: Data) -> None:
-        self._function = fresh_function(log_prob_fn).get_concrete_function(example, observed)
+        function = fresh_function(lambda point, observed: log_prob_fn(point, observed))
+        self._function = function.get_concrete_function(example, observed)
         graph = self._function.graph.as_graph_def()
         bodies = [graph.node, *(function.node_def for function in graph.library.function)]
         self.has_loop = any(node.op in _LOOP_OPERATIONS for body in bodies for node in body)

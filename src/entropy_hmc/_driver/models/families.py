@@ -1,0 +1,63 @@
+"""Recognising TFP's own distributions, and seeing through the wrappers that only repeat or regroup one."""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from tensorflow_probability import distributions as tfd
+
+_WRAPPERS = ("Independent", "Sample", "BatchBroadcast")
+
+
+def family(thing: object) -> str:
+    """Returns the name of a class of TFP's, and "" for a user's own, whose density may be anything.
+
+    `isinstance` does not serve: around a part that is no composite tensor, `tfd.Sample(...)` makes a `_Sample`.
+    """
+    kind = type(thing)
+    return kind.__name__.lstrip("_") if kind.__module__.startswith("tensorflow_probability.") else ""
+
+
+class Unwrapped(NamedTuple):
+    """The distribution within some wrappers, and how its values are laid out in theirs.
+
+    `tfd.Sample` puts its axes between the batch and the event, where they meet the parameters of a batch wrongly.
+    Moved to the front, they broadcast.
+    """
+
+    core: tfd.Distribution
+    moves: tuple[tuple[int, int], ...]  # From the outside in: how many axes move, and how many lie to their right.
+
+    def to_core(self, value: tf.Tensor) -> tf.Tensor:
+        return tf.transpose(value, self._order(value.shape.rank)) if self.moves else value
+
+    def from_core(self, value: tf.Tensor) -> tf.Tensor:
+        return tf.transpose(value, np.argsort(self._order(value.shape.rank))) if self.moves else value
+
+    def _order(self, rank: int) -> list[int]:
+        order = list(range(rank))
+        for count, to_the_right in self.moves:
+            end = rank - to_the_right
+            order = order[end - count : end] + order[: end - count] + order[end:]
+        return order
+
+
+def unwrap(part: tfd.Distribution, also: tuple[str, ...] = ()) -> Unwrapped:
+    """Strips the wrappers, and those of the families `also`."""
+    moves = []
+    while family(part) in _WRAPPERS + also:
+        inner = part.distribution
+        if family(part) == "Sample" and not tf.nest.is_nested(inner.dtype) and batch_rank(inner):
+            moves.append((event_rank(part) - event_rank(inner), event_rank(inner)))
+        part = inner
+    return Unwrapped(part, tuple(moves))
+
+
+def batch_rank(part: tfd.Distribution) -> int:
+    rank = part.batch_shape.rank
+    return part.batch_shape_tensor().shape[0] if rank is None else rank
+
+
+def event_rank(part: tfd.Distribution) -> int:
+    rank = part.event_shape.rank
+    return part.event_shape_tensor().shape[0] if rank is None else rank

@@ -1,0 +1,226 @@
+"""Sited coordinates give the written posterior exactly, for every family, and whiten it where sites are exact."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+import tensorflow_probability as tfp
+
+from entropy_hmc._driver.models.build import build_model
+from entropy_hmc._driver.models.centring import Sites
+
+tfd, tfb = tfp.distributions, tfp.bijectors
+ZERO, ONE = np.float64(0), np.float64(1)
+PAIR = np.array([1.0, 2.0])
+FACTOR = np.array([[1.0, 0, 0], [0.5, 0.8, 0], [-0.3, 0.4, 1.2]])
+POINTS = np.array([[0.0], [0.7], [1.5]])
+
+
+def hierarchy(make, noise=ONE):
+    def parts():
+        loc = yield tfd.Normal(ZERO, 1, name="loc")
+        scale = yield tfd.HalfNormal(ONE, name="scale")
+        x = yield make(loc, scale).copy(name="x")
+        yield tfd.Normal(x, noise, name="y")
+
+    return tfd.JointDistributionCoroutine(parts)
+
+
+def build(make, noise=ONE):
+    joint = hierarchy(make, noise)
+    shape = make(tf.constant(ZERO), tf.constant(ONE)).sample(seed=(0, 0)).shape
+    return build_model(joint, {"y": np.random.default_rng(1).normal(size=shape)}, None, 1)
+
+
+def chain(first, step, num_steps=5):
+    return tfd.MarkovChain(first, lambda _, x: step(x), num_steps)
+
+
+def kernel(scale):
+    return tfp.math.psd_kernels.ExponentiatedQuadratic(scale, scale)
+
+
+FAMILIES = {
+    "normal": lambda m, s: tfd.Normal(m, s * PAIR),
+    "student": lambda m, s: tfd.Sample(tfd.StudentT(2 + s, m, -s), 2),
+    "laplace": lambda m, s: tfd.Independent(tfd.Laplace(m * PAIR, s), 1),
+    "cauchy": lambda m, s: tfd.BatchBroadcast(tfd.Cauchy(m, s), [2]),
+    "logistic, batch under sample": lambda m, s: tfd.Sample(tfd.Logistic(m * PAIR, s * PAIR), 2),
+    "nested wrappers": lambda m, s: tfd.Sample(tfd.Independent(tfd.Sample(tfd.Normal(m, s * PAIR), 3), 1), 2),
+    "log-normal": lambda m, s: tfd.LogNormal(m, s),
+    "logit-normal": lambda m, s: tfd.LogitNormal(m, s),
+    "half-normal": lambda m, s: tfd.Sample(tfd.HalfNormal(s * PAIR), 3),
+    "half-cauchy": lambda m, s: tfd.HalfCauchy(m, s),
+    "half-student": lambda m, s: tfd.HalfStudentT(3, m, s),
+    "transformed": lambda m, s: tfd.TransformedDistribution(tfd.Sample(tfd.Normal(m, s), 2), tfb.Ascending()),
+    "diagonal": lambda m, s: tfd.MultivariateNormalDiag(m * PAIR, -s * PAIR),
+    "triangular": lambda m, s: tfd.Sample(tfd.MultivariateNormalTriL(m * np.ones((2, 3)), s * FACTOR), 2),
+    "any operator": lambda m, s: tfd.MultivariateNormalLinearOperator(
+        scale=tf.linalg.LinearOperatorFullMatrix(s * FACTOR.T)
+    ),
+    "process": lambda m, s: tfd.GaussianProcess(kernel(s), POINTS, lambda _: m[None], 0.01),
+    "walk": lambda m, s: chain(tfd.Normal(ZERO, 3), lambda x: tfd.Normal(x, s)),
+    "autoregression": lambda m, s: tfd.MarkovChain(
+        tfd.Normal(m, s), lambda t, x: tfd.StudentT(4, m + tf.tanh(m) * (x - m) / 2, s + tf.cast(t, s.dtype)), 6
+    ),
+    "walks": lambda m, s: tfd.Sample(chain(tfd.Normal(0 * PAIR, 1), lambda x: tfd.Normal(m * x, s * PAIR), 3), 2),
+    "vector walk": lambda m, s: chain(
+        tfd.MultivariateNormalDiag(PAIR), lambda x: tfd.MultivariateNormalDiag(x + m, s * PAIR), 3
+    ),
+    "nonlinear chain": lambda m, s: chain(tfd.Normal(ZERO, 1), lambda x: tfd.Normal(tf.minimum(x, 0.1), s), 4),
+    "coupled chain": lambda m, s: chain(
+        tfd.MultivariateNormalDiag(PAIR), lambda x: tfd.MultivariateNormalTriL(x[..., ::-1], s * FACTOR[:2, :2]), 3
+    ),
+}
+
+
+def random_sites(centring, rng):
+    size = len(centring.feeds_scale)
+    return Sites(tf.constant(rng.uniform(0.1, 3, size)), tf.constant(rng.normal(size=size)))
+
+
+@pytest.fixture
+def point_by_point(monkeypatch):
+    """Spares each case the tracing that vectorising costs."""
+
+    def map_chains(function, state, has_loop):
+        return tf.nest.map_structure(lambda *rows: tf.stack(rows), *map(function, state))
+
+    for module in ("centring.sited", "distribution"):
+        for name in ("map_chains", "log_prob_of_chains"):
+            monkeypatch.setattr(f"entropy_hmc._driver.models.{module}.{name}", map_chains)
+
+
+def assert_is_exact(model):
+    centring, data, rng = model.centring, model.observed, np.random.default_rng(0)
+    sites = random_sites(centring, rng)
+    u = tf.constant(rng.uniform(-1, 1, (1, len(sites.pull))))
+    with tf.GradientTape(persistent=True) as tape:
+        tape.watch(u)
+        x = centring.to_written(u, data, sites)
+        entries = tf.unstack(x[0])
+    log_det = np.linalg.slogdet([tape.gradient(entry, u)[0] for entry in entries])[1]
+    np.testing.assert_allclose(centring.log_prob(u, data, sites), model.log_prob(x, data) + log_det, rtol=1e-9)
+    np.testing.assert_allclose(centring.from_written(x, data, sites), u, atol=1e-9)
+    values, expected = centring.constrain(u, data, sites), model.constrain(x, data)
+    assert list(values) == list(expected)
+    for name in values:
+        np.testing.assert_allclose(values[name], expected[name], rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_the_sited_density_is_the_written_one_with_its_jacobian(name, point_by_point):
+    model = build(FAMILIES[name])
+    assert model.centring.names == ("x",)
+    assert model.centring._has_loop == (name in ("nonlinear chain", "coupled chain"))
+    assert_is_exact(model)
+
+
+LEVELS = {
+    "top": tfd.HalfNormal(ONE),
+    "own": lambda top: tfd.HalfCauchy(0 * PAIR, top),
+    "x": lambda own: tfd.Sample(tfd.Normal(ZERO, own), 2),
+    "z": lambda x, top: tfd.Normal(x, top),
+}
+
+
+@pytest.mark.parametrize(
+    "joint",
+    [
+        lambda: tfd.JointDistributionNamedAutoBatched(LEVELS),
+        lambda: tfd.JointDistributionSequential([*list(LEVELS.values())[:3], lambda x, _, top: tfd.Normal(x, top)]),
+        lambda: tfd.JointDistributionNamed({"inner": tfd.JointDistributionNamed(LEVELS)}),
+    ],
+)
+def test_levels_nest_in_every_flavour(joint, point_by_point):
+    model = build_model(joint(), None, None, 1)
+    assert len(model.centring.names) == 3
+    np.testing.assert_array_equal(model.centring.feeds_scale, np.arange(11) < 3)
+    assert_is_exact(model)
+
+
+@pytest.mark.parametrize("name", ["normal", "triangular", "process", "walk", "walks"])
+def test_the_evidence_of_normal_data_gives_sites_that_whiten_the_part(name, point_by_point):
+    model = build(FAMILIES[name], noise=0.5 * ONE)
+    centring, data = model.centring, model.observed
+    u = tf.constant(np.random.default_rng(0).normal(size=(8, len(centring.feeds_scale))) / 2)
+    sites = centring.fit_sites(*centring.evidence(u, data, centring.initial_sites()))
+    np.testing.assert_allclose(sites, [np.r_[0, 0, 4 + 0 * np.ravel(data["y"])], np.r_[0, 0, 4 * np.ravel(data["y"])]])
+    with tf.GradientTape() as tape:
+        tape.watch(u := u[:1])
+        log_prob = centring.log_prob(u, data, sites)
+    np.testing.assert_allclose(tape.gradient(log_prob, u)[:, 2:], -u[:, 2:], atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["triangular", "autoregression", "nonlinear chain"])
+def test_one_compiled_program_serves_all_sites(name):
+    model = build(FAMILIES[name])
+    centring, data, rng = model.centring, model.observed, np.random.default_rng(0)
+
+    @tf.function(jit_compile=True, autograph=False)
+    def evaluate(u, sites):
+        return tfp.math.value_and_gradient(lambda u: centring.log_prob(u, data, sites), u)
+
+    u, direction = rng.uniform(-1, 1, (2, 3, len(centring.feeds_scale)))
+    for sites in (random_sites(centring, rng), random_sites(centring, rng)):
+        rise = evaluate(u + 1e-6 * direction, sites)[0] - evaluate(u - 1e-6 * direction, sites)[0]
+        np.testing.assert_allclose(np.sum(evaluate(u, sites)[1] * direction, 1), rise / 2e-6, rtol=1e-5)
+    assert evaluate.experimental_get_tracing_count() == 1
+    last = centring._layout.stacked_terms(tf.constant(u[-1]), data, centring._place(sites))
+    np.testing.assert_allclose(evaluate(u, sites)[0][-1], np.sum(last))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda s: tfd.Normal([5.0, 5.0], s),
+        lambda s: tfd.MultivariateNormalTriL([5.0, 5.0], s * tf.eye(2)),
+        lambda s: chain(tfd.Normal(5.0, s), lambda x: tfd.Normal(x, s), 2),
+    ],
+)
+def test_the_neck_loses_no_digits_in_float32(make, point_by_point):
+    model = build_model(tfd.JointDistributionNamed({"s": tfd.LogNormal(-46.0, 1.0), "x": make}), None, None, 1)
+    u, sites = tf.constant([[-46.0, 0.3, -1.2]]), Sites(tf.constant([0.0, 9, 9]), tf.constant([0.0, 2, 2]))
+    with tf.GradientTape() as tape:
+        tape.watch(u)
+        log_prob = model.centring.log_prob(u, {}, sites)
+    np.testing.assert_allclose(log_prob, [-1.5 * np.log(2 * np.pi) - (0.3**2 + 1.2**2) / 2], rtol=1e-5)
+    np.testing.assert_allclose(tape.gradient(log_prob, u), [[0, -0.3, 1.2]], atol=1e-5)
+
+
+def test_a_negative_scale_stays_out_of_bounds(point_by_point):
+    centring = build(lambda m, s: tfd.Normal(ZERO, m)).centring
+    log_prob = centring.log_prob(
+        tf.constant([[1, 0, 0], [-1, 0, 0]], tf.float64), {"y": ZERO}, centring.initial_sites()
+    )
+    np.testing.assert_array_equal(np.isfinite(log_prob), [True, False])
+
+
+def test_only_parts_that_lean_on_others_are_sited():
+    class Tilted(tfd.Normal):
+        def _log_prob(self, x):
+            return super()._log_prob(x) + x
+
+    assert build(lambda m, s: tfd.Normal(tf.zeros_like(m), 1)).centring is None
+    assert build(lambda m, s: tfd.Gamma(s, s)).centring is None
+    assert build(lambda m, s: Tilted(m, s)).centring is None
+    assert build_model(lambda x: -(x**2), None, 0.0, 1).centring is None
+
+
+def test_the_coordinates_that_feed_a_scale_are_told_apart():
+    parts = {
+        "a": tfd.Normal([0.0, 0.0], 1.0),
+        "b": lambda a: tfd.Normal(a[0], tf.exp(a[1])),
+        "c": lambda b: tfd.HalfNormal(1.0),
+        "y": lambda b, c: tfd.Normal(b, c),
+    }
+    model = build_model(tfd.JointDistributionNamed(parts), {"y": 0.0}, {"b": 1.0}, 1)
+    np.testing.assert_array_equal(model.centring.feeds_scale, [False, True, False, True])
+
+
+def test_wild_and_broken_rows_leave_the_sites_alone():
+    centring = build(lambda m, s: tfd.Normal(m, s * np.ones(4))).centring
+    x = np.random.default_rng(0).normal(size=(100, 6))
+    gradient = 3 - np.array([0, 0, 2, -1, 2, 2]) * x
+    x[:8], gradient[:8], gradient[8], x[9] = 1e6, 1e30, np.nan, np.inf
+    x[:, 4], gradient[:, 5] = 0.1, np.nan
+    np.testing.assert_allclose(centring.fit_sites(x, gradient), [[0, 0, 2, 0, 0, 0], [0, 0, 3, 0, 0, 0]], atol=1e-9)
