@@ -16,7 +16,7 @@ SIGNATURES = {
     "max_leapfrog_steps=1024 initial_factor=None warm_start=None separate_chain_axes=() changing_target=False "
     "rescue_chains=True hessian_vector_product='finite_difference' exact_gradients=False settings=None name=None",
     "sample": "model observed=None * num_draws=1000 num_chains=None seed=None initial_state=None progress=True "
-    "checkpoint_dir=None strategy=None jit_compile=True",
+    "checkpoint_dir=None strategy=None jit_compile=True coords=None dims=None var_names=None thin=1 missing='refuse'",
     "Diagonal": "",
     "Cholesky": "",
     "LowRank": "rank=8",
@@ -66,7 +66,8 @@ def test_fields():
     )
     members = {name for name in [*dir(eh.Fit), *eh.Fit.__annotations__] if not name.startswith("_")}
     assert " ".join(sorted(members)) == (
-        "draws is_partial learning observed plot_adaptation preconditioner stats summary to_arviz warmup_stats warnings"
+        "coords dims draws is_partial learning observed plot_adaptation preconditioner stats summary to_arviz "
+        "warmup_stats warnings"
     )
 
 

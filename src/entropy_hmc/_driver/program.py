@@ -1,10 +1,9 @@
 """The one compiled function of a fit, which runs a chunk of steps of warm-up or sampling, and the cache of them."""
 
 import collections
-import concurrent.futures
 import threading
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +24,12 @@ MAX_CHUNK_NUMBERS = 2**22
 # Enough to go back and forth between a few models, while the constants that the programs hold stay bounded.
 CACHE_SIZE = 8
 
-_XLA_ERRORS = (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError, tf.errors.InternalError)
+_XLA_ERRORS = (
+    tf.errors.InvalidArgumentError,
+    tf.errors.UnimplementedError,
+    tf.errors.InternalError,
+    tf.errors.NotFoundError,  # From a plug-in device that has no XLA at all.
+)
 
 
 class Position(NamedTuple):
@@ -78,11 +82,11 @@ def get_program(
     options: Mapping[str, Any],
     jit_compile: bool,
     dry_run: Callable[[Program], None],
-    meanwhile: Callable[[], Any],
+    kept_shapes: Mapping[str, list[int]],
 ) -> Program:
     """Returns a compiled program, from the cache if the model's graph and the options are those of an earlier fit.
 
-    `dry_run` makes XLA compile it. That does not hold Python's lock, so `meanwhile` runs at the same time.
+    `dry_run` makes XLA compile it. Only the variables of `kept_shapes` leave the program.
     """
     description = describe(options)
     signature = tf.nest.map_structure(tf.TensorSpec.from_tensor, (position, model.observed))
@@ -90,7 +94,7 @@ def get_program(
     key = (
         fingerprint(traced.function),
         description.digest(),
-        repr((signature, traced.value_shapes)),
+        repr((signature, traced.value_shapes, list(kept_shapes))),
         jit_compile,
         device,
     )
@@ -99,21 +103,13 @@ def get_program(
             _cache.move_to_end(key)
             return _cache[key]
 
-    numbers = tf.nest.flatten(position.state)[0].shape[0] * sum(np.prod(s) for s in traced.value_shapes.values())
-    capacity = int(np.clip(MAX_CHUNK_NUMBERS // numbers, 1, MAX_CHUNK_STEPS))
+    numbers = tf.nest.flatten(position.state)[0].shape[0] * sum(np.prod(s) for s in kept_shapes.values())
+    capacity = int(np.clip(MAX_CHUNK_NUMBERS // max(numbers, 1), 1, MAX_CHUNK_STEPS))
 
     def build(use_xla: bool) -> Program:
-        advance = _trace(model, options, capacity, signature, use_xla)
+        advance = _trace(model, options, capacity, signature, use_xla, kept_shapes)
         program = Program(advance, capacity, traced.function.captured_inputs)
-
-        def compile_on_device() -> None:
-            with tf.device(device):  # A new thread has none of the caller's scopes.
-                dry_run(program)
-
-        with concurrent.futures.ThreadPoolExecutor(1) as executor:
-            compiling = executor.submit(compile_on_device)
-            meanwhile()
-            compiling.result()
+        dry_run(program)
         return program
 
     try:
@@ -126,7 +122,7 @@ def get_program(
             "XLA cannot compile this model, so it runs as a plain TensorFlow graph, which is slower. Pass "
             f"jit_compile=False to skip the attempt. XLA said: {_first_line(error)}",
             RuntimeWarning,
-            stacklevel=4,
+            stacklevel=3,
         )
     if description.is_complete:
         with _cache_lock:
@@ -136,10 +132,15 @@ def get_program(
     return program
 
 
-def _trace(model: Model, options: Data, capacity: int, signature: Any, jit_compile: bool) -> Callable[..., Any]:
+def _trace(
+    model: Model, options: Data, capacity: int, signature: Any, jit_compile: bool, kept: Collection[str] | None = None
+) -> Callable[..., Any]:
     def advance(position: Position, observed: Data, seeds: tf.Tensor, count: tf.Tensor) -> tuple[Position, Records]:
+        def kept_values(state: Any, observed: Data) -> dict[str, tf.Tensor]:
+            return {name: x for name, x in model.constrain(state, observed).items() if kept is None or name in kept}
+
         # The kernel calls the density in several places. As functions, the model's Python runs once for all of them.
-        log_prob, constrain = (fresh_function(fn) for fn in (model.log_prob, model.constrain))
+        log_prob, constrain = (fresh_function(fn) for fn in (model.log_prob, kept_values))
 
         def record(position: Position, observed: Data) -> Records:
             chain_shape = tf.nest.flatten(position.state)[0].shape[:1]
@@ -170,5 +171,5 @@ def _trace(model: Model, options: Data, capacity: int, signature: Any, jit_compi
 
 
 def _first_line(error: tf.errors.OpError) -> str:
-    lines = [line for line in error.message.splitlines() if line.strip()]
+    lines = [line for line in error.message.splitlines() if line.strip()] or [type(error).__name__]
     return next((line for line in lines if "unsupported" in line.lower()), lines[0])[:300]

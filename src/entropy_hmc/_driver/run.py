@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from entropy_hmc._driver.kept import KeptDraws
 from entropy_hmc._driver.models.model import Data
 from entropy_hmc._driver.program import Program, Records
 from entropy_hmc._driver.progress import ProgressBar
@@ -32,7 +33,9 @@ class Snapshot(NamedTuple):
 
     step: int
     placed: Any
-    blocks: tuple[Records, ...]  # A block lies wholly in warm-up, where it has no draws, or wholly after it.
+    # A block lies wholly in warm-up, where it has no draws, or wholly after it. It has the statistics of every step,
+    # and views of the draws that are kept.
+    blocks: tuple[Records, ...]
 
 
 @dataclasses.dataclass
@@ -47,6 +50,14 @@ class Run:
     pools_learning: bool
     checkpoint: Checkpoint | None
     snapshot: Snapshot
+    kept: KeptDraws
+
+    def __post_init__(self) -> None:
+        """Moves a checkpoint's draws to where new ones go."""
+        step = -self.num_warmup_steps
+        for block in self.snapshot.blocks:
+            block.draws.update(self.kept.add_draws(block.draws, step))
+            step += len(block.stats["has_divergence"])
 
     def finish(self, program: Program, bar: ProgressBar) -> None:
         """Runs to the end, or until Ctrl-C."""
@@ -55,7 +66,8 @@ class Run:
         self._save()
         with contextlib.suppress(KeyboardInterrupt):
             self._loop(program, bar)
-        self._save()
+        with contextlib.suppress(KeyboardInterrupt):
+            self._save()
 
     def _loop(self, program: Program, bar: ProgressBar) -> None:
         wanted = 1
@@ -91,6 +103,8 @@ class Run:
             records = records._replace(draws={})
             if self.pools_learning and (step % POOLING_STEPS == 0 or step == self.num_warmup_steps):
                 placed = self.replicas.pool(placed)
+        else:
+            records = records._replace(draws=self.kept.add_steps(records.draws, step - count - self.num_warmup_steps))
         self.snapshot = Snapshot(step, placed, (*blocks, records))
 
     def _save(self) -> None:

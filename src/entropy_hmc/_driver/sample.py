@@ -5,7 +5,7 @@ import functools
 import inspect
 import os
 import pathlib
-import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,20 +13,24 @@ import tensorflow as tf
 
 from entropy_hmc._checks import check_count, did_you_mean
 from entropy_hmc._driver import seeds
+from entropy_hmc._driver.kept import KeptDraws
+from entropy_hmc._driver.memory import check_run_size
 from entropy_hmc._driver.models.build import build_model
-from entropy_hmc._driver.models.model import Model
+from entropy_hmc._driver.models.model import Model, flatten_named
 from entropy_hmc._driver.options import describe
 from entropy_hmc._driver.precision import full_precision
 from entropy_hmc._driver.program import Position, get_program, make_kernel
 from entropy_hmc._driver.progress import ProgressBar
 from entropy_hmc._driver.replicas import SingleReplica, make_replicas
-from entropy_hmc._driver.report.assemble import assemble_fit
-from entropy_hmc._driver.report.diagnostics import import_arviz
+from entropy_hmc._driver.report.assemble import assemble_fit, issue_warnings
 from entropy_hmc._driver.report.fit import Fit
+from entropy_hmc._driver.report.labels import check_labels
 from entropy_hmc._driver.run import Run, Snapshot
 from entropy_hmc._driver.starts import find_start, start_from_learning
+from entropy_hmc._driver.storage.archive import refusal
 from entropy_hmc._driver.storage.checkpoint import Checkpoint
 from entropy_hmc._driver.storage.learning import learning_of
+from entropy_hmc._driver.storage.lock import claim_folder
 from entropy_hmc._driver.target import TracedModel, explaining_trace_errors, split_chains
 from entropy_hmc._kernel.kernel import EntropyAdaptiveHMC
 
@@ -43,6 +47,11 @@ def sample(
     checkpoint_dir: str | os.PathLike[str] | None = None,
     strategy: tf.distribute.Strategy | None = None,
     jit_compile: bool = True,
+    coords: Mapping[str, Any] | None = None,
+    dims: Mapping[str, Any] | None = None,
+    var_names: Sequence[str] | None = None,
+    thin: int = 1,
+    missing: str = "refuse",
     **kernel_options: Any,
 ) -> Fit:
     """Draws from a model's posterior with `EntropyAdaptiveHMC`, and checks the draws.
@@ -63,26 +72,34 @@ def sample(
       checkpoint_dir: A folder that keeps the run. The same call resumes it, and a larger `num_draws` extends it.
       strategy: Spreads the chains over its replicas, which pool what they learn.
       jit_compile: Whether to compile with XLA. A model that XLA cannot compile runs as a plain graph, with a warning.
+      coords: Labels along each named axis, as in {"county": names}, for the summary, the warnings and ArviZ.
+      dims: The names of each variable's axes, as in {"intercept": ["county"]}.
+      var_names: The variables to keep, by default all. The others never leave the compiled program.
+      thin: Keeps one draw in this many steps, so that `thin * num_draws` steps follow warm-up.
+      missing: "refuse" makes a gap in `observed` an error. "impute" leaves it out of the likelihood, for
+        `Fit.predict` to fill.
       **kernel_options: Any option of `EntropyAdaptiveHMC`. `warm_start` may also be an earlier `Fit`.
 
     Raises:
-      ValueError: If the model, data or options are unusable, or the checkpoint is damaged or from another run.
+      ValueError: If the model, data or options are unusable, the run cannot fit in memory, or the checkpoint is
+        damaged, in use or from another run.
     """
     if not tf.executing_eagerly():
         raise RuntimeError("sample() compiles its own program. Inside a tf.function, use EntropyAdaptiveHMC instead.")
-    check_count("num_draws", num_draws, 1)
-    if num_chains is not None:
-        check_count("num_chains", num_chains, 1)
-        num_chains = int(num_chains)
+    num_draws, thin = _as_count("num_draws", num_draws), _as_count("thin", thin)
+    num_chains = None if num_chains is None else _as_count("num_chains", num_chains)
     seed = seeds.as_seed(seed)
     options = _complete_options(kernel_options)
     num_warmup_steps = int(options["num_adaptation_steps"])
+    num_steps = num_warmup_steps + thin * num_draws
+    check_run_size(num_chains or 1, num_steps, num_draws)
     replicas = make_replicas(strategy)
     pools_learning = replicas.count > 1 and not np.size(options["separate_chain_axes"])
 
-    with full_precision():
+    with full_precision(), contextlib.ExitStack() as locks:
+        written_model = model
         with explaining_trace_errors():
-            model = build_model(model, observed, initial_state, num_chains)
+            model = build_model(written_model, observed, initial_state, num_chains, missing=missing)
         if model.num_chains % replicas.count:
             raise ValueError(
                 f"{model.num_chains} chains cannot be dealt evenly to the strategy's {replicas.count} replicas. Make "
@@ -90,32 +107,46 @@ def sample(
             )
         template = model.propose_start(np.random.default_rng(0), 0)
         traced = TracedModel(model, template, replicas.count)
+        kept = KeptDraws(traced.value_shapes, var_names, num_draws, thin)
+        observed_shapes = {name: x.shape for name, x in flatten_named(model.observed).items()}
+        labels = check_labels(coords, dims, traced.value_shapes | observed_shapes)
+        parts = tf.nest.flatten(template)
+        state_size = sum(part.shape[1:].num_elements() for part in parts)
+        check_run_size(model.num_chains, num_steps, num_draws, kept.shapes.values(), state_size, parts[0].dtype.size)
+
         checkpoint = stored_seed = None
+        is_folder_free = True
         if checkpoint_dir is not None:
-            settings = describe({"num_chains": model.num_chains, "num_replicas": replicas.count, **options}).entries
-            checkpoint = Checkpoint(pathlib.Path(checkpoint_dir), traced, model.observed, settings)
+            folder = pathlib.Path(checkpoint_dir).expanduser()
+            settings = {"num_chains": model.num_chains, "num_replicas": replicas.count, **kept.settings, **options}
+            checkpoint = Checkpoint(folder, traced, model.observed, describe(settings).entries)
+            is_folder_free = not replicas.is_chief or locks.enter_context(claim_folder(folder))
             stored_seed = checkpoint.stored_seed(template, seed)
         high, low = replicas.agree(list(stored_seed or seed or seeds.fresh_seed()))[0]
         seed = (int(high), int(low))
 
         state, positions = _bootstrap(model, traced, options, seed, replicas)
         snapshot = _first_snapshot(positions, checkpoint, replicas, pools_learning)
-        num_steps = num_warmup_steps + int(num_draws)
-        run = Run(replicas, model.observed, seed, num_warmup_steps, num_steps, pools_learning, checkpoint, snapshot)
+        run = Run(
+            replicas, model.observed, seed, num_warmup_steps, num_steps, pools_learning, checkpoint, snapshot, kept
+        )
         if snapshot.step < num_steps:
+            if not replicas.agree([is_folder_free]).all():  # Reading a finished run back needs no lock.
+                raise refusal(folder, "is in use by another run", "Wait for it to end, or use another checkpoint_dir")
             with contextlib.closing(ProgressBar(num_warmup_steps, num_steps, progress and replicas.is_chief)) as bar:
                 dry_run = functools.partial(replicas.dry_run, placed=snapshot.placed, observed=model.observed)
-                program = get_program(
-                    model, traced, positions[0], options, jit_compile, dry_run, meanwhile=import_arviz
-                )
+                program = get_program(model, traced, positions[0], options, jit_compile, dry_run, kept.shapes)
                 if checkpoint is not None and stored_seed is None and replicas.is_chief:
                     checkpoint.begin(state, seed)
                 run.finish(program, bar)
+        fit = assemble_fit(run, written_model, model, traced, options, labels)
+    return issue_warnings(fit)
 
-    fit = assemble_fit(run, traced.value_shapes, options["warm_start"] is not None, model.has_initial_state)
-    for text in fit.warnings:
-        warnings.warn(text, stacklevel=2)
-    return fit
+
+def _as_count(name: str, value: Any) -> int:
+    """A count that is too large is left to the check of memory, which says more."""
+    check_count(name, min(value, 2**31 - 1) if isinstance(value, int | np.integer) else value, 1)
+    return int(value)
 
 
 def _complete_options(given: dict[str, Any]) -> dict[str, Any]:

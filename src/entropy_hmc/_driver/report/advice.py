@@ -24,14 +24,29 @@ MAX_DIAGNOSED_SCALARS = 150
 _MAX_LISTED = 5
 
 
-def interruption(step: int, num_warmup_steps: int, num_draws: int, has_checkpoint: bool) -> str:
+def interruption(step: int, num_warmup_steps: int, num_kept: int, num_draws: int, has_checkpoint: bool) -> str:
     where = (
         f"during warm-up, at step {step} of {num_warmup_steps}, so there are no draws"
         if step <= num_warmup_steps
-        else f"after {step - num_warmup_steps} of {num_draws} draws per chain"
+        else f"after {num_kept} of {num_draws} draws per chain"
     )
     cure = "Make the same call again to resume" if has_checkpoint else "With `checkpoint_dir`, a run can be resumed"
     return f"Partial run: it was interrupted {where}. {cure}."
+
+
+def lost_checkpoint(failure: str) -> str:
+    return (
+        f"Checkpoint incomplete: {failure}, so it lacks some or all of this run. The draws are unharmed. Keep them "
+        "with fit.save() on another disk."
+    )
+
+
+def unchecked(error: BaseException) -> str:
+    cause = "Ctrl-C" if isinstance(error, KeyboardInterrupt) else f"{type(error).__name__} ({error})"
+    return (
+        f"Unchecked draws: {cause} ended the last diagnostics, so other warnings may be missing. No draw was lost. "
+        "Read r_hat and the ESS in fit.summary(), and fit.stats['has_divergence']."
+    )
 
 
 def about_warm_up(results: Sequence[Any], num_steps: int, is_fresh_flow: bool) -> Iterator[str]:

@@ -1,57 +1,107 @@
 """From the blocks of a run to a `Fit`."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from entropy_hmc._driver.models.model import flatten_named
+from entropy_hmc._driver.models.model import Model, flatten_named
 from entropy_hmc._driver.program import step_stats
 from entropy_hmc._driver.report import advice
 from entropy_hmc._driver.report.fit import Fit
+from entropy_hmc._driver.report.labels import Labels
 from entropy_hmc._driver.run import Run
+from entropy_hmc._driver.target import TracedModel
 from entropy_hmc._kernel.results import find_learning, preconditioner_name
 
 
 def assemble_fit(
-    run: Run, value_shapes: Mapping[str, list[int]], is_warm_started: bool, has_initial_state: bool
+    run: Run,
+    written_model: Any,
+    model: Model,
+    traced: TracedModel,
+    options: Mapping[str, Any],
+    labels: Labels,
+    reparameterize: bool = False,
+    recentred: Sequence[str] = (),
 ) -> Fit:
-    """`value_shapes` gives the names of the draws, in order, and their shapes."""
+    """Builds the fit and checks it. Whatever ends the checks early, the draws are returned.
+
+    Args:
+      run: The run, finished or interrupted.
+      written_model: What the user passed to `sample`.
+      model: That model behind the driver's interface.
+      traced: Its graph.
+      options: The kernel's options.
+      labels: The user's `coords` and `dims`.
+      reparameterize: Whether the sampler was free to re-centre the parts of a joint distribution.
+      recentred: The parts that it did re-centre.
+    """
     step, placed, blocks = run.snapshot
     positions = run.replicas.fetch(placed)
     results = [position.results for position in positions]
-    num_chains = sum(len(result.is_accepted) for result in results)
-    num_draws = run.num_steps - run.num_warmup_steps
+    num_sampled = min(step, run.num_steps) - run.num_warmup_steps  # A checkpoint may hold more than was asked for.
 
-    def join(pieces: list[Mapping[str, np.ndarray]], shapes: Mapping[str, list[int]]) -> dict[str, np.ndarray]:
-        if not pieces:
-            return {name: np.empty((0, num_chains, *shape)) for name, shape in shapes.items()}
-        return {name: np.concatenate([piece[name] for piece in pieces]) for name in shapes}
+    def join(pieces: list[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        empty = [np.empty((0, model.num_chains))]
+        return {name: np.concatenate([x[name] for x in pieces] or empty) for name in step_stats(positions[0])}
 
-    stat_shapes: dict[str, list[int]] = {name: [] for name in step_stats(positions[0])}
-    sampled = [block for block in blocks if block.draws]
-    # A checkpoint may hold more draws than were asked for.
-    draws = {name: x[:num_draws] for name, x in join([block.draws for block in sampled], value_shapes).items()}
-    stats = {name: x[:num_draws] for name, x in join([block.stats for block in sampled], stat_shapes).items()}
-    warmup_stats = join([block.stats for block in blocks if not block.draws], stat_shapes)
-    preconditioner = preconditioner_name(results[0])
-
-    warnings = []
-    if step < run.num_steps:
-        warnings.append(advice.interruption(step, run.num_warmup_steps, num_draws, run.checkpoint is not None))
-    if sampled:
-        warnings += advice.about_draws(draws)
-        warnings += advice.about_steps(stats)
-        warnings += advice.about_warm_up(
-            results, run.num_warmup_steps, preconditioner == "flow" and not is_warm_started
-        )
-        warnings += advice.about_rescues(warmup_stats, sum(x[0, 0].size for x in draws.values()), has_initial_state)
-    return Fit(
-        draws=draws,
-        warnings=warnings,
+    steps = {name: x[:num_sampled] for name, x in join([block.stats for block in blocks if block.draws]).items()}
+    fit = Fit(
+        draws=run.kept.after(num_sampled, model.num_chains),
+        warnings=list(model.warnings),
         is_partial=step < run.num_steps,
-        stats=stats,
-        warmup_stats=warmup_stats,
-        observed={name: np.array(value) for name, value in flatten_named(run.observed).items()},
+        stats=_thinned(steps, run.kept.thin),
+        warmup_stats=join([block.stats for block in blocks if not block.draws]),
+        observed=_with_gaps(model),
         learning=find_learning(results[0]),
-        preconditioner=preconditioner,
+        preconditioner=preconditioner_name(results[0]),
+        coords=labels.coords,
+        dims=labels.dims,
     )
+    failure = None if run.checkpoint is None else run.checkpoint.failure
+    num_draws = len(fit.stats["accept_prob"])
+    if fit.is_partial:
+        can_resume = run.checkpoint is not None and failure is None
+        fit.warnings.insert(
+            0, advice.interruption(step, run.num_warmup_steps, num_draws, run.kept.num_draws, can_resume)
+        )
+    if failure is not None:
+        fit.warnings.append(advice.lost_checkpoint(failure))
+
+    def checks() -> Iterator[str]:
+        yield from advice.about_draws(fit.draws)
+        yield from advice.about_steps(steps)
+        is_fresh_flow = fit.preconditioner == "flow" and options["warm_start"] is None
+        yield from advice.about_warm_up(results, run.num_warmup_steps, is_fresh_flow)
+        dimension = sum(int(np.prod(shape)) for shape in traced.value_shapes.values())
+        yield from advice.about_rescues(fit.warmup_stats, dimension, model.has_initial_state)
+
+    try:
+        for text in checks() if num_draws else ():
+            fit.warnings.append(text)
+    except (KeyboardInterrupt, Exception) as error:
+        fit.warnings.append(advice.unchecked(error))
+    return fit
+
+
+def issue_warnings(fit: Fit) -> Fit:
+    """Issues the fit's warnings at the caller of `sample`."""
+    for text in fit.warnings:
+        warnings.warn(text, stacklevel=3)
+    return fit
+
+
+def _thinned(steps: Mapping[str, np.ndarray], thin: int) -> dict[str, np.ndarray]:
+    """The statistics of the steps that were kept, except that a divergence in between counts for the next draw."""
+    stats = {name: np.ascontiguousarray(x[thin - 1 :: thin]) for name, x in steps.items()}
+    num_draws, num_chains = stats["has_divergence"].shape
+    diverged = steps["has_divergence"][: num_draws * thin].reshape(num_draws, thin, num_chains)
+    return stats | {"has_divergence": np.asarray(diverged.any(1))}
+
+
+def _with_gaps(model: Model) -> dict[str, np.ndarray]:
+    """The observed values, with NaN where they are missing."""
+    observed = {name: np.array(value) for name, value in flatten_named(model.observed).items()}
+    return observed | {name: np.where(gaps, np.nan, observed[name]) for name, gaps in model.missing.items()}

@@ -32,6 +32,8 @@ class Fit:
       observed: The observed values by name.
       learning: What warm-up learnt, in the unconstrained space, for `warm_start` and `save_learning`.
       preconditioner: The name of the structure that was learnt.
+      coords: The labels along each named axis.
+      dims: The names of each variable's axes.
     """
 
     draws: dict[str, np.ndarray]
@@ -42,6 +44,8 @@ class Fit:
     observed: dict[str, np.ndarray]
     learning: Learning
     preconditioner: str
+    coords: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    dims: dict[str, tuple[str | None, ...]] = dataclasses.field(default_factory=dict)
 
     def summary(self) -> "pd.DataFrame":
         """Returns a row per scalar: mean, sd, q5, q50, q95, mcse_mean, mcse_sd, ess_bulk, ess_tail and r_hat.

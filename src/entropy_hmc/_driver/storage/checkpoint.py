@@ -3,9 +3,12 @@
 `state.npz` is replaced last and says how many steps count, so the folder is consistent at every moment.
 """
 
+import contextlib
+import os
 import pathlib
 import uuid
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,10 +23,15 @@ from entropy_hmc._driver.storage.paths import arrays_by_path, map_with_path, und
 from entropy_hmc._driver.target import Evaluation, TracedModel
 
 _OTHER_RUN_CURE = "Call sample() as that run did, or choose another checkpoint_dir"
+# What a run did before these settings existed. Other settings that a stored run lacks are not compared.
+_IMPLIED_SETTINGS = {"settings/thin": np.asarray(1), "settings/var_names": np.asarray("None")}
 
 
 class Checkpoint:
-    """Reads the folder's run, if it has one, and refuses it unless it is the run that `sample` was asked for."""
+    """Reads the folder's run, if it has one, and refuses it unless it is the run that `sample` was asked for.
+
+    A write that fails never ends the run. `failure` tells of it until a later save has made up for it.
+    """
 
     def __init__(
         self,
@@ -38,13 +46,15 @@ class Checkpoint:
         self._inputs = {**arrays_by_path(observed, "observed"), **arrays_by_path(settings, "settings")}
         self._run_id = uuid.uuid4().hex
         self._saved_step: int | None = None
-        if directory.exists() and not directory.is_dir():
+        self.failure: str | None = None
+        self._has_warned = False
+        if os.path.exists(directory) and not directory.is_dir():
             raise refusal(directory, "is a file", "`checkpoint_dir` must be a folder")
 
     def stored_seed(self, state: Any, seed: Seed | None) -> Seed | None:
         """Checks the stored run against this one and returns its seed, or None if no run was begun here."""
-        if not self._run_path.exists():
-            if self._state_path.exists() or any(self._directory.glob("steps-*.npz")):
+        if not os.path.exists(self._run_path):  # Also if the folder may not be entered.
+            if os.path.exists(self._state_path) or any(self._directory.glob("steps-*.npz")):
                 raise refusal(self._run_path, "is missing, though the folder holds other checkpoint files")
             return None
         header, arrays = read_archive(self._run_path, "run")
@@ -54,7 +64,7 @@ class Checkpoint:
                 cause = f"is from another model: its {key} were {header[key]}, and are now {value}"
                 raise refusal(self._run_path, cause, _OTHER_RUN_CURE)
         for group, label in (("observed", "other data"), ("settings", "other settings")):
-            if difference := differing_input(under(arrays, group), under(self._inputs, group)):
+            if difference := differing_input(under(_IMPLIED_SETTINGS | arrays, group), under(self._inputs, group)):
                 raise refusal(self._run_path, f"is from a run with {label}: {difference}", _OTHER_RUN_CURE)
         if seed not in (None, stored_seed):
             cause = f"is from a run with other settings: seed was {stored_seed}, and is now {seed}"
@@ -65,14 +75,15 @@ class Checkpoint:
 
     def begin(self, state: Any, seed: Seed) -> None:
         """Records what the run is."""
-        self._directory.mkdir(parents=True, exist_ok=True)
         header = {"run_id": self._run_id, "seed": list(seed), **self._outline(state)}
         arrays = {**self._inputs, **arrays_by_path(state, "start"), **arrays_by_path(self._evaluate(state), "probe")}
-        write_archive(self._run_path, "run", header, arrays)
+        with self._surviving_faults():
+            self._directory.mkdir(parents=True, exist_ok=True)
+            write_archive(self._run_path, "run", header, arrays)
 
     def load(self, templates: list[Position]) -> tuple[int, list[Position], list[Records]] | None:
         """Returns the step, the replicas' positions and the records so far, or None if no state was saved yet."""
-        if not self._state_path.exists():
+        if not os.path.exists(self._state_path):
             if any(self._directory.glob("steps-*.npz")):
                 raise refusal(self._state_path, "is missing, though the folder holds steps")
             return None
@@ -95,8 +106,13 @@ class Checkpoint:
 
     def save(self, step: int, positions: list[Position], blocks: Sequence[Records]) -> None:
         """Writes the steps since the last save, and then the state. Earlier steps are not touched."""
-        if step == self._saved_step:
-            return
+        # Steps without the run and its first state would make a folder that cannot be opened.
+        is_abandoned = self.failure is not None and self._saved_step is None
+        if step != self._saved_step and not is_abandoned:
+            with self._surviving_faults():
+                self._write_steps_and_state(step, positions, blocks)
+
+    def _write_steps_and_state(self, step: int, positions: list[Position], blocks: Sequence[Records]) -> None:
         start = self._saved_step or 0
         unsaved = _last_steps(blocks, step - start)
         for group in ([block for block in unsaved if not block.draws], [block for block in unsaved if block.draws]):
@@ -110,6 +126,17 @@ class Checkpoint:
         arrays = arrays_by_path(positions, "replicas") | arrays_by_path(self._evaluate(_all_chains(positions)), "probe")
         write_archive(self._state_path, "state", {"run_id": self._run_id, "step": step}, arrays)
         self._saved_step = step
+
+    @contextlib.contextmanager
+    def _surviving_faults(self) -> Iterator[None]:
+        try:
+            yield
+            self.failure = None
+        except OSError as error:
+            self.failure = f"{self._directory} could not be written ({error.strerror or error})"
+            if not self._has_warned:
+                self._has_warned = True
+                warnings.warn(f"The checkpoint in {self.failure}. The run goes on.", RuntimeWarning, stacklevel=1)
 
     def _outline(self, state: Any) -> dict[str, Any]:
         return {

@@ -1,0 +1,56 @@
+"""Refusing, before any slow work, what cannot fit in this machine's memory."""
+
+import contextlib
+import math
+import os
+import pathlib
+from collections.abc import Iterable, Sequence
+
+# A step's statistics for one chain, which are joined into new arrays at the end.
+_STATS_BYTES = 2 * 40
+# About how many arrays of the state's size the kernel's results and one step's temporaries come to.
+_STATE_COPIES = 20
+# Stands in where the system does not tell, as on Windows, whose allocations fail at once if they cannot be met.
+_UNKNOWN_MEMORY = 2**40
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def memory_limit() -> int:
+    """The bytes of physical memory, or the container's share of them."""
+    limits = []
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(pathlib.Path(path).read_text()))
+    return min((limit for limit in limits if limit > 0), default=_UNKNOWN_MEMORY)
+
+
+def in_gigabytes(num_bytes: int) -> str:
+    return f"{num_bytes / 1e9:,.1f} GB"
+
+
+def check_memory(what: str, num_bytes: int, cure: str) -> None:
+    if num_bytes > (limit := memory_limit()):
+        raise ValueError(
+            f"{what} would need at least {in_gigabytes(num_bytes)} of memory, and this machine has "
+            f"{in_gigabytes(limit)}. {cure}."
+        )
+
+
+def check_run_size(
+    num_chains: int,
+    num_steps: int,
+    num_draws: int,
+    kept_shapes: Iterable[Sequence[int]] = ((),),
+    state_size: int = 1,
+    itemsize: int = 4,
+) -> None:
+    """The defaults are those of the smallest model, for a check before the real one is known."""
+    numbers = num_draws * sum(math.prod(shape) for shape in kept_shapes) + _STATE_COPIES * state_size
+    check_memory(
+        f"{num_chains:,} chains of {num_draws:,} draws, in {num_steps:,} steps with warm-up,",
+        num_chains * (numbers * itemsize + num_steps * _STATS_BYTES),
+        "Lower num_draws or num_chains. Of a large model, keep fewer variables with `var_names`, or fewer draws "
+        "further apart with `thin`",
+    )
