@@ -33,7 +33,8 @@ SIGNATURES = {
 
 def test_names():
     names = {*SIGNATURES, "AdaptationSettings", "EntropyAdaptiveHMCResults", "Fit"}
-    assert set(eh.__all__) == names == {name for name in vars(eh) if not name.startswith("_")}
+    # A subpackage becomes an attribute once anything imports it.
+    assert set(eh.__all__) == names == {name for name in vars(eh) if not name.startswith("_")} - {"drop_in"}
 
 
 @pytest.mark.parametrize("name", SIGNATURES)
