@@ -28,6 +28,8 @@ SIGNATURES = {
     "preconditioner_name": "results",
     "save_learning": "path source",
     "load_learning": "path",
+    "load_fit": "path",
+    "sample_prior": "model * num_draws=1000 seed=None",
 }
 
 
@@ -67,8 +69,8 @@ def test_fields():
     )
     members = {name for name in [*dir(eh.Fit), *eh.Fit.__annotations__] if not name.startswith("_")}
     assert " ".join(sorted(members)) == (
-        "coords dims draws is_partial learning observed plot_adaptation preconditioner stats summary to_arviz "
-        "warmup_stats warnings"
+        "coords dims draws is_partial learning log_likelihood observed plot_adaptation preconditioner predict save "
+        "stats summary to_arviz warmup_stats warnings"
     )
 
 

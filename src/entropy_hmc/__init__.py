@@ -1,6 +1,7 @@
 """Entropy-adaptive Hamiltonian Monte Carlo for TensorFlow Probability."""
 
-from entropy_hmc._driver.report.fit import Fit
+from entropy_hmc._driver.predictive.simulate import sample_prior
+from entropy_hmc._driver.report.fit import Fit, load_fit
 from entropy_hmc._driver.sample import sample
 from entropy_hmc._driver.storage.learning import load_learning, save_learning
 from entropy_hmc._kernel.kernel import EntropyAdaptiveHMC
@@ -21,9 +22,11 @@ __all__ = [
     "Learning",
     "LowRank",
     "learnt_factor",
+    "load_fit",
     "load_learning",
     "preconditioner_name",
     "sample",
+    "sample_prior",
     "save_learning",
     "trace_stats",
 ]

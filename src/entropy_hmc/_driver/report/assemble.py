@@ -1,16 +1,21 @@
 """From the blocks of a run to a `Fit`."""
 
+import re
+import sys
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
 from entropy_hmc._driver.models.model import Model, flatten_named
+from entropy_hmc._driver.predictive.origin import Origin
 from entropy_hmc._driver.program import step_stats
-from entropy_hmc._driver.report import advice
+from entropy_hmc._driver.report import advice, rounding, verdict
 from entropy_hmc._driver.report.fit import Fit
 from entropy_hmc._driver.report.labels import Labels
+from entropy_hmc._driver.report.wording import Circumstances
 from entropy_hmc._driver.run import Run
 from entropy_hmc._driver.target import TracedModel
 from entropy_hmc._kernel.results import find_learning, preconditioner_name
@@ -23,8 +28,8 @@ def assemble_fit(
     traced: TracedModel,
     options: Mapping[str, Any],
     labels: Labels,
-    reparameterize: bool = False,
-    recentred: Sequence[str] = (),
+    reparameterize: bool = True,
+    recentred: Collection[str] = (),
 ) -> Fit:
     """Builds the fit and checks it. Whatever ends the checks early, the draws are returned.
 
@@ -32,7 +37,7 @@ def assemble_fit(
       run: The run, finished or interrupted.
       written_model: What the user passed to `sample`.
       model: That model behind the driver's interface.
-      traced: Its graph.
+      traced: Its graph, which takes the state of the run's positions.
       options: The kernel's options.
       labels: The user's `coords` and `dims`.
       reparameterize: Whether the sampler was free to re-centre the parts of a joint distribution.
@@ -59,6 +64,7 @@ def assemble_fit(
         preconditioner=preconditioner_name(results[0]),
         coords=labels.coords,
         dims=labels.dims,
+        _origin=Origin(written_model if model.observed else None, run.kept.omitted),
     )
     failure = None if run.checkpoint is None else run.checkpoint.failure
     num_draws = len(fit.stats["accept_prob"])
@@ -70,9 +76,19 @@ def assemble_fit(
     if failure is not None:
         fit.warnings.append(advice.lost_checkpoint(failure))
 
+    def centred() -> Collection[str] | None:
+        if callable(written_model):  # A log density function, whose parts cannot be seen.
+            return None
+        return () if model.centring is None else model.centring.names
+
+    def rounding_noise() -> float:
+        state = tf.nest.map_structure(lambda *shards: tf.concat(shards, 0), *(x.state for x in positions))
+        return rounding.rounding_noise(lambda state: traced(state).log_prob, state)
+
     def checks() -> Iterator[str]:
-        yield from advice.about_draws(fit.draws)
-        yield from advice.about_steps(steps)
+        target = options["target_accept_prob"]
+        circumstances = Circumstances(centred, recentred, reparameterize, None if target is None else float(target))
+        yield from verdict.about_sampling(fit, steps, circumstances, rounding_noise)
         is_fresh_flow = fit.preconditioner == "flow" and options["warm_start"] is None
         yield from advice.about_warm_up(results, run.num_warmup_steps, is_fresh_flow)
         dimension = sum(int(np.prod(shape)) for shape in traced.value_shapes.values())
@@ -88,9 +104,21 @@ def assemble_fit(
 
 def issue_warnings(fit: Fit) -> Fit:
     """Issues the fit's warnings at the caller of `sample`."""
+    caller = sys._getframe(1).f_back
+    module = "" if caller is None else str(caller.f_globals.get("__name__"))
     for text in fit.warnings:
         warnings.warn(text, stacklevel=3)
+        if not _is_ignored(text, module):
+            fit._shown.add(text)
     return fit
+
+
+def _is_ignored(text: str, module: str) -> bool:
+    """Whether the user's filters hide this warning."""
+    for action, message, category, modules, _ in warnings.filters:
+        if issubclass(UserWarning, category) and re.match(message or "", text) and re.match(modules or "", module):
+            return action == "ignore"
+    return False
 
 
 def _thinned(steps: Mapping[str, np.ndarray], thin: int) -> dict[str, np.ndarray]:

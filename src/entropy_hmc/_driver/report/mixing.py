@@ -1,0 +1,134 @@
+"""R-hat, effective sample sizes and Monte Carlo errors of Vehtari et al. (2021), for many scalars at once.
+
+The values are ArviZ's, which computes one scalar at a time and is too slow for a large model.
+"""
+
+import functools
+import math
+import statistics
+
+import numpy as np
+
+# Each half of a chain needs two draws for a variance.
+MIN_DRAWS = 4
+DIAGNOSTIC_NAMES = ("mcse_mean", "mcse_sd", "ess_bulk", "ess_tail", "r_hat")
+QUANTILES = {"q5": 0.05, "q50": 0.5, "q95": 0.95}
+
+
+def describe(x: np.ndarray, is_varying: np.ndarray) -> dict[str, np.ndarray]:
+    """Returns the summary's columns for draws [scalar, chain, draw], with NaN where a diagnostic is not defined.
+
+    "tau_within" is the longer autocorrelation time of the two series behind R-hat, with each chain taken around its own
+    mean. It tells how far R-hat lies above 1 by chance.
+    """
+    table = _estimates(x.reshape(len(x), x.shape[1] * x.shape[2]))
+    diagnostics = {name: np.full(len(x), np.nan) for name in (*DIAGNOSTIC_NAMES, "tau_within")}
+    if x.shape[-1] >= MIN_DRAWS and is_varying.any():
+        for name, column in _diagnose(x[is_varying], {key: y[is_varying] for key, y in table.items()}).items():
+            diagnostics[name][is_varying] = column
+    return table | diagnostics
+
+
+def chance_r_hat(tau_within: np.ndarray, num_chains: int, num_draws: int, probability: float) -> np.ndarray:
+    """The R-hat that chains in equilibrium exceed with this probability.
+
+    The variance of the half chains' means is a scaled chi-square, whose quantile is Wilson and Hilferty's.
+    """
+    ninth = 2 / (9 * (2 * num_chains - 1))
+    factor = (1 - ninth - statistics.NormalDist().inv_cdf(probability) * np.sqrt(ninth)) ** 3
+    return np.sqrt(1 + (factor * np.maximum(tau_within, 1) - 1) / (num_draws // 2))
+
+
+def _estimates(pooled: np.ndarray) -> dict[str, np.ndarray]:
+    table = {"mean": pooled.mean(1), "sd": pooled.std(1, ddof=min(1, pooled.shape[1] - 1))}
+    ordered = np.sort(pooled)
+    for name, share in QUANTILES.items():
+        position = share * (pooled.shape[1] - 1)
+        below, above = ordered[:, math.floor(position)], ordered[:, math.ceil(position)]
+        between = np.where(below == above, below, below + position % 1 * (above - below))
+        table[name] = np.where(np.isnan(ordered[:, -1]), np.nan, between)
+    return table
+
+
+def _diagnose(x: np.ndarray, estimates: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    halves, sd = _split(x), estimates["sd"]
+    deviations = (x - estimates["mean"][:, None, None]) / sd[:, None, None]
+    squares = deviations**2
+    scores, median = _normal_scores(halves)
+    bulk, folded = _Series(scores), _Series(_normal_scores(np.abs(halves - median[:, None, None]))[0])
+    return {
+        "mcse_mean": sd / np.sqrt(_Series(_split(deviations)).ess()),
+        "mcse_sd": sd * np.sqrt(squares.var((1, 2)) / _Series(_split(squares)).ess() / squares.mean((1, 2)) / 4),
+        "ess_bulk": bulk.ess(),
+        "ess_tail": np.minimum(*(_Series(halves <= estimates[q][:, None, None]).ess() for q in ("q5", "q95"))),
+        "r_hat": np.fmax(bulk.r_hat(), folded.r_hat()),
+        "tau_within": np.fmax(bulk.tau_within(), folded.tau_within()),
+    }
+
+
+class _Series:
+    """The moments of series [scalar, half chain, draw] of order one, for which float32 is ample."""
+
+    def __init__(self, series: np.ndarray) -> None:
+        _, self._count, self._length = series.shape
+        means = series.mean(-1, keepdims=True)
+        padded = 1 << (2 * self._length - 1).bit_length()
+        spectrum = np.fft.rfft((series - means).astype(np.float32), padded)
+        power = (spectrum.real**2 + spectrum.imag**2).mean(1, dtype=np.float64)
+        self._covariance = np.fft.irfft(power, padded)[:, : self._length] / self._length
+        self._within = self._covariance[:, :1] * self._length / (self._length - 1)
+        self._total = self._covariance[:, :1] + means.var(1, ddof=1)
+
+    def r_hat(self) -> np.ndarray:
+        return np.sqrt(self._total / self._within)[:, 0]
+
+    def ess(self) -> np.ndarray:
+        size = self._count * self._length
+        tau = _geyer_time(1 - (self._within - self._covariance) / self._total)
+        return np.where(self._total[:, 0] > 0, size / np.maximum(tau, 1 / np.log10(size)), size)
+
+    def tau_within(self) -> np.ndarray:
+        return _geyer_time(self._covariance / self._covariance[:, :1])
+
+
+def _geyer_time(correlation: np.ndarray) -> np.ndarray:
+    """Sums the pairs of successive autocorrelations while they are positive, each capped by the one before."""
+    correlation[:, 0] = 1
+    last = max((correlation.shape[1] - 3) // 2, 0)
+    even = correlation[:, : 2 * last + 2 : 2]
+    pairs = even + correlation[:, 1 : 2 * last + 2 : 2]
+    is_summed = np.logical_and.accumulate(pairs[:, :last] > 0, 1)
+    total = (np.minimum.accumulate(pairs[:, :last], 1) * is_summed).sum(1)
+    stop = np.arange(len(pairs)), is_summed.sum(1)
+    return 2 * total - 1 + np.where((even[stop] > 0) | (pairs[stop] >= 0), even[stop], 0)
+
+
+def _split(x: np.ndarray) -> np.ndarray:
+    """Each half of a chain becomes a chain. An odd draw in the middle is left out."""
+    half = x.shape[-1] // 2
+    if x.shape[-1] % 2:
+        x = np.delete(x, half, -1)
+    return x.reshape(len(x), -1, half)
+
+
+def _normal_scores(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the normal quantiles of each scalar's ranks, and its median. Ties share their mean rank."""
+    pooled = x.reshape(len(x), -1)
+    size = pooled.shape[1]
+    order = (np.argsort(pooled) + size * np.arange(len(x))[:, None]).ravel()
+    ordered = pooled.ravel()[order]
+    is_new = np.ones(len(ordered), bool)
+    is_new[1:] = ordered[1:] != ordered[:-1]
+    is_new[::size] = True
+    firsts = np.flatnonzero(is_new)
+    lengths = np.diff(firsts, append=len(ordered))
+    scores = np.empty(len(ordered))
+    scores[order] = np.repeat(_score_table(size)[2 * (firsts % size) + lengths - 1], lengths)
+    return scores.reshape(x.shape), ordered.reshape(pooled.shape)[:, [(size - 1) // 2, size // 2]].mean(1)
+
+
+@functools.lru_cache(1)
+def _score_table(size: int) -> np.ndarray:
+    """Blom's scores of the ranks 1, 1.5, 2 and so on."""
+    shares = (np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4)
+    return np.fromiter(map(statistics.NormalDist().inv_cdf, shares), float, len(shares))
