@@ -1,20 +1,35 @@
-"""The quick-start notebook runs, and shows a bar, a table and plots."""
+"""The notebooks run, and show their bars, tables and plots."""
 
 import pathlib
 
 import nbclient
 import nbformat
+import pytest
 
-NOTEBOOK = pathlib.Path(__file__).parents[2] / "examples" / "quickstart.ipynb"
+EXAMPLES = pathlib.Path(__file__).parents[2] / "examples"
+
+pytestmark = pytest.mark.slow
+
+
+def outputs_of(name, folder, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbformat.read(EXAMPLES / name, 4)
+    assert not any(cell.get("outputs") for cell in notebook.cells), "Commit the notebook without its outputs."
+    nbclient.execute(notebook, cwd=folder, timeout=900)
+    nbformat.write(notebook, folder / name)
+    return [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
 
 
 def test_the_quick_start_runs(tmp_path, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = nbformat.read(NOTEBOOK, 4)
-    assert not any(cell.get("outputs") for cell in notebook.cells), "Commit the notebook without its outputs."
-    nbclient.execute(notebook, cwd=tmp_path, timeout=900)
-    nbformat.write(notebook, tmp_path / NOTEBOOK.name)
-    shown = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])]
+    shown = outputs_of("quickstart.ipynb", tmp_path, monkeypatch)
     assert sum("application/vnd.jupyter.widget-view+json" in data for data in shown) == 2
     assert sum("r_hat" in data.get("text/html", "") for data in shown) == 2
     assert sum("image/png" in data for data in shown) == 2
+
+
+def test_the_workflow_runs_from_prior_check_to_saved_fit(tmp_path, monkeypatch):
+    shown = outputs_of("workflow.ipynb", tmp_path, monkeypatch)
+    fit, comparison, reloaded = (data["text/html"] for data in shown if "<table" in data.get("text/html", ""))
+    assert "no warnings" in fit and "intercept[Aitkin]" in fit and "intercept[Aitkin]" in reloaded
+    assert comparison.index("multilevel") < comparison.index("pooled")
+    assert sum("image/png" in data for data in shown) == 4
