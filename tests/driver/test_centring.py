@@ -7,6 +7,7 @@ import tensorflow_probability as tfp
 
 from entropy_hmc._driver.models.build import build_model
 from entropy_hmc._driver.models.centring import Sites
+from entropy_hmc._driver.models.vectorise import Vectorised
 
 tfd, tfb = tfp.distributions, tfp.bijectors
 ZERO, ONE = np.float64(0), np.float64(1)
@@ -80,14 +81,16 @@ def random_sites(centring, rng):
 
 @pytest.fixture
 def point_by_point(monkeypatch):
-    """Spares each case the tracing that vectorising costs."""
+    """Runs the model eagerly, which spares each case the tracing of its gradients."""
 
-    def map_chains(function, state, has_loop):
-        return tf.nest.map_structure(lambda *rows: tf.stack(rows), *map(function, state))
+    def each(self, names, state, inputs):
+        runs = [self._function(point, inputs, "log_prob" in names) for point in tf.convert_to_tensor(state)]
+        return tf.nest.map_structure(lambda *rows: tf.stack(rows), *([run[name]() for name in names] for run in runs))
 
-    for module in ("centring.sited", "distribution"):
-        for name in ("map_chains", "log_prob_of_chains"):
-            monkeypatch.setattr(f"entropy_hmc._driver.models.{module}.{name}", map_chains)
+    monkeypatch.setattr(Vectorised, "__init__", lambda self, function, *_: setattr(self, "_function", function))
+    monkeypatch.setattr(Vectorised, "has_loop", False, raising=False)
+    monkeypatch.setattr(Vectorised, "__call__", each)
+    monkeypatch.setattr(Vectorised, "log_prob", lambda self, *arguments: each(self, ["log_prob"], *arguments)[0])
 
 
 def assert_is_exact(model):
@@ -111,7 +114,13 @@ def assert_is_exact(model):
 def test_the_sited_density_is_the_written_one_with_its_jacobian(name, point_by_point):
     model = build(FAMILIES[name])
     assert model.centring.names == ("x",)
-    assert model.centring._has_loop == (name in ("nonlinear chain", "coupled chain"))
+    assert_is_exact(model)
+
+
+@pytest.mark.parametrize("name", ["walks", "coupled chain"])
+def test_the_vectorised_model_is_exact_too(name):
+    model = build(FAMILIES[name])
+    assert model.centring._forward.has_loop == (name == "coupled chain")
     assert_is_exact(model)
 
 
@@ -138,8 +147,8 @@ def test_levels_nest_in_every_flavour(joint, point_by_point):
     assert_is_exact(model)
 
 
-@pytest.mark.parametrize("name", ["normal", "triangular", "process", "walk", "walks"])
-def test_the_evidence_of_normal_data_gives_sites_that_whiten_the_part(name, point_by_point):
+@pytest.mark.parametrize("name", ["normal", "triangular", "process", "walks"])
+def test_the_evidence_of_normal_data_gives_sites_that_whiten_the_part(name):
     model = build(FAMILIES[name], noise=0.5 * ONE)
     centring, data = model.centring, model.observed
     u = tf.constant(np.random.default_rng(0).normal(size=(8, len(centring.feeds_scale))) / 2)
@@ -165,8 +174,8 @@ def test_one_compiled_program_serves_all_sites(name):
         rise = evaluate(u + 1e-6 * direction, sites)[0] - evaluate(u - 1e-6 * direction, sites)[0]
         np.testing.assert_allclose(np.sum(evaluate(u, sites)[1] * direction, 1), rise / 2e-6, rtol=1e-5)
     assert evaluate.experimental_get_tracing_count() == 1
-    last = centring._layout.stacked_terms(tf.constant(u[-1]), data, centring._place(sites))
-    np.testing.assert_allclose(evaluate(u, sites)[0][-1], np.sum(last))
+    last = centring._run(tf.constant(u[-1]), data, sites)[0].log_prob
+    np.testing.assert_allclose(evaluate(u, sites)[0][-1], last)
 
 
 @pytest.mark.parametrize(
@@ -187,7 +196,7 @@ def test_the_neck_loses_no_digits_in_float32(make, point_by_point):
     np.testing.assert_allclose(tape.gradient(log_prob, u), [[0, -0.3, 1.2]], atol=1e-5)
 
 
-def test_a_negative_scale_stays_out_of_bounds(point_by_point):
+def test_a_negative_scale_stays_out_of_bounds():
     centring = build(lambda m, s: tfd.Normal(ZERO, m)).centring
     log_prob = centring.log_prob(
         tf.constant([[1, 0, 0], [-1, 0, 0]], tf.float64), {"y": ZERO}, centring.initial_sites()

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._driver.models.model import DEFAULT_NUM_CHAINS, Data, flatten_named
-from entropy_hmc._driver.models.vectorise import PointDensity, log_prob_of_chains
+from entropy_hmc._driver.models.vectorise import Outputs, Vectorised, gradient_of
 
 
 class DensityModel:
@@ -43,12 +43,12 @@ class DensityModel:
             shape = [self.num_chains, *part.shape[rank:]]
             return tf.reshape(part, shape) if rank else tf.broadcast_to(part, shape)
 
-        self._has_loop = not rank and PointDensity(lambda point, _: self._call(point), state, {}).has_loop
+        self._vectorised = None if rank else Vectorised(self._outputs, state, {})
         self._start = tf.nest.map_structure(with_one_chain_axis, state)
 
     def log_prob(self, state: Any, observed: Data) -> tf.Tensor:
-        if not self._chain_shape:
-            return log_prob_of_chains(self._call, state, self._has_loop)
+        if self._vectorised is not None:
+            return self._vectorised.log_prob(state, {})
         num_chains = tf.nest.flatten(state)[0].shape[0]
         state = tf.nest.map_structure(lambda x: tf.reshape(x, [-1, *self._chain_shape[1:], *x.shape[1:]]), state)
         # This also restores the static shape, which tf.numpy_function loses.
@@ -66,6 +66,10 @@ class DensityModel:
 
     def explain_bad_start(self, state: Any) -> str:
         return "The log density or its gradient is not finite at `initial_state`. Start inside the support."
+
+    def _outputs(self, point: Any, observed: Data, with_density: bool) -> Outputs:
+        value = tf.reshape(self._call(point), [])
+        return {"log_prob": lambda: value, "gradient": lambda: gradient_of(value, tf.nest.flatten(point))}
 
     def _call(self, state: Any) -> tf.Tensor:
         if isinstance(state, Mapping):

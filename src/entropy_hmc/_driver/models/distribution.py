@@ -16,7 +16,7 @@ from entropy_hmc._driver.models.constraints import support_bijector
 from entropy_hmc._driver.models.layout import Layout
 from entropy_hmc._driver.models.model import DEFAULT_NUM_CHAINS, Centring, Data, flatten_named
 from entropy_hmc._driver.models.values import as_tensor, by_dotted_name, check_observed_shape
-from entropy_hmc._driver.models.vectorise import PointDensity, log_prob_of_chains, map_chains
+from entropy_hmc._driver.models.vectorise import Outputs, Vectorised, gradient_of
 from entropy_hmc._driver.models.walk import walk
 from entropy_hmc._driver.tracing import fresh_function
 
@@ -45,29 +45,24 @@ class DistributionModel:
         self._initial_values = self._read_initial_state(initial_state)
         self.has_initial_state = bool(self._initial_values)
         self.num_chains = self._count_chains(num_chains)
-        self._point_density = PointDensity(self._layout.stacked_terms, tf.zeros(self._size, self._dtype), self.observed)
+        self._vectorised = Vectorised(self._outputs, tf.zeros(self._size, self._dtype), self.observed)
         self._batch_verdicts: dict[int, bool] = {}
 
     def log_prob(self, state: tf.Tensor, observed: Data) -> tf.Tensor:
-        if self._point_density.has_loop and self._takes_batches(state.shape[0]):
-            return tf.reduce_sum(self._layout.stacked_terms(state, observed), -1)
-        return log_prob_of_chains(
-            lambda point: tf.reduce_sum(self._layout.stacked_terms(point, observed)),
-            state,
-            self._point_density.has_loop,
-        )
+        if self._vectorised.has_loop and self._takes_batches(state.shape[0]):
+            return tf.reduce_sum(self._stacked_terms(state, observed), -1)
+        return self._vectorised.log_prob(state, observed)
 
     def constrain(self, state: tf.Tensor, observed: Data) -> dict[str, tf.Tensor]:
-        return map_chains(lambda point: self._layout.values(point, observed), state, self._point_density.has_loop)
+        (values,) = self._vectorised(("values",), state, observed)
+        return {name: values[name] for name in self._layout.shapes}
 
     @functools.cached_property
     def centring(self) -> Centring | None:
         if len(self._layout.latents) == 1:
             return None
         found = survey(self._layout, self.observed)
-        return (
-            SitedModel(self._layout, found, self._point_density.has_loop, self._takes_batches) if found.names else None
-        )
+        return SitedModel(self._layout, found, self.observed, self._takes_batches) if found.names else None
 
     def propose_start(self, rng: np.random.Generator, attempt: int) -> tf.Tensor | None:
         if attempt == (len(RETRY_WIDTHS) if self._initial_values else MAX_START_ATTEMPTS):
@@ -89,7 +84,8 @@ class DistributionModel:
             return None
 
     def explain_bad_start(self, state: tf.Tensor) -> str:
-        names = [name for name, term in self._layout.terms(state[0], self.observed).items() if not np.isfinite(term)]
+        terms = self._layout.run(state[0], self.observed).terms
+        names = [name for name, term in terms.items() if not np.isfinite(term)]
         if not names:
             return (
                 "The log density is finite but its gradient is not. Look for a square root or norm at zero, or a "
@@ -100,12 +96,24 @@ class DistributionModel:
             "values lie in its support and that the arrays it depends on hold no NaN, or give `initial_state`."
         )
 
+    def _outputs(self, point: tf.Tensor, observed: Data, with_density: bool) -> Outputs:
+        run = self._layout.run(point, observed, with_density=with_density)
+        return {
+            "terms": lambda: tf.stack(list(run.terms.values())),
+            "log_prob": lambda: run.log_prob,
+            "gradient": lambda: gradient_of(run.log_prob, [point]),
+            "values": run.values,
+        }
+
+    def _stacked_terms(self, state: tf.Tensor, observed: Data) -> tf.Tensor:
+        return self._layout.run(state, observed).stacked_terms()
+
     def _takes_batches(self, num_chains: int) -> bool:
         """Whether the model, given this many points at once, has the same terms at each as it has given one."""
         if num_chains not in self._batch_verdicts:
             with tf.init_scope():
                 points = tf.constant(np.random.default_rng(0).uniform(-1, 1, (num_chains, self._size)), self._dtype)
-                verdict = self._point_density.agrees_with(self._layout.stacked_terms, points, self.observed)
+                verdict = self._vectorised.agrees_with(self._stacked_terms, points, self.observed)
             self._batch_verdicts[num_chains] = verdict
         return self._batch_verdicts[num_chains]
 
@@ -170,9 +178,10 @@ class DistributionModel:
 
     def _with_initial_values(self, point: tf.Tensor, chain: int) -> tf.Tensor:
         values = {k: x if x.shape == self._layout.shapes[k] else x[chain] for k, x in self._initial_values.items()}
+        coordinates = self._layout.split(point)
 
         def choose(name: str, part: tfd.Distribution, bijector: tfp.bijectors.Bijector) -> Any:
-            leaves = flatten_named(bijector.forward(self._layout.latents[name].read(point)), name)
+            leaves = flatten_named(bijector.forward(coordinates[name]), name)
             leaves = {key: tf.cast(values.get(key, leaf), leaf.dtype) for key, leaf in leaves.items()}
             return _pack_named(part.dtype, leaves, name)
 
@@ -188,18 +197,18 @@ class DistributionModel:
 
     def _unconstrain(self, choose: Callable[..., Any], observed: Data) -> tf.Tensor:
         """Returns the point at which each latent part has the value `choose(name, part, bijector)`."""
-        pieces: list[tf.Tensor] = []
+        coordinates: dict[str, Any] = {}
 
         def visit(name: str, part: tfd.Distribution) -> Any:
             if name not in self._layout.latents:
                 return observed[name] if name in observed else part.mean()
             bijector = support_bijector(name, part)
             value = choose(name, part, bijector)
-            pieces.extend(tf.cast(tf.reshape(x, [-1]), self._dtype) for x in tf.nest.flatten(bijector.inverse(value)))
+            coordinates[name] = bijector.inverse(value)
             return value
 
         walk(self._layout.distribution, visit)
-        return tf.concat(pieces, 0)
+        return self._layout.join(coordinates)
 
 
 def _pack_named(structure: Any, leaves: dict[str, tf.Tensor], name: str) -> Any:

@@ -1,5 +1,6 @@
 """Where each latent part lies in the flat unconstrained point, and the model's values and density at such a point."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,14 +9,14 @@ import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._driver.models.constraints import support_bijector
+from entropy_hmc._driver.models.densities import log_prob_terms
+from entropy_hmc._driver.models.families import family
 from entropy_hmc._driver.models.model import Data, flatten_named
 from entropy_hmc._driver.models.walk import walk
 
 # `place(name, part, coordinates)` gives a latent part's unconstrained value and that value's log density, or None for
 # a density that is the part's own.
 Place = Callable[[str, tfd.Distribution, Any], tuple[Any, tf.Tensor | None]]
-# `record(name, part, value, pieces)` sees every part. `pieces()` gives tensors that add up to its log density.
-Record = Callable[[str, tfd.Distribution, Any, Callable[[], list[tf.Tensor]]], Any]
 
 
 class Slot(NamedTuple):
@@ -26,11 +27,11 @@ class Slot(NamedTuple):
     dtype: tf.DType
 
     @property
-    def span(self) -> slice:
-        return slice(self.offset, self.offset + math.prod(self.shape))
+    def size(self) -> int:
+        return math.prod(self.shape)
 
-    def read(self, point: tf.Tensor) -> tf.Tensor:
-        return tf.cast(tf.reshape(point[..., self.span], [*point.shape[:-1], *self.shape]), self.dtype)
+    def shaped(self, entries: tf.Tensor) -> tf.Tensor:
+        return tf.cast(tf.reshape(entries, [*entries.shape[:-1], *self.shape]), self.dtype)
 
 
 class Latent(NamedTuple):
@@ -39,14 +40,53 @@ class Latent(NamedTuple):
 
     @property
     def size(self) -> int:
-        return sum(math.prod(slot.shape) for slot in self.slots)
+        return sum(slot.size for slot in self.slots)
 
     @property
     def span(self) -> slice:
         return slice(self.slots[0].offset, self.slots[0].offset + self.size)
 
-    def read(self, point: tf.Tensor) -> Any:
-        return tf.nest.pack_sequence_as(self.template, [slot.read(point) for slot in self.slots])
+
+class Visit(NamedTuple):
+    """One part in a run of the model."""
+
+    part: tfd.Distribution
+    value: Any
+    pieces: list[tf.Tensor]  # They add up to its log density, Jacobians included.
+
+
+class Run:
+    """The model at one point."""
+
+    def __init__(self, visits: dict[str, Visit], point: tf.Tensor, names: list[str]) -> None:
+        self.visits = visits
+        self._point = point
+        self._names = names
+
+    def values(self) -> dict[str, tf.Tensor]:
+        """Returns the values that the user sees."""
+        values = {k: x for name, visit in self.visits.items() for k, x in flatten_named(visit.value, name).items()}
+        return {name: values[name] for name in self._names}
+
+    @functools.cached_property
+    def terms(self) -> dict[str, tf.Tensor]:
+        """Each part's share of the log density."""
+        totals = {name: [self._total(piece) for piece in visit.pieces] for name, visit in self.visits.items()}
+        return {name: sum(pieces[1:], pieces[0]) for name, pieces in totals.items() if pieces}
+
+    def stacked_terms(self) -> tf.Tensor:
+        return tf.stack([tf.broadcast_to(term, self._point.shape[:-1]) for term in self.terms.values()], -1)
+
+    @functools.cached_property
+    def log_prob(self) -> tf.Tensor:
+        """At a single point."""
+        return tf.add_n(list(self.terms.values()))
+
+    def _total(self, piece: tf.Tensor) -> tf.Tensor:
+        piece, first = tf.cast(piece, self._point.dtype), self._point.shape.rank - 1
+        if piece.shape.rank == 0:
+            return piece
+        return tf.reduce_sum(piece, list(range(1, piece.shape.rank)) if first else None)
 
 
 def as_written(name: str, part: tfd.Distribution, coordinates: Any) -> tuple[Any, None]:
@@ -62,7 +102,7 @@ class Layout:
         self.shapes: dict[str, tuple[int, ...]] = {}  # Of the values that the user sees, derived ones included.
         self.size = 0
 
-    @property
+    @functools.cached_property
     def dtype(self) -> tf.DType:
         return max((slot.dtype for part in self.latents.values() for slot in part.slots), key=lambda d: d.size)
 
@@ -75,56 +115,49 @@ class Layout:
         self.shapes.update({key: tuple(leaf.shape) for key, leaf in flatten_named(value, name).items()})
         return value
 
-    def run(self, point: tf.Tensor, observed: Data, record: Record, place: Place = as_written) -> None:
-        """Runs the model once at `point`."""
+    def split(self, point: tf.Tensor) -> dict[str, Any]:
+        """Returns each latent part's coordinates. The gradient of one split is one concatenation."""
+        pieces = iter(tf.split(point, [slot.size for part in self.latents.values() for slot in part.slots], -1))
+        return {
+            name: tf.nest.pack_sequence_as(part.template, [slot.shaped(next(pieces)) for slot in part.slots])
+            for name, part in self.latents.items()
+        }
+
+    def join(self, parts: dict[str, Any], batch_shape: tuple[int, ...] = ()) -> tf.Tensor:
+        """Undoes `split`."""
+        tensors = tf.nest.flatten([parts[name] for name in self.latents])
+        return tf.concat([tf.reshape(tf.cast(x, self.dtype), [*batch_shape, -1]) for x in tensors], -1)
+
+    def run(self, point: tf.Tensor, observed: Data, place: Place = as_written, with_density: bool = True) -> Run:
+        """Runs the model once at `point`.
+
+        A part's density is taken before the model goes on, since a function within it may read a name that is reused.
+        """
+        coordinates, is_one = self.split(point), point.shape.rank == 1
+        visits: dict[str, Visit] = {}
+
+        def latent(name: str, part: tfd.Distribution) -> Visit:
+            bijector = support_bijector(name, part)
+            free, log_prob = place(name, part, coordinates[name])
+            value = bijector.forward(free)
+            if log_prob is not None or not with_density:
+                return Visit(part, value, [] if log_prob is None else [log_prob])
+            pieces = [log_prob_terms(part, value, is_one)]
+            if family(bijector) != "Identity":
+                ranks = tf.nest.map_structure(lambda tensor: tensor.shape.rank - point.shape.rank + 1, free)
+                pieces.append(bijector.forward_log_det_jacobian(free, event_ndims=ranks))
+            return Visit(part, value, pieces)
 
         def visit(name: str, part: tfd.Distribution) -> Any:
             if name in observed:
-                record(name, part, observed[name], lambda: [part.log_prob(observed[name])])
-                return observed[name]
-            if name not in self.latents:
-                value = part.mean()
-                record(name, part, value, list)
-                return value
-            bijector = support_bijector(name, part)
-            free, log_prob = place(name, part, self.latents[name].read(point))
-            value = bijector.forward(free)
-
-            def pieces() -> list[tf.Tensor]:
-                if log_prob is not None:
-                    return [log_prob]
-                ranks = tf.nest.map_structure(lambda tensor: tensor.shape.rank - point.shape.rank + 1, free)
-                return [part.log_prob(value), bijector.forward_log_det_jacobian(free, event_ndims=ranks)]
-
-            record(name, part, value, pieces)
-            return value
+                pieces = [log_prob_terms(part, observed[name], is_one)] if with_density else []
+                visits[name] = Visit(part, observed[name], pieces)
+            else:
+                visits[name] = latent(name, part) if name in self.latents else Visit(part, part.mean(), [])
+            return visits[name].value
 
         walk(self.distribution, visit)
-
-    def values(self, point: tf.Tensor, observed: Data, place: Place = as_written) -> dict[str, tf.Tensor]:
-        """Returns the values that the user sees."""
-        values: dict[str, tf.Tensor] = {}
-        self.run(point, observed, lambda name, _, value, __: values.update(flatten_named(value, name)), place)
-        return {name: values[name] for name in self.shapes}
-
-    def terms(self, point: tf.Tensor, observed: Data, place: Place = as_written) -> dict[str, tf.Tensor]:
-        """Returns each part's share of the log density, Jacobians included."""
-        terms = {}
-
-        def total(piece: tf.Tensor) -> tf.Tensor:
-            piece = tf.cast(piece, point.dtype)
-            return tf.reduce_sum(piece, None if point.shape.rank == 1 else list(range(1, piece.shape.rank)))
-
-        def record(name: str, part: tfd.Distribution, value: Any, pieces: Callable[[], list[tf.Tensor]]) -> None:
-            if totals := [total(piece) for piece in pieces()]:
-                terms[name] = sum(totals[1:], totals[0])
-
-        self.run(point, observed, record, place)
-        return terms
-
-    def stacked_terms(self, point: tf.Tensor, observed: Data, place: Place = as_written) -> tf.Tensor:
-        terms = self.terms(point, observed, place).values()
-        return tf.stack([tf.broadcast_to(term, point.shape[:-1]) for term in terms], -1)
+        return Run(visits, point, list(self.shapes))
 
     def _add_latent(self, name: str, part: tfd.Distribution) -> Any:
         bijector = support_bijector(name, part)

@@ -18,7 +18,6 @@ from entropy_hmc._driver.tracing import fresh_function
 class Survey(NamedTuple):
     names: tuple[str, ...]  # The latent parts whose location or scale depends on other latent parts.
     affine_chains: frozenset[str]
-    has_loop: bool  # Whether the map of some chain is a loop.
     feeds_scale: np.ndarray  # [d]
 
 
@@ -40,13 +39,12 @@ def survey(layout: Layout, observed: Data) -> Survey:
         sources.update({tensor.name: name for tensor in tf.nest.flatten(free)})
         return free, None
 
-    def record(name: str, part: tfd.Distribution, value: Any, _: Any) -> None:
-        if parents and name in observed and (core := read_step(unwrap(part).core)) is not None:
-            scales.extend(core.scales())
-
     def trace(point: tf.Tensor, observed: Data) -> tf.Tensor:
         """Returns the slope of a random sum of the scales, if it takes that to tell a part's elements apart."""
-        layout.run(point, observed, record, place)
+        visits = layout.run(point, observed, place, with_density=False).visits
+        for name in observed if parents else ():
+            if (core := read_step(unwrap(visits[name].part).core)) is not None:
+                scales.extend(core.scales())
         feeders.update(sources_of(scales, sources))
         if not parents or all(layout.latents[name].size == 1 for name in feeders):
             return tf.ones_like(point)
@@ -67,4 +65,4 @@ def survey(layout: Layout, observed: Data) -> Survey:
                 feeders.add(parent)
                 feeds_scale[layout.latents[parent].span] = True
     affine_chains = frozenset(name for name, is_affine in chains.items() if is_affine)
-    return Survey(tuple(parents), affine_chains, not all(chains.values()), feeds_scale)
+    return Survey(tuple(parents), affine_chains, feeds_scale)

@@ -1,0 +1,63 @@
+"""Looking inside the functions that a graph calls, as TFP's beta function and Gaussian processes make it do."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import tensorflow as tf
+
+CALL = "PartitionedCall"
+
+
+class Body(NamedTuple):
+    graph: tf.Graph
+    inputs: list[tf.Tensor]
+    outputs: list[tf.Tensor]
+
+
+def is_plain(graph: tf.Graph) -> bool:
+    """Whether the graph has no state, no side effects, no loops and no branches."""
+    kinds = {op.type for op in graph.get_operations()}
+    if CALL in kinds:
+        kinds = operation_kinds(graph) - {CALL}
+    definitions = [graph.op_def_for_type(kind) for kind in kinds if hasattr(tf.raw_ops, kind)]
+    has_body = any("func" in attribute.type for definition in definitions for attribute in definition.attr)
+    return len(definitions) == len(kinds) and not has_body and not any(x.is_stateful for x in definitions)
+
+
+def operation_kinds(graph: tf.Graph) -> set[str]:
+    """Those of its inner functions too."""
+    definition = graph.as_graph_def()
+    bodies = [definition.node, *(function.node_def for function in definition.library.function)]
+    return {node.op for body in bodies for node in body}
+
+
+def read_body(name: str, library: Any, shapes: Sequence[list[int]]) -> Body:
+    """Builds the graph of a function in a `FunctionDefLibrary`, for inputs of these shapes."""
+    function = next(entry for entry in library.function if entry.signature.name == name)
+    graph, definition = tf.Graph(), tf.compat.v1.GraphDef(versions={"producer": tf.version.GRAPH_DEF_VERSION})
+    nodes = {node.name: node for node in function.node_def}
+    if any(node.op == CALL for node in nodes.values()):
+        definition.library.CopyFrom(library)
+    for argument, shape in zip(function.signature.input_arg, shapes, strict=True):
+        placeholder = definition.node.add(name=argument.name, op="Placeholder")
+        placeholder.attr["dtype"].type = argument.type
+        placeholder.attr["shape"].shape.CopyFrom(tf.TensorShape(shape).as_proto())
+    for node in nodes.values():
+        edges = [_tensor_name(edge, nodes, graph) for edge in node.input if not edge.startswith("^")]
+        attributes = {key: value for key, value in node.attr.items() if not key.startswith("_")}
+        definition.node.add(name=node.name, op=node.op, input=edges, attr=attributes)
+    with graph.as_default():
+        tf.graph_util.import_graph_def(definition, name="")
+    inputs = [argument.name for argument in function.signature.input_arg]
+    outputs = [function.ret[argument.name] for argument in function.signature.output_arg]
+    tensors = ([graph.get_tensor_by_name(_tensor_name(x, nodes, graph)) for x in xs] for xs in (inputs, outputs))
+    return Body(graph, *tensors)
+
+
+def _tensor_name(edge: str, nodes: Mapping[str, Any], graph: tf.Graph) -> str:
+    """A function says "node:output:index" where a graph numbers all of a node's outputs in a row."""
+    if ":" not in edge:
+        return f"{edge}:0"
+    node, output, index = edge.split(":")
+    outputs = [argument.name for argument in graph.op_def_for_type(nodes[node].op).output_arg]
+    return f"{node}:{outputs.index(output) + int(index)}"
