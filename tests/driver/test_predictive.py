@@ -129,8 +129,12 @@ def named(likelihood, flavour=tfd.JointDistributionNamed):
     return flavour({"y": lambda mu: likelihood(mu), "mu": tfd.Normal(ZERO, 1)})
 
 
+def through_loop(mu):
+    return tfd.Normal(tf.scan(lambda total, _: total + mu / 4, tf.range(4), 0 * mu)[-1], 1)
+
+
 def through_numpy(mu):
-    return tfd.Normal(tf.reshape(tf.numpy_function(np.copy, [mu], tf.float64), []), 1)
+    return through_loop(tf.reshape(tf.numpy_function(np.copy, [mu], tf.float64), []))
 
 
 TABLE = normal(2, 3)
@@ -142,6 +146,7 @@ FLAVOURS = {
     ),
     "repeated": lambda: named(lambda mu: tfd.Normal(mu, 1), tfd.JointDistributionNamedAutoBatched),
     "broadcast": lambda: named(lambda mu: tfd.Normal(mu * np.ones((2, 1)), 1)),
+    "with a loop": lambda: named(through_loop),
     "beyond XLA": lambda: named(through_numpy),
 }
 

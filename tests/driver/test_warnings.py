@@ -127,7 +127,7 @@ def test_slight_rounding_is_reported_only_beside_other_trouble():
     fit = made_up_fit({"x": normal().astype(np.float32)})
     assert not warnings_of(fit, noise=0.1) and "float64" in warnings_of(fit, noise=1.0)[0]
     fit.draws["x"][:, 0] += 3
-    assert warnings_of(fit, noise=0.1)[-1].startswith("Rounding")
+    assert warnings_of(fit, noise=0.1)[0].startswith("Rounding")
 
 
 def test_a_warm_up_that_has_not_settled_on_some_replica_has_its_warning():

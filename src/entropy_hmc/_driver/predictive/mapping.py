@@ -61,7 +61,8 @@ def map_draws(
         dtypes = {name: x.dtype for name, x in outputs.items()}
         return tf.map_fn(lambda pair: one(*pair), (chunk, seeds), fn_output_signature=dtypes)
 
-    run = fresh_function(loop, jit_compile=True)
+    use_xla = _repays_xla(one)
+    run = fresh_function(loop, jit_compile=use_xla)
     results: dict[str, np.ndarray] = {}
     with full_precision():
         for first in range(0, count, size):
@@ -71,7 +72,7 @@ def map_draws(
             try:
                 values = run(chunk, seeds)
             except tf.errors.OpError:
-                if first:
+                if first or not use_xla:
                     raise
                 run = fresh_function(loop)  # XLA lacks one of the model's operations, or the device lacks XLA.
                 values = run(chunk, seeds)
@@ -81,3 +82,9 @@ def map_draws(
                     results[name] = np.empty((count, *block.shape[1:]), block.dtype)
                 results[name][first : first + size] = block
     return results
+
+
+def _repays_xla(one: tf.types.experimental.ConcreteFunction) -> bool:
+    """On a CPU, TensorFlow's own samplers are up to ten times faster than XLA's. XLA wins on loops of small steps."""
+    has_loop = any(operation.type in ("While", "StatelessWhile") for operation in one.graph.get_operations())
+    return has_loop or bool(tf.config.get_visible_devices("GPU"))

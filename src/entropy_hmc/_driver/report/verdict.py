@@ -24,12 +24,12 @@ def about_sampling(
         infinite, suspects = convergence.screen(scalars)
         yield from convergence.about_infinities(scalars, infinite, is_single)
         poor_mixing = list(convergence.about_mixing(scalars, suspects))
-        yield from poor_mixing
     poor_steps = [
         *geometry.about_divergences(scalars, suspects, steps, fit.stats, run, bool(poor_mixing)),
         *advice.about_steps(steps, run),
     ]
+    if is_single:  # It comes before the trouble that it causes.
+        yield from rounding.about_rounding(rounding_noise(), bool(poor_mixing or poor_steps))
+    yield from poor_mixing
     yield from poor_steps
     yield from geometry.about_energy(steps["energy"], run)
-    if is_single:
-        yield from rounding.about_rounding(rounding_noise(), bool(poor_mixing or poor_steps))
