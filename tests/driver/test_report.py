@@ -39,7 +39,9 @@ def test_the_summary_holds_the_diagnostics_of_arviz(fit):
     table, arviz, data = fit.summary(), import_arviz(), fit.to_arviz()
     assert list(table.index) == ["weights[0]", "weights[1]", "noise"]
     expected = arviz.summary(data, round_to="none")
-    for column in ("mean", "sd", "mcse_mean", "mcse_sd", "ess_bulk", "r_hat"):
+    # Older releases of ArviZ assume normal draws for the error of the standard deviation.
+    is_current = tuple(map(int, arviz.__version__.split(".")[:2])) >= (0, 23)
+    for column in ("mean", "sd", "mcse_mean", "ess_bulk", "r_hat", *["mcse_sd"] * is_current):
         np.testing.assert_allclose(table[column], expected.loc[table.index, column].astype(float), rtol=1e-2)
     tail = arviz.ess(data, method="tail", prob=(0.05, 0.95))["noise"]
     np.testing.assert_allclose(table.loc["noise", ["ess_tail", "q5"]], [tail, np.quantile(fit.draws["noise"], 0.05)])
