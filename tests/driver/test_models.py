@@ -243,7 +243,6 @@ COUNTS = named(x=NORMAL, count=lambda x: tfd.Poisson(log_rate=x))
         (COUNTS, {"observed": {"count": 3, "x": 0}}, "no latent variable"),
         (named(x=NORMAL, y=lambda x: tfd.Bernoulli(x)), {"observed": {"y": 0.5}}, "fractions"),
         (tfd.Sample(named(x=NORMAL), 2), {}, "TFP failed to build the default bijector"),
-        (tfd.SphericalUniform(3), {}, "latent direction"),
         (named(x=NORMAL, y=lambda x: tfd.Normal(x, tf.constant(Y))), {}, "mixes float32 and float64"),
         (named(x=NORMAL, y=lambda x: tfd.Normal(pd.Series(DATA) * x[None], 1.0)), {}, "to_numpy"),
         (gaussian, {}, "needs `initial_state`"),

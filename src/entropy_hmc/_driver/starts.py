@@ -5,18 +5,25 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from entropy_hmc._driver.gradient_check import check_gradient
 from entropy_hmc._driver.models.model import Model
 from entropy_hmc._driver.target import TracedModel
 from entropy_hmc._kernel.results import find_learning, learnt_factor
 
 # A prior draw is a rival for this many attempts. After that it is unlikely to succeed where the others have failed.
 RIVAL_ATTEMPTS = 20
+# Two starts may be in different modes if the density at one of these points between them is below both by this much,
+_BETWEEN = (0.25, 0.5, 0.75)
+_VALLEY_DEPTH = 5.0
+# and the lower mode may have mass if it is within this much per dimension: it would have to be e¹⁰ times as wide.
+_MAX_DROP = 10.0
 
 
 def find_start(model: Model, evaluate: TracedModel, state: Any, rng: np.random.Generator, is_learnt: bool) -> Any:
     """Keeps each chain of `state` that is usable and not beaten by a rival, and retries the others.
 
-    A chain for which nothing is found stays where it is, for the kernel to rescue and the warnings to name.
+    A chain for which nothing is found stays where it is, for the kernel to rescue and the warnings to name. Doubts
+    about the gradient at the starts join the model's warnings.
     """
     score = _score(evaluate, state)
     attempt = 0
@@ -28,6 +35,8 @@ def find_start(model: Model, evaluate: TracedModel, state: Any, rng: np.random.G
             if candidate is not None:
                 candidate_score = _score(evaluate, candidate)
                 is_better = is_open & (candidate_score > score)
+                if candidate is rival:
+                    is_better ^= is_open & _spared(evaluate, state, rival, score, candidate_score)
                 state, score = _where(is_better, candidate, state), np.where(is_better, candidate_score, score)
         is_open = ~np.isfinite(score)
         attempt += 1
@@ -36,6 +45,7 @@ def find_start(model: Model, evaluate: TracedModel, state: Any, rng: np.random.G
             break
     if is_open.all():
         raise ValueError(f"Found no starting point. {model.explain_bad_start(state)}")
+    model.warnings += tuple(check_gradient(model, evaluate, state))
     return state
 
 
@@ -43,6 +53,22 @@ def start_from_learning(state: tf.Tensor, results: Any, rng: np.random.Generator
     """Draws from the Gaussian that a warm start describes, since there may be no warm-up in which to travel there."""
     noise = tf.constant(rng.standard_normal(state.shape), state.dtype)
     return find_learning(results).centre + learnt_factor(results).matvec(noise)
+
+
+def _spared(
+    evaluate: TracedModel, state: tf.Tensor, rival: tf.Tensor, score: np.ndarray, rival_score: np.ndarray
+) -> np.ndarray:
+    """Marks up to half of the chains, which keep the lower of their two starts since it seems to be in another mode.
+
+    Were it dropped, the chains would agree and nothing would warn. A log-concave posterior has no such start.
+    """
+    with np.errstate(invalid="ignore"):
+        is_close = np.abs(score - rival_score) < _MAX_DROP * state.shape[1]
+    if not is_close.any():
+        return is_close
+    lowest = np.min([_score(evaluate, state + share * (rival - state)) for share in _BETWEEN], 0)
+    is_apart = is_close & (lowest < np.minimum(score, rival_score) - _VALLEY_DEPTH)
+    return is_apart & (np.cumsum(is_apart) <= len(score) // 2)
 
 
 def _score(evaluate: TracedModel, state: Any) -> np.ndarray:

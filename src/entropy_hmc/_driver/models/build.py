@@ -16,7 +16,13 @@ def build_model(
     if missing not in ("refuse", "impute"):
         raise ValueError(f'`missing` must be "refuse" or "impute", not {missing!r}.')
     if isinstance(model, tfp.distributions.Distribution | tfp.experimental.distributions.JointDistributionPinned):
-        return DistributionModel(model, observed, initial_state, num_chains)
+        return DistributionModel(model, observed, initial_state, num_chains, allows_gaps=missing == "impute")
+    if not callable(model) and isinstance(model, tfp.sts.StructuralTimeSeries):
+        raise TypeError(
+            "`model` is a structural time series, which is no distribution. Fit it with "
+            "entropy_hmc.drop_in.fit_with_hmc(model, series), whose draws feed tfp.sts.forecast, or pass "
+            "model.joint_distribution(series) to sample()."
+        )
     if not callable(model):
         raise TypeError(f"`model` must be a TFP distribution or a log density function, not a {type(model).__name__}.")
     if initial_state is None:

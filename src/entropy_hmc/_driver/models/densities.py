@@ -1,25 +1,36 @@
-"""The log density of a part: TFP's, except for the commonest families, whose gradients can be had for less."""
+"""The log density of a part: TFP's, except where its gradient can be had for less, or is NaN."""
 
 import math
 
+import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 from tensorflow_probability import distributions as tfd
 
-from entropy_hmc._driver.models.families import family, unwrap
+from entropy_hmc._driver.models.families import event_rank, family, is_open, unwrap
+
+# Beyond this many scales lies less than a billionth of the mass.
+_REACH = {"TruncatedNormal": 10.0, "TruncatedCauchy": 1e9}
 
 
 def log_prob_terms(part: tfd.Distribution, value: tf.Tensor, may_sum: bool) -> tf.Tensor:
     """Returns terms that add up to the part's log density. Unless it `may_sum`, their leading axes are its batch."""
     axes = unwrap(part)
     core, kind = axes.core, family(axes.core)
-    if kind not in _CHEAPER or part.validate_args or core.validate_args:
+    if kind not in _OWN or part.validate_args or core.validate_args:
         return part.log_prob(value)
     if core is not part and not _covers(value.shape, part.batch_shape.concatenate(part.event_shape)):
         return part.log_prob(value)
     if kind == "Normal" and may_sum and core.scale.shape.rank == 0 and value.shape.rank:
         return _normals_of_one_scale(core, axes.to_core(value))
-    return axes.from_core(_CHEAPER[kind](core, axes.to_core(value)))
+    return axes.from_core(_OWN[kind](core, axes.to_core(value)))
+
+
+def log_prob_terms_around(gaps: np.ndarray, part: tfd.Distribution, value: tf.Tensor) -> tf.Tensor:
+    """As `log_prob_terms`, without the events of the unwrapped part that `gaps` marks."""
+    axes = unwrap(part)
+    is_gap = tf.reduce_any(axes.to_core(tf.constant(gaps)), list(range(-event_rank(axes.core), 0)))
+    return tf.where(~is_gap, log_prob_terms(axes.core, axes.to_core(value), may_sum=False), 0)
 
 
 def _covers(shape: tf.TensorShape, needed: tf.TensorShape) -> bool:
@@ -64,4 +75,24 @@ def _trials(logits: tf.Tensor, successes: tf.Tensor, count: tf.Tensor | float) -
     return tf.math.multiply_no_nan(against, surprises) - count * tf.math.log1p(tf.exp(against))
 
 
-_CHEAPER = {"Normal": _normal, "Bernoulli": _bernoulli, "Binomial": _binomial}
+def _truncated(part: tfd.TruncatedNormal | tfd.TruncatedCauchy, value: tf.Tensor) -> tf.Tensor:
+    """An open bound gives TFP a NaN density or gradient, so here it becomes a constant beyond the mass."""
+    loc, scale, *bounds = map(tf.convert_to_tensor, (part.loc, part.scale, part.low, part.high))
+    low, high = ((tf.where(~is_open(bound), bound, loc) - loc) / scale for bound in bounds)
+    is_normal, zero = family(part) == "TruncatedNormal", tf.zeros([], part.dtype)
+    far = tf.stop_gradient(tf.abs(low) + tf.abs(high)) + _REACH[family(part)]
+    low, high = tf.where(is_open(bounds[0]), -far, low), tf.where(is_open(bounds[1]), far, high)
+    whole = (tfd.Normal if is_normal else tfd.Cauchy)(zero, 1).log_prob
+    inside = tf.stop_gradient(tf.maximum(low, tf.minimum(high, zero)))
+    log_mass = whole(inside) - type(part)(zero, zero + 1, low, high).log_prob(inside)
+    log_prob = whole((value - loc) / scale) - (tf.math.log(scale) + log_mass)
+    return tf.where((value >= bounds[0]) & (value <= bounds[1]), log_prob, -math.inf)
+
+
+_OWN = {
+    "Normal": _normal,
+    "Bernoulli": _bernoulli,
+    "Binomial": _binomial,
+    "TruncatedNormal": _truncated,
+    "TruncatedCauchy": _truncated,
+}

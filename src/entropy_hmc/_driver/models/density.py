@@ -45,6 +45,8 @@ class DensityModel:
 
         self._vectorised = None if rank else Vectorised(self._outputs, state, {})
         self._start = tf.nest.map_structure(with_one_chain_axis, state)
+        ends = np.cumsum([0] + [part.shape[1:].num_elements() for part in tf.nest.flatten(self._start)]).tolist()
+        self.spans = flatten_named(tf.nest.pack_sequence_as(state, list(map(slice, ends, ends[1:]))))
 
     def log_prob(self, state: Any, observed: Data) -> tf.Tensor:
         if self._vectorised is not None:

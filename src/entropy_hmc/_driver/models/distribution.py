@@ -13,9 +13,11 @@ from entropy_hmc._checks import did_you_mean
 from entropy_hmc._driver.models.centring.sited import SitedModel
 from entropy_hmc._driver.models.centring.survey import survey
 from entropy_hmc._driver.models.constraints import support_bijector
+from entropy_hmc._driver.models.doubts import doubts_about, misaligned_rows
+from entropy_hmc._driver.models.gaps import check_nothing_reads_gaps, fill_gaps
 from entropy_hmc._driver.models.layout import Layout
 from entropy_hmc._driver.models.model import DEFAULT_NUM_CHAINS, Centring, Data, flatten_named
-from entropy_hmc._driver.models.values import as_tensor, by_dotted_name, check_observed_shape
+from entropy_hmc._driver.models.values import as_array, as_tensor, by_dotted_name, check_observed_shape
 from entropy_hmc._driver.models.vectorise import Outputs, Vectorised, gradient_of
 from entropy_hmc._driver.models.walk import walk
 from entropy_hmc._driver.tracing import fresh_function
@@ -30,7 +32,9 @@ MAX_START_ATTEMPTS = 100
 class DistributionModel:
     """Writes the density for one point, and maps it over the chains."""
 
-    def __init__(self, distribution: Any, observed: Any, initial_state: Any, num_chains: int | None) -> None:
+    def __init__(
+        self, distribution: Any, observed: Any, initial_state: Any, num_chains: int | None, allows_gaps: bool
+    ) -> None:
         given = by_dotted_name(observed, "observed")
         if isinstance(distribution, tfp.experimental.distributions.JointDistributionPinned):
             pins = by_dotted_name(distribution.pins, "pins")
@@ -38,9 +42,13 @@ class DistributionModel:
                 raise ValueError(f"{twice} are pinned in the model and given in `observed` too. Give each once.")
             distribution, given = distribution.distribution, pins | given
         self.warnings: tuple[str, ...] = ()
-        self.missing: dict[str, np.ndarray] = {}
         self._layout = Layout(distribution)
-        self.observed: Data = self._lay_out(given)
+        self.missing = self._layout.gaps
+        self.observed: Data = self._lay_out(given, allows_gaps)
+        self._data_doubts: tuple[str, ...] = self.warnings
+        self.warnings += tuple(misaligned_rows(given, distribution))
+        check_nothing_reads_gaps(self._layout, self.observed)
+        self.spans = {name: latent.span for name, latent in self._layout.latents.items()}
         self._size, self._dtype = self._layout.size, self._layout.dtype
         self._initial_values = self._read_initial_state(initial_state)
         self.has_initial_state = bool(self._initial_values)
@@ -91,7 +99,7 @@ class DistributionModel:
                 "The log density is finite but its gradient is not. Look for a square root or norm at zero, or a "
                 "tf.where whose unused branch is NaN, or give `initial_state`."
             )
-        return (
+        return "".join(f"{text} " for text in self._data_doubts) + (
             f"The log density of {', '.join(map(repr, names))} is not finite. Check that its observed and initial "
             "values lie in its support and that the arrays it depends on hold no NaN, or give `initial_state`."
         )
@@ -117,7 +125,7 @@ class DistributionModel:
             self._batch_verdicts[num_chains] = verdict
         return self._batch_verdicts[num_chains]
 
-    def _lay_out(self, given: dict[str, Any]) -> dict[str, Any]:
+    def _lay_out(self, given: dict[str, Any], allows_gaps: bool) -> dict[str, Any]:
         """Gives each latent part its slots, and returns the observed values as tensors."""
         observed: dict[str, Any] = {}
         names: list[str] = []
@@ -127,10 +135,11 @@ class DistributionModel:
             dtypes = flatten_named(part.dtype, name)
             names.extend(dtypes)
             if dtypes.keys() <= given.keys():
-                tensors = {key: as_tensor(given[key], dtype, f"observed['{key}']") for key, dtype in dtypes.items()}
-                observed[name] = _pack_named(part.dtype, tensors, name)
-                if not tf.nest.is_nested(part.dtype):
-                    check_observed_shape(name, observed[name], part)
+                if tf.nest.is_nested(part.dtype):
+                    tensors = {k: as_tensor(given[k], dtype, f"observed['{k}']") for k, dtype in dtypes.items()}
+                    observed[name] = _pack_named(part.dtype, tensors, name)
+                else:
+                    observed[name] = self._read_observed(name, part, given[name], allows_gaps)
                 return observed[name]
             if dtypes.keys() & given.keys():
                 raise ValueError(f"{list(dtypes)} come from one distribution. Observe all of them, or none.")
@@ -148,6 +157,19 @@ class DistributionModel:
         if not self._layout.size:
             raise ValueError("The model has no latent variable left to sample. Leave at least one out of `observed`.")
         return observed
+
+    def _read_observed(self, name: str, part: tfd.Distribution, given: Any, allows_gaps: bool) -> tf.Tensor:
+        label = f"observed['{name}']"
+        array = as_array(given, label)
+        check_observed_shape(name, array, part)
+        gaps = np.isnan(array)
+        filled = array
+        if allows_gaps and gaps.any():
+            self._layout.gaps[name], filled = gaps, fill_gaps(name, part, array)
+        cure = 'Drop those rows, or pass missing="impute" to leave them out of the likelihood and predict them.'
+        value = as_tensor(filled, part.dtype, label, cure)
+        self.warnings += tuple(doubts_about(name, part, array))
+        return value
 
     def _read_initial_state(self, initial_state: Any) -> dict[str, np.ndarray]:
         is_named = hasattr(initial_state, "items") or hasattr(initial_state, "_asdict")

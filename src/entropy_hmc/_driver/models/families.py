@@ -1,5 +1,6 @@
 """Recognising TFP's own distributions, and seeing through the wrappers that only repeat or regroup one."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -29,10 +30,14 @@ class Unwrapped(NamedTuple):
     moves: tuple[tuple[int, int], ...]  # From the outside in: how many axes move, and how many lie to their right.
 
     def to_core(self, value: tf.Tensor) -> tf.Tensor:
-        return tf.transpose(value, self._order(value.shape.rank)) if self.moves else value
+        return tf.transpose(value, self._order(len(value.shape))) if self.moves else value
 
     def from_core(self, value: tf.Tensor) -> tf.Tensor:
-        return tf.transpose(value, np.argsort(self._order(value.shape.rank))) if self.moves else value
+        return tf.transpose(value, np.argsort(self._order(len(value.shape)))) if self.moves else value
+
+    def with_more_axes(self, count: int) -> "Unwrapped":
+        """For values that have this many more axes on the right."""
+        return Unwrapped(self.core, tuple((moved, to_the_right + count) for moved, to_the_right in self.moves))
 
     def _order(self, rank: int) -> list[int]:
         order = list(range(rank))
@@ -42,10 +47,10 @@ class Unwrapped(NamedTuple):
         return order
 
 
-def unwrap(part: tfd.Distribution, also: tuple[str, ...] = ()) -> Unwrapped:
-    """Strips the wrappers, and those of the families `also`."""
+def unwrap(part: tfd.Distribution, max_depth: float = math.inf) -> Unwrapped:
     moves = []
-    while family(part) in _WRAPPERS + also:
+    while family(part) in _WRAPPERS and max_depth > 0:
+        max_depth -= 1
         inner = part.distribution
         if family(part) == "Sample" and not tf.nest.is_nested(inner.dtype) and batch_rank(inner):
             moves.append((event_rank(part) - event_rank(inner), event_rank(inner)))
@@ -61,3 +66,18 @@ def batch_rank(part: tfd.Distribution) -> int:
 def event_rank(part: tfd.Distribution) -> int:
     rank = part.event_shape.rank
     return part.event_shape_tensor().shape[0] if rank is None else rank
+
+
+def is_fixed(part: tfd.Distribution) -> bool:
+    return isinstance(unwrap(part).core, tfd.Deterministic | tfd.VectorDeterministic)
+
+
+def is_open(bound: tf.Tensor) -> tf.Tensor:
+    """Whether a bound stands for none: it is infinite, or so large that its square is."""
+    return tf.abs(bound) > np.sqrt(bound.dtype.max)
+
+
+def move_axis(x: tf.Tensor, source: int, destination: int) -> tf.Tensor:
+    order = list(range(x.shape.rank))
+    order.insert(destination, order.pop(source))
+    return x if source == destination else tf.transpose(x, order)

@@ -5,11 +5,12 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._driver.models.constraints import support_bijector
-from entropy_hmc._driver.models.densities import log_prob_terms
+from entropy_hmc._driver.models.densities import log_prob_terms, log_prob_terms_around
 from entropy_hmc._driver.models.families import family
 from entropy_hmc._driver.models.model import Data, flatten_named
 from entropy_hmc._driver.models.walk import walk
@@ -100,6 +101,7 @@ class Layout:
         self.distribution = distribution
         self.latents: dict[str, Latent] = {}
         self.shapes: dict[str, tuple[int, ...]] = {}  # Of the values that the user sees, derived ones included.
+        self.gaps: dict[str, np.ndarray] = {}  # The entries of observed parts that the density leaves out.
         self.size = 0
 
     @functools.cached_property
@@ -148,10 +150,14 @@ class Layout:
                 pieces.append(bijector.forward_log_det_jacobian(free, event_ndims=ranks))
             return Visit(part, value, pieces)
 
+        def likelihood(name: str, part: tfd.Distribution) -> tf.Tensor:
+            if name in self.gaps:
+                return log_prob_terms_around(self.gaps[name], part, observed[name])
+            return log_prob_terms(part, observed[name], is_one)
+
         def visit(name: str, part: tfd.Distribution) -> Any:
             if name in observed:
-                pieces = [log_prob_terms(part, observed[name], is_one)] if with_density else []
-                visits[name] = Visit(part, observed[name], pieces)
+                visits[name] = Visit(part, observed[name], [likelihood(name, part)] if with_density else [])
             else:
                 visits[name] = latent(name, part) if name in self.latents else Visit(part, part.mean(), [])
             return visits[name].value

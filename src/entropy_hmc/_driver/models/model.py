@@ -54,6 +54,7 @@ class Model(Protocol):
     observed: Data
     num_chains: int
     has_initial_state: bool  # If not, the state is one array [chains, d].
+    spans: dict[str, slice]  # Where each latent part lies among the flattened coordinates of a chain.
     warnings: tuple[str, ...]  # Doubts about the model or its data, complete once the starts are found.
     missing: dict[str, np.ndarray]  # For each observed name that has gaps, which entries they are.
 

@@ -28,25 +28,28 @@ def by_dotted_name(values: Any, keyword: str, prefix: str = "") -> dict[str, Any
     return flat
 
 
-def as_tensor(value: Any, dtype: tf.DType, label: str) -> tf.Tensor:
-    """Casts a tensor, array, list or pandas object to `dtype`, refusing gaps and anything that a cast would alter."""
+def as_array(value: Any, label: str) -> np.ndarray:
+    """Reads a tensor, array, list or pandas object, with NaN for whatever marks a missing entry."""
     try:
-        if hasattr(value, "isna"):
-            value = value.astype(float).to_numpy()
-        elif np.ma.is_masked(value):
+        if np.ma.is_masked(value):
             value = value.astype(float).filled(np.nan)
         array = np.asarray(value)
-        if array.dtype.kind not in "biuf":
-            array = array.astype(float)
+        if array.dtype.kind == "O":
+            import pandas as pd  # Importing the library does not wait for it.
+
+            array = np.where(pd.isna(array), np.nan, array)
+        return array if array.dtype.kind in "biuf" else array.astype(float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{label} must be a rectangular array of numbers: {error}") from None
+
+
+def as_tensor(value: Any, dtype: tf.DType, label: str, cure: str = "Fill them in.") -> tf.Tensor:
+    """Casts to `dtype`, refusing gaps and anything that a cast would alter."""
+    array = as_array(value, label)
     missing = np.isnan(array)
     if missing.any():
         where = f", first at index {np.argwhere(missing)[0].tolist()}" if array.ndim else ""
-        raise ValueError(
-            f"{label} holds NaN or missing values ({missing.sum()} of {array.size}{where}). Drop those rows, or fill "
-            "them in and leave them out of the density with tfd.Masked."
-        )
+        raise ValueError(f"{label} holds NaN or missing values ({missing.sum()} of {array.size}{where}). {cure}")
     with np.errstate(over="ignore", invalid="ignore"):
         cast = array.astype(tf.as_dtype(dtype).as_numpy_dtype)
     if cast.dtype.kind != "f" and not np.array_equal(cast, array):
@@ -54,12 +57,14 @@ def as_tensor(value: Any, dtype: tf.DType, label: str) -> tf.Tensor:
     return tf.constant(cast)
 
 
-def check_observed_shape(name: str, value: tf.Tensor, distribution: tfp.distributions.Distribution) -> None:
+def full_shape(distribution: tfp.distributions.Distribution) -> tuple[int, ...]:
+    shapes = (distribution.batch_shape_tensor(), distribution.event_shape_tensor())
+    return tuple(size for shape in shapes for size in np.asarray(shape).tolist())
+
+
+def check_observed_shape(name: str, value: np.ndarray, distribution: tfp.distributions.Distribution) -> None:
     """Extra leading axes are repeated observations. Broadcasting the data, though, would count each several times."""
-    expected = (
-        *distribution.batch_shape_tensor().numpy().tolist(),
-        *distribution.event_shape_tensor().numpy().tolist(),
-    )
+    expected = full_shape(distribution)
     shape = tuple(value.shape)
     try:
         fits = not shape or np.broadcast_shapes(shape, expected) == shape

@@ -4,6 +4,9 @@ A single point needs no batch semantics, so every flavour of joint distribution 
 not its author wrote it for batches: the product of its parts.
 """
 
+import collections
+import graphlib
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -30,15 +33,22 @@ def walk(distribution: tfd.Distribution, visit: Visit, name: str = "") -> Any:
 
 
 def part_names(joint: tfd.JointDistribution) -> list[str] | None:
-    """Returns the names by which TFP knows the parts, or None if a `sample_dtype` hides them."""
+    """Returns the names by which TFP knows the parts, or None if a `sample_dtype` hides them or it has none.
+
+    TFP finds the names by sampling the model, which an improper prior does not allow.
+    """
     if hasattr(joint, "resolve_graph"):
-        return [name for name, _ in joint.resolve_graph()]
-    return None if joint.parameters.get("sample_dtype") is not None else list(joint.dtype._fields)
+        return [name for name, _ in _graph(joint)]
+    try:
+        return None if joint.parameters.get("sample_dtype") is not None else list(joint.dtype._fields)
+    except NotImplementedError:
+        return None
 
 
 def _walk_coroutine(joint: tfd.JointDistributionCoroutine, descend: Visit) -> Any:
     names = part_names(joint)
     generator = joint.model()
+    keys: list[str] = []
     values: list[Any] = []
     while True:
         try:
@@ -48,8 +58,13 @@ def _walk_coroutine(joint: tfd.JointDistributionCoroutine, descend: Visit) -> An
         if isinstance(part, tfd.JointDistributionCoroutine.Root):
             part = part.distribution
         index = len(values)
-        values.append(descend(names[index] if names else _given_name(part) or f"var{index}", part))
-    return type(joint.dtype)(*values) if names else tf.nest.pack_sequence_as(joint.dtype, values)
+        keys.append(names[index] if names else _given_name(part) or f"var{index}")
+        if not names and keys[-1] in keys[:-1] and joint.parameters.get("sample_dtype") is None:
+            raise ValueError(f"Two parts of the model are named '{keys[-1]}'. Give each its own name.")
+        values.append(descend(keys[-1], part))
+    if joint.parameters.get("sample_dtype") is not None:
+        return tf.nest.pack_sequence_as(joint.dtype, values)
+    return (type(joint.dtype) if names else collections.namedtuple("Parts", keys, rename=True))(*values)
 
 
 def _walk_makers(joint: tfd.JointDistribution, descend: Visit) -> Any:
@@ -57,9 +72,9 @@ def _walk_makers(joint: tfd.JointDistribution, descend: Visit) -> Any:
     is_named = isinstance(makers, Mapping) or hasattr(makers, "_asdict")
     by_name = makers._asdict() if hasattr(makers, "_asdict") else makers
     values: dict[str, Any] = {}
-    for index, (name, parents) in enumerate(joint.resolve_graph()):
+    for index, (name, parents) in enumerate(_graph(joint)):
         maker = by_name[name] if is_named else makers[index]
-        if hasattr(maker, "log_prob") and not isinstance(maker, type):
+        if _is_part(maker):
             part = maker
         elif is_named:
             part = maker(**{parent: values[parent] for parent in parents})
@@ -68,7 +83,34 @@ def _walk_makers(joint: tfd.JointDistribution, descend: Visit) -> Any:
         values[name] = descend(name, part)
     if not is_named:
         return list(values.values())
-    return values if isinstance(makers, Mapping) else type(joint.dtype)(**values)
+    return values if isinstance(makers, Mapping) else type(makers)(**values)
+
+
+def _graph(joint: tfd.JointDistribution) -> list[tuple[str, tuple[str, ...]]]:
+    """Returns each part's name and the arguments of its maker, parents first."""
+    try:
+        return joint.resolve_graph()
+    except NotImplementedError:
+        makers = joint.model._asdict() if hasattr(joint.model, "_asdict") else joint.model
+    if isinstance(makers, Mapping):
+        parents = {name: _arguments(maker) for name, maker in makers.items()}
+        return [(name, parents[name]) for name in graphlib.TopologicalSorter(parents).static_order()]
+    arguments = [_arguments(maker) for maker in makers]
+    names = [(_is_part(maker) and _given_name(maker)) or "" for maker in makers]
+    for index, parents_of_one in enumerate(arguments):
+        for distance, parent in enumerate(parents_of_one, 1):
+            names[index - distance] = names[index - distance] if parent == "_" else parent
+    spare = (name for name in ("x", *(f"x{index + 1}" for index in range(2 * len(names)))) if name not in names)
+    return list(zip([name or next(spare) for name in names[::-1]][::-1], arguments, strict=True))
+
+
+def _arguments(maker: Any) -> tuple[str, ...]:
+    parameters = () if _is_part(maker) else inspect.signature(maker).parameters.values()
+    return tuple(x.name for x in parameters if x.default is x.empty and x.kind is x.POSITIONAL_OR_KEYWORD)
+
+
+def _is_part(maker: Any) -> bool:
+    return hasattr(maker, "log_prob") and not isinstance(maker, type)
 
 
 def _given_name(distribution: tfd.Distribution) -> str | None:

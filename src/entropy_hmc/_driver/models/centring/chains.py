@@ -10,7 +10,7 @@ from entropy_hmc._driver.models.centring import graphs, recurrences
 from entropy_hmc._driver.models.centring.elements import Elements, read_elements
 from entropy_hmc._driver.models.centring.sites import Sites
 from entropy_hmc._driver.models.centring.vectors import Vectors, read_vectors
-from entropy_hmc._driver.models.families import event_rank, unwrap
+from entropy_hmc._driver.models.families import event_rank, is_fixed, move_axis, unwrap
 
 Step = Elements | Vectors
 
@@ -98,24 +98,29 @@ class Chain(NamedTuple):
         return step
 
     def _time_first(self, x: tf.Tensor, sites: Sites) -> tuple[tf.Tensor, Sites]:
-        x, *fields = (_move_axis(y, x.shape.rank - 1 - self.state_rank, 0) for y in (x, *sites))
+        x, *fields = (move_axis(y, x.shape.rank - 1 - self.state_rank, 0) for y in (x, *sites))
         return x, Sites(*fields)
 
     def _time_back(self, x: tf.Tensor) -> tf.Tensor:
-        return _move_axis(x, 0, x.shape.rank - 1 - self.state_rank)
+        return move_axis(x, 0, x.shape.rank - 1 - self.state_rank)
 
 
 def read_chain(part: tfd.Distribution, shape: tf.TensorShape, is_affine: bool) -> Chain | None:
-    """Describes a Markov chain whose paths have `shape`, or returns None if its steps are of another family."""
-    if (first := _read_real_step(part.initial_state_prior)) is None:
+    """Describes a Markov chain whose free states have `shape`, or returns None if its steps are of another family."""
+    prior, skipped = part.initial_state_prior, int(is_fixed(part.initial_state_prior))
+    if (first := _read_real_step(part.transition_fn(tf.constant(0), prior.mean()) if skipped else prior)) is None:
         return None
-    state_rank, sizes = event_rank(part.initial_state_prior), list(shape)
+
+    def transition_fn(index: tf.Tensor, state: tf.Tensor) -> tfd.Distribution:
+        return part.transition_fn(index + skipped, state)
+
+    state_rank, sizes = event_rank(prior), list(shape)
     num_transitions = sizes.pop(-1 - state_rank) - 1
-    if not num_transitions:
+    if num_transitions < 1:
         return None
     probe = tf.identity(tf.zeros([num_transitions, *sizes], part.dtype))
-    steps = _read_real_step(part.transition_fn(tf.range(num_transitions), probe))
-    return None if steps is None else Chain(first, part.transition_fn, state_rank, probe, steps, is_affine)
+    steps = _read_real_step(transition_fn(tf.range(num_transitions), probe))
+    return None if steps is None else Chain(first, transition_fn, state_rank, probe, steps, is_affine)
 
 
 def read_step(part: tfd.Distribution) -> Step | None:
@@ -127,9 +132,3 @@ def _read_real_step(part: tfd.Distribution) -> Step | None:
     core, moves = unwrap(part)
     step = read_step(core)
     return None if moves or (isinstance(step, Elements) and step.is_transformed) else step
-
-
-def _move_axis(x: tf.Tensor, source: int, destination: int) -> tf.Tensor:
-    order = list(range(x.shape.rank))
-    order.insert(destination, order.pop(source))
-    return x if source == destination else tf.transpose(x, order)
