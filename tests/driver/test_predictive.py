@@ -1,10 +1,12 @@
 """Prior draws, predictions and log-likelihoods against closed forms, from made-up posterior draws."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
 from driver.made_up import made_up_fit, normal
+from driver.problems import LIGHT, quiet_sample
 from scipy import stats
 
 import entropy_hmc as eh
@@ -76,6 +78,16 @@ def test_missing_outcomes_are_predicted_and_count_for_nothing():
     data = fit.to_arviz(log_likelihood=pointwise, posterior_predictive=True)
     assert data.log_likelihood["y_observed"].values.tolist() == [0, 2, 3]
     assert_white((data.posterior_predictive["y"].values[..., 1].T - DRAWS["effect"][..., 1]) / 0.5)
+
+
+def test_a_sampled_fit_with_gaps_gives_them_their_exact_posterior():
+    model = tfd.JointDistributionNamed({"mu": tfd.Normal(ZERO, 1), "y": lambda mu: tfd.Sample(tfd.Normal(mu, 1), 4)})
+    fit = quiet_sample(model, {"y": pd.Series([4, pd.NA, 6, pd.NA], dtype="Int64")}, missing="impute", **LIGHT)
+    np.testing.assert_array_equal(fit.observed["y"], [4, np.nan, 6, np.nan])
+    table = made_up_fit(fit.predict(seed=0)).summary().loc[["y[1]", "y[3]"]]
+    assert np.all(np.abs(table["mean"] - 10 / 3) < 4.5 * table["mcse_mean"])
+    assert np.all(np.abs(table["sd"] - np.sqrt(4 / 3)) < 4.5 * table["mcse_sd"])
+    assert fit.to_arviz(log_likelihood=True).log_likelihood["y"].shape == (10, 1000, 2)
 
 
 def test_loo_matches_the_exact_leave_one_out_density():

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._driver.models.model import flatten_named
+from entropy_hmc._driver.models.values import full_shape
 
 Shape = tuple[int, ...]
 
@@ -28,7 +28,7 @@ def shapes_of(name: str, part: tfd.Distribution) -> dict[str, Shape]:
     """The shape of each tensor of one draw. Needs eager mode."""
     if tf.nest.is_nested(part.dtype):
         return {key: tuple(leaf.shape) for key, leaf in flatten_named(part.sample(seed=(0, 0)), name).items()}
-    return {name: (*np.asarray(part.batch_shape_tensor()).tolist(), *np.asarray(part.event_shape_tensor()).tolist())}
+    return {name: full_shape(part)}
 
 
 def fits(own: Shape, shape: Shape) -> bool:

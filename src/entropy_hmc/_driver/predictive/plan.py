@@ -12,14 +12,17 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from tensorflow_probability import distributions as tfd
 
+from entropy_hmc._driver.models.gaps import fill_gaps
 from entropy_hmc._driver.models.model import flatten_named
-from entropy_hmc._driver.models.values import by_dotted_name
+from entropy_hmc._driver.models.values import as_array, by_dotted_name
 from entropy_hmc._driver.models.walk import walk
 from entropy_hmc._driver.predictive import parts
 from entropy_hmc._driver.predictive.origin import Origin
 from entropy_hmc._driver.predictive.parts import Shape
 
 Arrays = Mapping[str, np.ndarray]
+
+_NEW_GROUPS = "Give new groups a part of their own, under a new name, and it is drawn from its conditional prior."
 
 
 class Role(enum.Enum):
@@ -52,7 +55,8 @@ class Plan(NamedTuple):
 def unpin(model: Any) -> tuple[tfd.Distribution, dict[str, np.ndarray]]:
     """Returns the distribution and its pinned values."""
     if isinstance(model, tfp.experimental.distributions.JointDistributionPinned):
-        return model.distribution, {key: _as_array(x) for key, x in by_dotted_name(model.pins, "pins").items()}
+        pins = by_dotted_name(model.pins, "pins")
+        return model.distribution, {key: as_array(x, f"The pin of '{key}'") for key, x in pins.items()}
     if not isinstance(model, tfd.Distribution):
         raise TypeError(
             f"`model` must be a TFP distribution, not a {type(model).__name__}. If it is a function that yields "
@@ -88,7 +92,8 @@ def make_plan(model: Any, draws: Arrays, observed: Arrays, origin: Origin) -> Pl
             data = {key: x for key, own in shapes.items() if (x := data_of(key, own)) is not None}
             data = data if len(data) == len(shapes) else None
         if data is not None:
-            value = parts.pack(name, part, {key: without_gaps(x) for key, x in data.items()})
+            filled = {key: fill_gaps(key, part, x) if gaps_of(x).any() else x for key, x in data.items()}
+            value = parts.pack(name, part, filled)
         elif role is Role.FITTED:
             _check_fitted_shapes(shapes, draws)
             value = parts.pack(name, part, {key: draws[key][0, 0] for key in shapes})
@@ -120,15 +125,6 @@ def repeated_shapes(draws: Arrays, observed: Arrays, origin: Origin) -> dict[str
 
 def gaps_of(data: np.ndarray) -> np.ndarray:
     return np.isnan(data) if data.dtype.kind == "f" else np.zeros(data.shape, bool)
-
-
-def without_gaps(data: np.ndarray) -> np.ndarray:
-    """Fills gaps with another entry, which is likelier than any constant to lie in the support."""
-    gaps = gaps_of(data)
-    return np.where(gaps, 0 if gaps.all() else data.flat[np.argmin(gaps)], data) if gaps.any() else data
-
-
-_NEW_GROUPS = "Give new groups a part of their own, under a new name, and it is drawn from its conditional prior."
 
 
 def _role(
@@ -167,9 +163,3 @@ def unsamplable(name: str, part: tfd.Distribution) -> ValueError:
     return ValueError(
         f"'{name}' ({type(part).__name__}) cannot be sampled. Give it a proper distribution that implements `sample`."
     )
-
-
-def _as_array(value: Any) -> np.ndarray:
-    if hasattr(value, "isna"):
-        return value.astype(float).to_numpy()
-    return value.astype(float).filled(np.nan) if np.ma.is_masked(value) else np.asarray(value)
