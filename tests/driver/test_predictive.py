@@ -63,6 +63,21 @@ def test_another_model_brings_new_rows_and_a_new_group_is_drawn_from_its_conditi
     assert_white((y[..., 1:].mean(-1) - DRAWS["mu"]) / np.sqrt(DRAWS["tau"] ** 2 + 0.125))
 
 
+def test_a_wrapped_derived_part_follows_the_new_covariates():
+    def model(x):
+        return tfd.JointDistributionNamed(
+            {
+                "mu": tfd.Normal(ZERO, 1),
+                "line": lambda mu: tfd.Independent(tfd.Deterministic(mu * x), 1),
+                "y": lambda line: tfd.Normal(line, 1),
+            }
+        )
+
+    mu = DRAWS["mu"][..., None]
+    fit = made_up_fit({"mu": DRAWS["mu"], "line": mu * Y}, model(Y), {"y": Y})
+    assert_white(fit.predict(model(-Y), seed=0)["y"] + mu * Y)
+
+
 def test_the_log_likelihood_is_pointwise_and_pins_supply_other_data():
     fit = fit_groups()
     np.testing.assert_allclose(fit.log_likelihood()["y"], stats.norm.logpdf(Y, DRAWS["effect"][..., GROUP], 0.5))
@@ -186,6 +201,21 @@ def test_nested_parts_counts_and_a_pinned_constant():
     np.testing.assert_allclose(fit.log_likelihood()["count"], stats.poisson.logpmf([40, 61], mean), rtol=1e-4)
 
 
+class OwnNormal(tfd.Distribution):
+    """No composite tensor, so that TFP wraps it in other classes than usual."""
+
+    def __init__(self):
+        super().__init__(tf.float64, tfd.NOT_REPARAMETERIZED, False, True, parameters={})
+
+    def _batch_shape(self):
+        return tf.TensorShape([])
+
+    _event_shape = _batch_shape
+
+    def _log_prob(self, x):
+        return tfd.Normal(ZERO, 1).log_prob(x)
+
+
 LOCS = np.arange(2.0)[:, None]
 MASK = np.array([True, False])
 
@@ -198,6 +228,7 @@ MASK = np.array([True, False])
         (tfd.Sample(tfd.Independent(tfd.Normal(np.arange(3.0), 1), 1), 2), stats.norm(np.arange(3)).logpdf),
         (tfd.Sample(tfd.MultivariateNormalDiag(np.zeros(3)), 2), stats.multivariate_normal(np.zeros(3)).logpdf),
         (tfd.TransformedDistribution(tfd.Sample(tfd.Normal(ZERO, 1), [2, 3]), tfb.Exp()), stats.lognorm(1).logpdf),
+        (tfd.Sample(OwnNormal(), [2, 3]), stats.norm.logpdf),
         (tfd.Masked(tfd.Sample(tfd.Normal(np.zeros(2), 1), 3), MASK), lambda x: stats.norm.logpdf(x) * MASK[:, None]),
     ],
 )

@@ -6,14 +6,11 @@ from typing import Any
 import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
+from entropy_hmc._driver.models.families import family
 from entropy_hmc._driver.models.model import flatten_named
 from entropy_hmc._driver.models.values import full_shape
 
 Shape = tuple[int, ...]
-
-
-def is_derived(part: tfd.Distribution) -> bool:
-    return isinstance(part, tfd.Deterministic | tfd.VectorDeterministic)
 
 
 def pack(name: str, part: tfd.Distribution, leaves: Mapping[str, Any]) -> Any:
@@ -49,19 +46,19 @@ def pointwise_log_prob(part: tfd.Distribution, value: tf.Tensor) -> tf.Tensor:
 
     Wrappers that only sum independent terms are undone. A part with a joint event gives one number for each event.
     """
-    if isinstance(part, tfd.Independent | tfd.BatchBroadcast):
+    if family(part) in ("Independent", "BatchBroadcast"):
         return pointwise_log_prob(part.distribution, value)
-    if isinstance(part, tfd.Sample):
+    if family(part) == "Sample":
         first = value.shape.rank - part.event_shape.rank
         count = part.event_shape.rank - part.distribution.event_shape.rank
         axes, leading = list(range(first, first + count)), list(range(count))
         inner = pointwise_log_prob(part.distribution, _move_axes(value, axes, leading))
         return _move_axes(inner, leading, axes)
-    if isinstance(part, tfd.Masked) and part.event_shape.rank:
+    if family(part) == "Masked" and part.event_shape.rank:
         inner = pointwise_log_prob(part.distribution, value)
         added = inner.shape.rank - value.shape.rank + part.event_shape.rank
         return tf.where(tf.convert_to_tensor(part.validity_mask)[(..., *[None] * added)], inner, 0)
-    if type(part) is tfd.TransformedDistribution and part.event_shape.rank and _acts_entrywise(part.bijector):
+    if family(part) == "TransformedDistribution" and part.event_shape.rank and _acts_entrywise(part.bijector):
         before = part.bijector.inverse(value)
         if not isinstance(before, tuple):  # As from a bijector that is not injective, such as AbsoluteValue.
             inner = pointwise_log_prob(part.distribution, before)

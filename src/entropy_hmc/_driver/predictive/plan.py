@@ -12,6 +12,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from tensorflow_probability import distributions as tfd
 
+from entropy_hmc._driver.models.families import is_fixed
 from entropy_hmc._driver.models.gaps import fill_gaps
 from entropy_hmc._driver.models.model import flatten_named
 from entropy_hmc._driver.models.values import as_array, by_dotted_name
@@ -98,7 +99,7 @@ def make_plan(model: Any, draws: Arrays, observed: Arrays, origin: Origin) -> Pl
             _check_fitted_shapes(shapes, draws)
             value = parts.pack(name, part, {key: draws[key][0, 0] for key in shapes})
         else:
-            value = part.mean() if parts.is_derived(part) else _example(name, part, shapes, role)
+            value = part.mean() if is_fixed(part) else _example(name, part, shapes, role)
         steps[name] = Step(role, shapes, flatten_named(value, name), data)
         return value
 
@@ -134,7 +135,7 @@ def _role(
         return Role.OBSERVED
     if keys <= pins.keys():
         return Role.PINNED
-    if parts.is_derived(part):
+    if is_fixed(part):
         return Role.DERIVED
     if keys <= draws.keys():
         return Role.FITTED
