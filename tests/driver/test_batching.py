@@ -20,6 +20,12 @@ def positive(x):
     return tf.matmul(x, x, transpose_b=True) + np.eye(3)
 
 
+def many_scalars(pieces):
+    scalars = [tf.reshape(piece, []) for piece in pieces[:-1]]
+    mixed = [tf.exp(x) * index if index % 2 else tf.square(x - scalars[0]) for index, x in enumerate(scalars)]
+    return [tf.stack([*mixed, tf.ones([], tf.float64), mixed[3]]), tf.add_n(mixed), tf.concat(pieces[::-1], 0)]
+
+
 REPLAYED = {
     "broadcasts": lambda x, y: [x * y[0], x[0] / y, x[0, 0] - y[:, :1], tf.where(y > 0, x, 0), x[0] * np.ones((3, 3))],
     "neutral numbers": lambda x, y: [1 / x, 0 - x, x[0, 0] + np.zeros(3), x * np.full(3, 2.0), y * 1 + 0],
@@ -53,6 +59,7 @@ REPLAYED = {
         tf.linalg.set_diag(y, tf.linalg.diag_part(tf.linalg.inv(positive(x)))),
         tf.nn.softmax(x),
     ],
+    "many scalars": lambda x, y: many_scalars(tf.split(tf.reshape(tf.concat([x, x * y, -x], 0), [-1]), [1] * 25 + [2])),
     "inner functions": lambda x, y: [tfp.math.lbeta(x, y * y), tf.function(lambda x: tf.function(tf.sin)(x[0]) * y)(x)],
 }
 MAPPED = {
@@ -98,6 +105,23 @@ def test_later_uses_of_a_model_do_not_run_its_python():
     TracedModel(model, tf.zeros([2, 1]), 1)
     tf.function(lambda x: (model.log_prob(x, model.observed), model.constrain(x, model.observed)))(tf.zeros([4, 1]))
     assert not runs
+
+
+def test_the_program_of_many_scalar_parts_does_not_grow_with_them():
+    def size(count):
+        def parts():
+            values = []
+            for index in range(count):
+                values.append((yield tfd.Normal(float(index), 2.0) if index % 2 else tfd.HalfNormal(1.0)))
+            yield tfd.Normal(tf.stack(values), 1.0, name="y")
+
+        model = build_model(tfd.JointDistributionCoroutine(parts), {"y": np.ones(count)}, None, 2)
+        gradient = tf.function(
+            lambda x: tfp.math.value_and_gradient(lambda x: model.log_prob(x, model.observed), x), jit_compile=True
+        )
+        return gradient.experimental_get_compiler_ir(tf.zeros([2, count]))("hlo").count("\n")
+
+    assert size(40) < 1.2 * size(20)
 
 
 def test_a_model_may_take_a_gradient_and_reuse_a_name():

@@ -160,7 +160,9 @@ def test_the_evidence_of_normal_data_gives_sites_that_whiten_the_part(name):
     np.testing.assert_allclose(tape.gradient(log_prob, u)[:, 2:], -u[:, 2:], atol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["triangular", "autoregression", "nonlinear chain"])
+@pytest.mark.parametrize(
+    "name", ["triangular", pytest.param("autoregression", marks=pytest.mark.slow), "nonlinear chain"]
+)
 def test_one_compiled_program_serves_all_sites(name):
     model = build(FAMILIES[name])
     centring, data, rng = model.centring, model.observed, np.random.default_rng(0)
@@ -213,6 +215,36 @@ def test_only_parts_that_lean_on_others_are_sited():
     assert build(lambda m, s: tfd.Gamma(s, s)).centring is None
     assert build(lambda m, s: Tilted(m, s)).centring is None
     assert build_model(lambda x: -(x**2), None, 0.0, 1).centring is None
+
+
+class Doubled(tfb.Bijector):
+    def __init__(self):
+        super().__init__(forward_min_event_ndims=0, name="doubled")
+
+    def _forward(self, x):
+        return 2 * x
+
+    def _inverse(self, y):
+        return y / 2
+
+    def _forward_log_det_jacobian(self, x):
+        return 0 * x + np.log(2)
+
+
+@pytest.mark.parametrize(
+    ("make", "is_sited"),
+    [
+        (lambda m, s: Doubled()(tfd.Normal(m, s)), True),
+        (lambda m, s: Doubled()(tfd.Sample(tfd.HalfNormal(s), 2)), False),
+        (lambda m, s: tfb.Exp()(FAMILIES["walk"](m, s)), True),
+        (lambda m, s: tfb.Softplus()(FAMILIES["walk"](m, s)), False),
+    ],
+)
+def test_a_transformed_part_is_sited_only_if_its_coordinates_are_those_of_its_base(make, is_sited, point_by_point):
+    model = build(make)
+    assert (model.centring is not None) == is_sited
+    if is_sited:
+        assert_is_exact(model)
 
 
 def test_the_coordinates_that_feed_a_scale_are_told_apart():

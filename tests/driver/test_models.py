@@ -82,6 +82,22 @@ def test_nested_joint_distributions_get_dotted_names():
     assert list(model.constrain(tf.zeros([1, 1]), model.observed)) == ["prior.loc"]
 
 
+def test_the_parts_of_a_coroutine_have_the_names_that_tfp_gives_them():
+    class Prior(tfd.Normal):
+        def __init__(self, name="usual"):
+            super().__init__(0.0, 1.0, name=name)
+
+    def parts():
+        yield Prior()
+        yield Prior("own")
+        yield tfd.Sample(tfd.Normal(0.0, 1.0, name="inner"), 2)
+        yield tfp.bijectors.Exp()(tfd.Normal(0.0, 1.0))
+        yield tfd.Normal(0.0, 1.0, name="aNormal")
+
+    joint = tfd.JointDistributionCoroutineAutoBatched(parts)
+    assert tuple(build_model(joint, None, None, 1).spans) == joint.dtype._fields
+
+
 def test_a_distribution_with_a_structured_event_keeps_its_parts_apart():
     joint = tfd.JointDistributionNamed({"b": tfd.LogNormal(0.0, 1.0), "a": tfd.Normal(0.0, 1.0)})
     shift = tfp.bijectors.Shift(2.0)
@@ -252,6 +268,8 @@ COUNTS = named(x=NORMAL, count=lambda x: tfd.Poisson(log_rate=x))
         (gaussian, {"initial_state": np.array([np.nan])}, "no starting point.*not finite at `initial_state`"),
         (lambda x: x[:, :1], {"initial_state": np.ones((4, 3))}, r"\(4, 1\).*\(4, 3\).*reduce_sum"),
         (lambda a, b: -(a**2), {"initial_state": {"a": 1.0, "b": 1.0}}, "'b'"),
+        (tfd.JointDistributionCoroutine(lambda: (NORMAL.copy(name="a") for _ in "ab")), {}, "Two parts .* named 'a'"),
+        (tfd.JointDistributionCoroutine(lambda: (x for x in [1.0])), {}, "yields a float"),
         ("model", {}, "must be a TFP distribution"),
         (NORMAL, {"num_draws": 0}, "`num_draws` must be a whole number of at least 1"),
         (NORMAL, {"num_chains": 2.5}, "`num_chains` must be a whole number"),

@@ -84,6 +84,22 @@ SCALARS = {
     "mixture on an interval": lambda: unlike(tfd.PERT(ONE, 2, 5), tfd.TruncatedNormal(ONE, 1, 1, 5)),
     "mixture on the half-line": lambda: unlike(tfd.Gamma(2 * ONE, 1), tfd.TruncatedNormal(ONE, 1, 0, np.inf)),
 }
+# Each has one degree of freedom.
+CONSTRAINED = {
+    "CholeskyLKJ": lambda: tfd.CholeskyLKJ(2, 2 * ONE),
+    "Dirichlet": lambda: tfd.Dirichlet(PAIR),
+    "ExpRelaxedOneHotCategorical": lambda: tfd.ExpRelaxedOneHotCategorical(ONE, PAIR / 2),
+    "FlatDirichlet": lambda: tfd.FlatDirichlet([2]),
+    "LKJ": lambda: tfd.LKJ(2, ONE),
+    "RelaxedOneHotCategorical": lambda: tfd.RelaxedOneHotCategorical(ONE, PAIR / 2),
+    "WishartTriL": lambda: tfd.WishartTriL(3 * ONE, [[2 * ONE]]),
+}
+
+
+def assert_same_law(value, mass, draws):
+    levels = np.array([0.1, 0.5, 0.9])
+    below = [mass[value < x].sum() for x in np.quantile(draws, levels)]
+    assert np.all(np.abs(below - levels) < 4.5 * np.sqrt(levels * (1 - levels) / len(draws)) + abs(mass.sum() - 1))
 
 
 def log_density(part, free):
@@ -99,9 +115,16 @@ def test_a_scalar_latent_has_the_law_of_its_own_sampler(name):
     value, log_prob = log_density(part, tf.constant(grid, part.dtype))
     mass = np.nan_to_num(np.exp(log_prob)) * (grid[1] - grid[0])
     np.testing.assert_allclose(mass.sum(), 1, atol=0.02 if name == "Horseshoe" else 0.005)  # A pole and long tails.
-    levels = np.array([0.1, 0.5, 0.9])
-    below = [mass[value < x].sum() for x in np.quantile(part.sample(4000, seed=(0, 1)), levels)]
-    assert np.all(np.abs(below - levels) < 4.5 * np.sqrt(levels * (1 - levels) / 4000) + abs(mass.sum() - 1))
+    assert_same_law(value, mass, part.sample(4000, seed=(0, 1)))
+
+
+@pytest.mark.parametrize("name", CONSTRAINED)
+def test_a_constrained_array_has_the_law_of_its_own_sampler(name):
+    part = CONSTRAINED[name]()
+    value, log_prob = log_density(part, tf.constant(np.linspace(-12, 12, 4000)[:, None], part.dtype))
+    draws = part.sample(4000, seed=(0, 1))
+    value, draws = (np.reshape(x, (4000, -1))[:, max(-2, -np.size(x[0]))] for x in (value, draws))
+    assert_same_law(value, special.softmax(log_prob), draws)
 
 
 @pytest.mark.parametrize(
@@ -219,6 +242,7 @@ def test_a_prior_need_not_have_a_sampler(make):
     [
         (lambda: unlike(tfd.Normal(ONE, 1), tfd.Exponential(ONE)), "components have different supports"),
         (lambda: unlike(tfd.Normal(ONE, 1), tfd.Deterministic(ONE)), "is a latent variable that is discrete"),
+        (lambda: tfd.Blockwise([tfd.HalfNormal(ONE), tfd.Normal(ONE, 1)]), "Make each block a part"),
         (lambda: chain(tfd.Normal(ONE, 1), lambda x: tfd.Uniform(x - 1, x + 1)), "support moves with its state"),
     ],
 )

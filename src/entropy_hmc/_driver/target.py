@@ -99,4 +99,9 @@ def explaining_trace_errors() -> Iterator[None]:
 
 def _as_rows(parts: list[tf.Tensor]) -> tf.Tensor:
     parts = [tf.convert_to_tensor(part) for part in parts]
-    return tf.concat([tf.cast(tf.reshape(part, [tf.shape(part)[0], -1]), tf.float64) for part in parts], 1)
+    rows = [
+        tf.reshape(part, [part.shape[0] if part.shape.is_fully_defined() else tf.shape(part)[0], -1]) for part in parts
+    ]
+    if len({part.dtype for part in parts}) > 1:
+        rows = [tf.cast(row, tf.float64) for row in rows]
+    return tf.cast(tf.concat(rows, 1), tf.float64)

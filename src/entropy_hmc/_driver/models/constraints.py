@@ -52,10 +52,11 @@ def _replacement(name: str, distribution: tfd.Distribution, use_logs: bool) -> t
         isinstance(distribution, tfd.TransformedDistribution) or family(distribution) == "TransformedDistribution"
     )
     if is_transformed or unwrap(distribution).core is not distribution or isinstance(distribution, _COMPOSITES):
-        # Within a wrapper that is no composite tensor, stored runs have their positive variables under Softplus.
-        inner = _replacement(name, distribution.distribution, use_logs and isinstance(distribution, _COMPOSITES))
+        # Around a part that is no composite tensor, stored runs have TFP's bijector, on the log scale if it shows.
+        is_composite = isinstance(distribution, _COMPOSITES)
+        inner = _replacement(name, distribution.distribution, use_logs and is_composite)
         if inner is None:
-            return None
+            return on_log_scale(_default(name, distribution)) if use_logs and not is_composite else None
         if is_transformed:
             return tfb.Chain([distribution.bijector, inner])
         axes = unwrap(distribution, max_depth=1)
@@ -71,6 +72,8 @@ def _replacement(name: str, distribution: tfd.Distribution, use_logs: bool) -> t
         return bijectors.interval(tf.convert_to_tensor(distribution.low), tf.convert_to_tensor(distribution.high))
     if isinstance(distribution, tfd.InverseGaussian) and (use_logs or distribution.dtype != tf.float32):
         return tfb.Chain([tfb.Reciprocal(), tfb.Exp()])  # TFP's fails in float64.
+    if family(distribution) == "Blockwise":
+        raise ValueError(f"'{name}' is a latent Blockwise, whose bijector in TFP fails. Make each block a part.")
     if isinstance(distribution, tfd.VonMises):
         return bijectors.angle()
     if isinstance(distribution, _SPHERICAL):  # TFP's reaches only the positive orthant.
@@ -83,10 +86,10 @@ def _replacement(name: str, distribution: tfd.Distribution, use_logs: bool) -> t
         default = None if is_fixed(distribution.initial_state_prior) else _default_of_chain(name, distribution)
         if default is None or "MarkovChainBijector" in family(default):
             return _path_support(name, distribution)
-    return _on_log_scale(_default(name, distribution)) if use_logs else None
+    return on_log_scale(_default(name, distribution)) if use_logs else None
 
 
-def _on_log_scale(bijector: tfb.Bijector | None) -> tfb.Bijector | None:
+def on_log_scale(bijector: tfb.Bijector | None) -> tfb.Bijector | None:
     """Replaces Softplus by Exp, or returns None if there is none.
 
     Softplus is linear above one, so a scale of 40,000 in raw units lies 40,000 units from the start instead of ten.
@@ -94,7 +97,7 @@ def _on_log_scale(bijector: tfb.Bijector | None) -> tfb.Bijector | None:
     if isinstance(bijector, tfb.Softplus) and bijector.low is None:
         return tfb.Exp()
     if isinstance(bijector, tfb.Chain):
-        links = [_on_log_scale(link) for link in bijector.bijectors]
+        links = [on_log_scale(link) for link in bijector.bijectors]
         if any(link is not None for link in links):
             return tfb.Chain([old if new is None else new for old, new in zip(bijector.bijectors, links, strict=True)])
     return None

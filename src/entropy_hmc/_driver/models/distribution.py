@@ -14,6 +14,7 @@ from entropy_hmc._driver.models.centring.sited import SitedModel
 from entropy_hmc._driver.models.centring.survey import survey
 from entropy_hmc._driver.models.constraints import support_bijector
 from entropy_hmc._driver.models.doubts import doubts_about, misaligned_rows
+from entropy_hmc._driver.models.families import family
 from entropy_hmc._driver.models.gaps import check_nothing_reads_gaps, fill_gaps
 from entropy_hmc._driver.models.layout import Layout
 from entropy_hmc._driver.models.model import DEFAULT_NUM_CHAINS, Centring, Data, flatten_named
@@ -85,9 +86,12 @@ class DistributionModel:
         """Draws from the prior, which knows the scale of a model in raw units and where a mixture's modes are."""
         if self._initial_values:
             return None
-        seeds = rng.integers(2**31, size=(self.num_chains, 2), dtype=np.int32)
+        seeds = rng.integers(2**31, size=(self.num_chains, len(self._layout.latents), 2), dtype=np.int32)
+        noise = tf.constant(rng.standard_normal((self.num_chains, self._size)), self._dtype)
         try:
-            return tf.stack([self._draw_from_prior(tf.constant(seed), self.observed) for seed in seeds])
+            return tf.stack(
+                [self._draw_from_prior(*x, self.observed) for x in zip(tf.constant(seeds), noise, strict=True)]
+            )
         except (NotImplementedError, tf.errors.InvalidArgumentError):  # An improper prior, or a draw that overflows.
             return None
 
@@ -210,10 +214,20 @@ class DistributionModel:
         return self._unconstrain(choose, self.observed)
 
     @functools.cached_property
-    def _draw_from_prior(self) -> Callable[[tf.Tensor, Data], tf.Tensor]:
-        def draw(seed: tf.Tensor, observed: Data) -> tf.Tensor:
-            seeds = dict(zip(self._layout.latents, tfp.random.split_seed(seed, len(self._layout.latents)), strict=True))
-            return self._unconstrain(lambda name, part, _: part.sample(seed=seeds[name]), observed)
+    def _draw_from_prior(self) -> Callable[[tf.Tensor, tf.Tensor, Data], tf.Tensor]:
+        def draw(seeds: tf.Tensor, noise: tf.Tensor, observed: Data) -> tf.Tensor:
+            seed_of, noise_of = (
+                dict(zip(self._layout.latents, tf.unstack(seeds), strict=True)),
+                self._layout.split(noise),
+            )
+
+            def choose(name: str, part: tfd.Distribution, _: tfp.bijectors.Bijector) -> Any:
+                """Most parts are normal, and TFP's sampler is slow to trace."""
+                if family(part) == "Normal":
+                    return noise_of[name] * part.scale + part.loc
+                return part.sample(seed=seed_of[name])
+
+            return self._unconstrain(choose, observed)
 
         return fresh_function(draw)
 

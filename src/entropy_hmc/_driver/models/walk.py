@@ -5,6 +5,7 @@ not its author wrote it for batches: the product of its parts.
 """
 
 import collections
+import contextlib
 import graphlib
 import inspect
 from collections.abc import Callable, Mapping
@@ -26,29 +27,17 @@ def walk(distribution: tfd.Distribution, visit: Visit, name: str = "") -> Any:
         return walk(part, visit, f"{name}.{key}" if name else key)
 
     if isinstance(distribution, tfd.JointDistributionCoroutine):
-        return _walk_coroutine(distribution, descend)
+        return _walk_coroutine(distribution, descend, is_nested=bool(name))
     if isinstance(distribution, tfd.JointDistribution) and hasattr(distribution, "resolve_graph"):
         return _walk_makers(distribution, descend)
     return visit(name or _given_name(distribution) or "x", distribution)
 
 
-def part_names(joint: tfd.JointDistribution) -> list[str] | None:
-    """Returns the names by which TFP knows the parts, or None if a `sample_dtype` hides them or it has none.
-
-    TFP finds the names by sampling the model, which an improper prior does not allow.
-    """
-    if hasattr(joint, "resolve_graph"):
-        return [name for name, _ in _graph(joint)]
-    try:
-        return None if joint.parameters.get("sample_dtype") is not None else list(joint.dtype._fields)
-    except NotImplementedError:
-        return None
-
-
-def _walk_coroutine(joint: tfd.JointDistributionCoroutine, descend: Visit) -> Any:
-    names = part_names(joint)
+def _walk_coroutine(joint: tfd.JointDistributionCoroutine, descend: Visit, is_nested: bool) -> Any:
+    """Names the parts as TFP does. Asking it would sample the model, which is slow and needs proper priors."""
+    structure = joint.parameters.get("sample_dtype")
     generator = joint.model()
-    keys: list[str] = []
+    names: list[str] = []
     values: list[Any] = []
     while True:
         try:
@@ -57,14 +46,26 @@ def _walk_coroutine(joint: tfd.JointDistributionCoroutine, descend: Visit) -> An
             break
         if isinstance(part, tfd.JointDistributionCoroutine.Root):
             part = part.distribution
-        index = len(values)
-        keys.append(names[index] if names else _given_name(part) or f"var{index}")
-        if not names and keys[-1] in keys[:-1] and joint.parameters.get("sample_dtype") is None:
-            raise ValueError(f"Two parts of the model are named '{keys[-1]}'. Give each its own name.")
-        values.append(descend(keys[-1], part))
-    if joint.parameters.get("sample_dtype") is not None:
-        return tf.nest.pack_sequence_as(joint.dtype, values)
-    return (type(joint.dtype) if names else collections.namedtuple("Parts", keys, rename=True))(*values)
+        if not hasattr(part, "parameters"):
+            raise TypeError(f"The model yields a {type(part).__name__}. Wrap a derived value in tfd.Deterministic.")
+        name = _given_name(part)
+        if not name or (structure is None and name == _default_name(type(part))):
+            name = f"var{len(names)}"
+        if name in names:
+            raise ValueError(f"Two parts of the model are named '{name}'. Give each its own name.")
+        names.append(name)
+        values.append(descend(name, part))
+    if structure is not None:
+        return tf.nest.pack_sequence_as(structure, values)
+    if is_nested:
+        with contextlib.suppress(NotImplementedError):
+            return type(joint.dtype)(*values)
+    return collections.namedtuple("Parts", names, rename=True)(*values)
+
+
+def _default_name(kind: Any) -> Any:
+    parameter = inspect.signature(kind.__init__).parameters.get("name")
+    return None if parameter is None else parameter.default
 
 
 def _walk_makers(joint: tfd.JointDistribution, descend: Visit) -> Any:
@@ -87,7 +88,10 @@ def _walk_makers(joint: tfd.JointDistribution, descend: Visit) -> Any:
 
 
 def _graph(joint: tfd.JointDistribution) -> list[tuple[str, tuple[str, ...]]]:
-    """Returns each part's name and the arguments of its maker, parents first."""
+    """Returns each part's name and the arguments of its maker, parents first.
+
+    TFP samples the model for this, which an improper prior does not allow.
+    """
     try:
         return joint.resolve_graph()
     except NotImplementedError:

@@ -1,6 +1,7 @@
 """Replaying the part of a traced graph that some outputs need, with its constants worked out beforehand."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._driver.models.batching.calls import CALL, Body, read_body
+from entropy_hmc._driver.models.batching.merge import MIN_MERGED, Merger
 from entropy_hmc._driver.models.batching.rules import run_batched
 from entropy_hmc._driver.models.batching.values import NotBatchable, Value, chains_first, chains_last, run
 
@@ -33,12 +35,13 @@ class Replay:
         self._constants: dict[Any, list[Value]] = {}
         self._bodies: dict[Any, Body] = {}
         self._shared: dict[Any, list[Value]] = {}
+        self._merger = Merger()
         self._num_chains = 0
 
     def __call__(self, outputs: Any, state: Any, inputs: Any) -> Any:
         """Returns a nest of the graph's tensors for each chain of `state`. It must be called while tracing."""
         points = [Value(chains_last(part), True) for part in tf.nest.flatten(state)]
-        self._shared, self._num_chains = {}, points[0].tensor.shape[-1]
+        self._shared, self._merger, self._num_chains = {}, Merger(), points[0].tensor.shape[-1]
         fed = [*points, *map(Value, tf.nest.flatten(inputs)), *map(Value.known, self._function.captured_inputs)]
         results = self._run(Body(self._function.graph, self._function.inputs, tf.nest.flatten(outputs)), fed)
         return tf.nest.pack_sequence_as(
@@ -76,12 +79,27 @@ class Replay:
 
     def _repeat(self, op: tf.Operation, inputs: list[Value]) -> list[Value]:
         varies, inputs = any(x.varies for x in inputs), list(map(self._in_graph, inputs))
-        results = run_batched(op, inputs, self._num_chains) if varies else run(op, [x.tensor for x in inputs])
+        if varies:
+            results = self._merged(op, inputs) or run_batched(op, inputs, self._num_chains)
+        else:
+            results = run(op, [x.tensor for x in inputs])
         for original, result in zip(op.outputs, results, strict=True):
             result.set_shape(original.shape.concatenate([self._num_chains] * varies))
             if not result.shape.is_fully_defined():
                 raise NotBatchable
         return [Value(result, varies) for result in results]
+
+    def _merged(self, op: tf.Operation, inputs: list[Value]) -> list[tf.Tensor] | None:
+        """Handles an operation that joins many numbers."""
+        if op.type not in ("AddN", "ConcatV2", "Pack") or len(inputs) <= MIN_MERGED:
+            return None
+        pieces = inputs[:-1] if op.type == "ConcatV2" else inputs
+        if any(len(x.shape) != (op.type == "ConcatV2") for x in pieces):
+            return None
+        groups = [list(group) for _, group in itertools.groupby(pieces, lambda x: x.shape)]
+        stacks = [self._merger.stack([x.spread(self._num_chains) for x in group]) for group in groups]
+        rows = tf.concat([tf.reshape(stack, [-1, self._num_chains]) for stack in stacks], 0)
+        return [tf.reduce_sum(rows, 0) if op.type == "AddN" else rows]
 
     def _in_graph(self, x: Value) -> Value:
         if not x.is_constant or math.prod(x.shape) > _MAX_LITERAL_SIZE:

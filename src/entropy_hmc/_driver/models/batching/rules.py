@@ -5,7 +5,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from entropy_hmc._driver.models.batching.values import Value, chains_first, chains_last, run
+from entropy_hmc._driver.models.batching.values import BROADCASTING, Value, chains_first, chains_last, run
 
 # A rule takes the operation, its inputs and the number of chains. It returns the outputs, or None if it does not apply.
 Rule = Callable[[tf.Operation, list[Value], int], Any]
@@ -39,13 +39,7 @@ def _from_the_left(axes: Any, rank: int) -> Any:
     return tf.nest.map_structure(lambda axis: axis % rank, axes)
 
 
-@_rule(
-    "Abs Acos Acosh Asin Asinh Atan Atanh BesselI0e BesselI1e Cast Ceil Cos Cosh Digamma Elu Erf Erfc Erfinv Exp Expm1 "
-    "Floor IsFinite IsInf IsNan Lgamma Log Log1p LogicalNot Ndtri Neg Reciprocal Relu Round Rsqrt Sigmoid Sign Sin "
-    "Sinh Softplus Sqrt Square StopGradient Tan Tanh "
-    "Add AddV2 Atan2 Div DivNoNan Equal FloorDiv FloorMod Greater GreaterEqual Less LessEqual LogicalAnd LogicalOr "
-    "Maximum Minimum Mul MulNoNan NotEqual Pow RealDiv SelectV2 SquaredDifference Sub Xdivy Xlog1py Xlogy"
-)
+@_rule(" ".join(BROADCASTING))
 def _broadcasting(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
     return run(op, [x.aligned() for x in inputs])
 

@@ -7,6 +7,16 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
+# Operations that act element by element, and broadcast their inputs.
+_BROADCASTING_NAMES = """
+Abs Acos Acosh Asin Asinh Atan Atanh BesselI0e BesselI1e Cast Ceil Cos Cosh Digamma Elu Erf Erfc Erfinv Exp Expm1
+Floor IsFinite IsInf IsNan Lgamma Log Log1p LogicalNot Ndtri Neg Reciprocal Relu Round Rsqrt Sigmoid Sign Sin Sinh
+Softplus Sqrt Square StopGradient Tan Tanh Add AddV2 Atan2 Div DivNoNan Equal FloorDiv FloorMod Greater GreaterEqual
+Less LessEqual LogicalAnd LogicalOr Maximum Minimum Mul MulNoNan NotEqual Pow RealDiv SelectV2 SquaredDifference Sub
+Xdivy Xlog1py Xlogy
+"""
+BROADCASTING = frozenset(_BROADCASTING_NAMES.split())
+
 
 class NotBatchable(Exception):
     """The graph does something that a replay cannot."""
@@ -69,7 +79,10 @@ def run(op: tf.Operation, inputs: Sequence[Any], **attributes: Any) -> list[tf.T
             arguments.append([remaining.pop(0) for _ in range(count if argument.number_attr else len(count))])
         else:
             arguments.append(remaining.pop(0))
-    settings = {name: op.get_attr(name) for name in names[len(arguments) :]} | attributes
+    # The function has the attributes that its inputs do not imply, those with a default last. A few are renamed.
+    implied = {name for x in op.op_def.input_arg for name in (x.type_attr, x.number_attr, x.type_list_attr)}
+    own = sorted((x for x in op.op_def.attr if x.name not in implied), key=lambda x: x.HasField("default_value"))
+    settings = {name: op.get_attr(x.name) for name, x in zip(names[len(arguments) :], own, strict=True)} | attributes
     return tf.nest.flatten(function(**dict(zip(names, arguments, strict=False)), **settings))
 
 
