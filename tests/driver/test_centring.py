@@ -117,7 +117,7 @@ def test_the_sited_density_is_the_written_one_with_its_jacobian(name, point_by_p
     assert_is_exact(model)
 
 
-@pytest.mark.parametrize("name", ["walks", "coupled chain"])
+@pytest.mark.parametrize("name", ["walks", pytest.param("coupled chain", marks=pytest.mark.slow)])
 def test_the_vectorised_model_is_exact_too(name):
     model = build(FAMILIES[name])
     assert model.centring._forward.has_loop == (name == "coupled chain")
