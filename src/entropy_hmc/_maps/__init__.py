@@ -1,18 +1,26 @@
-"""The structures that a preconditioner can have. A new one is a file here and an entry in `PRECONDITIONERS`."""
+"""Maps q = T(z) under which the target is close to a standard normal. The dynamics know only `chart_at`."""
 
-from entropy_hmc._maps.banded import Banded, BandedFactor
-from entropy_hmc._maps.base import Preconditioner
-from entropy_hmc._maps.cholesky import Cholesky, CholeskyFactor
-from entropy_hmc._maps.couplings import Couplings, Layers
-from entropy_hmc._maps.diagonal import Diagonal, DiagonalFactor
-from entropy_hmc._maps.flow import Flow
-from entropy_hmc._maps.low_rank import LowRank, LowRankFactor
+import tensorflow as tf
+
+from entropy_hmc._learning import Learning
+from entropy_hmc._maps.banded import Banded
+from entropy_hmc._maps.base import Chart, LinearChart, Preconditioner
+from entropy_hmc._maps.cholesky import Cholesky
+from entropy_hmc._maps.diagonal import Diagonal
+from entropy_hmc._maps.flow import Flow, FlowChart
+from entropy_hmc._maps.hierarchical.charts import SwitchedChart
+from entropy_hmc._maps.hierarchical.hierarchy import Hierarchical
+from entropy_hmc._maps.linear import Linear
+from entropy_hmc._maps.low_rank import LowRank
 
 PRECONDITIONERS: dict[str, type[Preconditioner]] = {
-    kind.name: kind for kind in (Diagonal, Cholesky, Banded, LowRank, Flow)
+    kind.name: kind for kind in (Linear, Diagonal, Cholesky, Banded, LowRank, Hierarchical, Flow)
 }
 
-# The named tuples that stored learning may hold.
-FACTOR_TYPES = {
-    kind.__name__: kind for kind in (DiagonalFactor, CholeskyFactor, BandedFactor, LowRankFactor, Couplings, Layers)
-}
+
+def chart_at(learning: Learning, structure: Preconditioner | None, position: tf.Tensor) -> Chart:
+    """The learnt map around some positions. `structure` is only for a user's bijector, which cannot be stored."""
+    linear = (learning.factor, learning.centre, position)
+    if learning.flow:
+        return FlowChart(structure if isinstance(structure, Flow) else Flow(), learning.flow, *linear)
+    return SwitchedChart(learning.hierarchy, *linear) if learning.hierarchy else LinearChart(*linear)

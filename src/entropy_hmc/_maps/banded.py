@@ -14,6 +14,37 @@ from entropy_hmc._maps.base import BaseProducts, Factor, OuterProducts, Precondi
 from entropy_hmc._maps.low_rank import with_directions
 
 
+def _lagged(x: tf.Tensor, band: tf.Tensor) -> tf.Tensor:
+    """x[i - k] in the place of `band[k, i]`."""
+    return tf.stack([band_algebra.delayed(x, lag) for lag in range(band.shape[-2])], -2)
+
+
+def project_band(
+    factor: Factor, band: tf.Tensor, terms: OuterProducts
+) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
+    """A step rescales the rows of R, and adds to each a multiple of the standardised coordinates before it."""
+    first, terms = terms.right[..., :1, :], terms if isinstance(terms, BaseProducts) else terms.symmetrised()
+    coloured = factor.apply(terms.right)
+    # The marginal variances, as far as these vectors show them. None is below the conditional one.
+    size = tf.reduce_mean(tf.reduce_sum(tf.square(terms.right), -2), -1, keepdims=True)
+    variance = tf.maximum(tf.math.divide_no_nan(tf.reduce_sum(tf.square(coloured), -2), size), band[..., 0, :] ** -2)
+    units = _lagged(tf.math.rsqrt(variance), band)[..., 1:, :]
+    lags = range(1, band.shape[-2])
+    regressions = tf.stack([tf.reduce_sum(terms.left * band_algebra.delayed(coloured, k), -2) for k in lags], -2)
+
+    def take(step: tf.Tensor) -> tf.Tensor:
+        change = tf.concat([tf.zeros_like(step[..., :1, :]), 2 * step[..., 1:, :] * units], -2)
+        # Near a unit root, small changes that agree along the series add up. Capping them keeps R stable.
+        shrinkage = spectral_shrinkage(
+            lambda x: band_algebra.multiply(change, factor.apply(x)),
+            lambda x: factor.apply_transpose(band_algebra.multiply_transpose(change, x)),
+            first,
+        )
+        return (band - leading(shrinkage, change) * change) * tf.exp(-step[..., :1, :])
+
+    return tf.concat([terms.diagonal()[..., None, :], regressions * units], -2), take
+
+
 class BandedFactor(NamedTuple):
     band: tf.Tensor  # [*groups, bandwidth + 1, d]: the diagonals of R
 
@@ -33,40 +64,15 @@ class BandedFactor(NamedTuple):
     def log_determinant(self) -> tf.Tensor:
         return -tf.reduce_sum(tf.math.log(self.band[..., 0, :]), -1)
 
-    def _lagged(self, x: tf.Tensor) -> tf.Tensor:
-        """x[i - k] in the place of `band[k, i]`."""
-        return tf.stack([band_algebra.delayed(x, lag) for lag in range(self.band.shape[-2])], -2)
-
     def scaled(self, scale: tf.Tensor) -> "BandedFactor":
-        return BandedFactor(self.band * self._lagged(1 / scale))
+        return BandedFactor(self.band * _lagged(1 / scale, self.band))
 
     def zero_step(self) -> tf.Tensor:
         return tf.zeros_like(self.band)
 
     def project(self, terms: OuterProducts) -> tuple[tf.Tensor, Callable[[tf.Tensor], "BandedFactor"]]:
-        """A step rescales the rows of R, and adds to each a multiple of the standardised coordinates before it."""
-        first, terms = terms.right[..., :1, :], terms if isinstance(terms, BaseProducts) else terms.symmetrised()
-        coloured = self.apply(terms.right)
-        # The marginal variances, as far as these vectors show them. None is below the conditional one.
-        size = tf.reduce_mean(tf.reduce_sum(tf.square(terms.right), -2), -1, keepdims=True)
-        variance = tf.maximum(
-            tf.math.divide_no_nan(tf.reduce_sum(tf.square(coloured), -2), size), self.band[..., 0, :] ** -2
-        )
-        units = self._lagged(tf.math.rsqrt(variance))[..., 1:, :]
-        lags = range(1, self.band.shape[-2])
-        regressions = tf.stack([tf.reduce_sum(terms.left * band_algebra.delayed(coloured, k), -2) for k in lags], -2)
-
-        def take(step: tf.Tensor) -> BandedFactor:
-            change = tf.concat([tf.zeros_like(step[..., :1, :]), 2 * step[..., 1:, :] * units], -2)
-            # Near a unit root, small changes that agree along the series add up. Capping them keeps R stable.
-            shrinkage = spectral_shrinkage(
-                lambda x: band_algebra.multiply(change, self.apply(x)),
-                lambda x: self.apply_transpose(band_algebra.multiply_transpose(change, x)),
-                first,
-            )
-            return BandedFactor((self.band - leading(shrinkage, change) * change) * tf.exp(-step[..., :1, :]))
-
-        return tf.concat([terms.diagonal()[..., None, :], regressions * units], -2), take
+        gradient, take = project_band(self, self.band, terms)
+        return gradient, lambda step: BandedFactor(take(step))
 
     def repaired(self) -> "BandedFactor":
         return self

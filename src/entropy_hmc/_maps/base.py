@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import tensorflow as tf
 
-from entropy_hmc._arrays import dot, row, shrinkage
+from entropy_hmc._arrays import Nest, dot, row, shrinkage
 
 # One update may change the whitened coordinates by at most this spectral norm. Entry by entry Adam's steps are small,
 # but d² of them that agree would fold the factor over.
@@ -82,24 +82,33 @@ class Factor(Protocol):
     def name(self) -> str: ...
 
 
-class Chart(Protocol):
-    """Whitened coordinates around the chains' positions.
+class Chart(abc.ABC):
+    """A map q = T(z) of any kind, as the dynamics see it: whitened coordinates around the chains' positions.
 
     Points are reached by a shift from those positions, never by a round trip through the inverse, so a chain far from
     the centre loses no digits.
     """
 
+    needs_retries: ClassVar[bool] = False  # whether the map may leave corners far stiffer than the bulk
+
     @property
+    @abc.abstractmethod
     def origin(self) -> tf.Tensor:
         """The whitened coordinates z of the positions themselves."""
 
+    @abc.abstractmethod
     def position(self, shift: tf.Tensor) -> tf.Tensor: ...
 
+    @abc.abstractmethod
     def pull_back(self, shift: tf.Tensor, gradient: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """From ∇U at a point, the force on it and the log-Jacobian there."""
 
+    def run(self, motion: Callable[["Chart"], Nest]) -> Nest:
+        """`motion(self)`. A chart that is chosen at run time makes its choice here, once for a whole trajectory."""
+        return motion(self)
 
-class LinearChart:
+
+class LinearChart(Chart):
     """q = centre + Cz."""
 
     def __init__(self, factor: Factor, centre: tf.Tensor, anchor: tf.Tensor) -> None:
@@ -121,10 +130,15 @@ class Preconditioner(abc.ABC):
     """A choice of structure, with its options."""
 
     name: ClassVar[str]
+    chooses_structure: ClassVar[bool] = False  # whether warm-up may drop the factor's correlations, or add a band
 
     @abc.abstractmethod
     def from_scale(self, scale: tf.Tensor) -> Factor:
         """The factor of this structure that equals diag(scale)."""
+
+    def first_factor(self, scale: tf.Tensor, num_chains: int | None) -> Factor:
+        """The same, for a structure that depends on how many chains will learn it."""
+        return self.from_scale(scale)
 
     def from_matrix(self, matrix: tf.Tensor) -> Factor:
         """The factor that stands for a dense one. Most structures keep only its marginal scales."""

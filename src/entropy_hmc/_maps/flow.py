@@ -7,12 +7,18 @@ from typing import Any
 import tensorflow as tf
 
 from entropy_hmc._checks import check_count
-from entropy_hmc._maps.automatic import automatic_structure
-from entropy_hmc._maps.base import Factor, Preconditioner
+from entropy_hmc._maps.base import Chart, Factor, Preconditioner
+from entropy_hmc._maps.cholesky import Cholesky
 from entropy_hmc._maps.couplings import Couplings, identity_couplings
+from entropy_hmc._maps.linear import is_dense_learnable
+from entropy_hmc._maps.low_rank import LowRank
 
 # With fewer warm-up steps than this, the couplings have seldom learnt enough to be worth their cost.
 MIN_FLOW_WARM_UP = 2000
+
+
+def _linear_part(dim: int) -> Preconditioner:
+    return Cholesky() if is_dense_learnable(dim, None) else LowRank()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,10 +47,10 @@ class Flow(Preconditioner):
             raise ValueError("Give `bijector_fn` and `initial_parameters` together, or neither.")
 
     def from_scale(self, scale: tf.Tensor) -> Factor:
-        return automatic_structure(scale.shape[-1], None).from_scale(scale)
+        return _linear_part(scale.shape[-1]).from_scale(scale)
 
     def from_matrix(self, matrix: tf.Tensor) -> Factor:
-        return automatic_structure(matrix.shape[-1], None).from_matrix(matrix)
+        return _linear_part(matrix.shape[-1]).from_matrix(matrix)
 
     def initial_weights(self, centre: tf.Tensor) -> Any:
         if self.bijector_fn is None:
@@ -83,11 +89,15 @@ class Flow(Preconditioner):
         return tf.ensure_shape(tape.gradient(potential, z), z.shape), x, log_jacobian
 
 
-class FlowChart:
+class FlowChart(Chart):
     def __init__(self, flow: Flow, weights: Any, factor: Factor, centre: tf.Tensor, anchor: tf.Tensor) -> None:
         self.flow, self.weights, self.factor, self.centre, self.anchor = flow, weights, factor, centre, anchor
         self.image = self.whiten(anchor)
-        self.origin = flow.inverse(weights, self.image)
+        self._origin = flow.inverse(weights, self.image)
+
+    @property
+    def origin(self) -> tf.Tensor:
+        return self._origin
 
     def whiten(self, position: tf.Tensor) -> tf.Tensor:
         """Undo the linear map alone."""

@@ -16,7 +16,7 @@ from entropy_hmc._maps.base import (
     OuterProducts,
     Preconditioner,
 )
-from entropy_hmc._maps.diagonal import DiagonalFactor
+from entropy_hmc._maps.diagonal import Diagonal, DiagonalFactor
 from entropy_hmc._maps.stretch_operator import StretchOperator, stretch
 
 # Turning one direction towards another changes C in proportion to the gap between their stretches. The turn is
@@ -39,6 +39,9 @@ def _bounded_say(x: tf.Tensor, limit: tf.Tensor | float = _MAX_SAY) -> tf.Tensor
 
 def _orthonormalised(rows: tf.Tensor, iterations: int) -> tf.Tensor:
     """The nearest orthonormal rows to nearly orthonormal ones, by Newton-Schulz, which compiles faster than QR."""
+    # It converges only from singular values below √3; the row sums of the Gram matrix bound them.
+    bound = tf.reduce_max(tf.reduce_sum(tf.abs(tf.matmul(rows, rows, transpose_b=True)), -1), -1)
+    rows *= leading(bound**-0.5, rows)
     gram = tf.matmul(rows, rows, transpose_b=True)
     identity = tf.constant(np.eye(rows.shape[-2]), rows.dtype)
 
@@ -56,7 +59,7 @@ class LowRankFactor(NamedTuple):
 
     @property
     def name(self) -> str:
-        return LowRank.name if isinstance(self.base, DiagonalFactor) else self.base.name
+        return LowRank.name if self.base.name == Diagonal.name else self.base.name
 
     def _stretch(self, x: tf.Tensor, power: float) -> tf.Tensor:
         return stretch(x, self.directions, self.log_stretch, power)
@@ -127,10 +130,7 @@ class LowRankFactor(NamedTuple):
         gaps = (column(longer) * row(shorter) - column(shorter) * row(longer)) / 2  # the sinh of each difference
         among = (inside + tf.linalg.matrix_transpose(inside)) / 2 * gaps / (gaps * gaps + _SOFT_GAP**2)
         turn = outside / column((longer - shorter) / 2 + side * _SOFT_GAP) + tf.matmul(among, self.directions)
-        turned = self.directions + turn
-        # Newton-Schulz converges only from singular values below √3; the row sums of the Gram matrix bound them.
-        bound = tf.reduce_max(tf.reduce_sum(tf.abs(tf.matmul(turned, turned, transpose_b=True)), -1), -1)
-        directions = _orthonormalised(turned * leading(bound**-0.5, turned), iterations=10)
+        directions = _orthonormalised(self.directions + turn, iterations=10)
         return directions, side * tf.maximum(side * (self.log_stretch + stretch_step), 0.0)
 
     def repaired(self) -> "LowRankFactor":
