@@ -7,7 +7,7 @@ from entropy_hmc._driver.storage.learning import load_learning, save_learning
 from entropy_hmc._kernel.kernel import EntropyAdaptiveHMC
 from entropy_hmc._kernel.results import EntropyAdaptiveHMCResults, learnt_factor, preconditioner_name, trace_stats
 from entropy_hmc._learning import Learning
-from entropy_hmc._maps import Banded, Cholesky, Diagonal, Flow, LowRank
+from entropy_hmc._maps import Banded, Cholesky, Diagonal, Flow, Hierarchical, LowRank
 from entropy_hmc._settings import AdaptationSettings
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "EntropyAdaptiveHMCResults",
     "Fit",
     "Flow",
+    "Hierarchical",
     "Learning",
     "LowRank",
     "learnt_factor",

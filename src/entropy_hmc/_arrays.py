@@ -6,6 +6,7 @@ A batch of vectors is `[*groups, chains, d]`, a number per chain is `[*groups, c
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import tensorflow as tf
@@ -109,3 +110,19 @@ def shaped_like(nest: Nest, template: Nest) -> Nest:
         return x if x.shape.is_subtype_of(like.shape) else tf.ensure_shape(x, like.shape)
 
     return tf.nest.map_structure(restore, nest, template)
+
+
+def repeated(count: tf.Tensor | int, change: Callable[[tf.Tensor, Nest], Nest], state: Nest) -> Nest:
+    """`state` after `change(round, state)` for so many rounds. A boolean count makes it a condition.
+
+    Unlike `tf.cond`, a loop does not copy the state when it is skipped.
+    """
+
+    def body(index: tf.Tensor, leaves: list[tf.Tensor]) -> tuple[tf.Tensor, list[tf.Tensor]]:
+        changed = change(index, tf.nest.pack_sequence_as(state, leaves))
+        return index + 1, shaped_like(tf.nest.flatten(changed), leaves)
+
+    rounds = tf.cast(count, tf.int32)
+    _, leaves = tf.while_loop(lambda index, _: index < rounds, body, (tf.constant(0), tf.nest.flatten(state)))
+    # Without an operation in between, XLA parses the whole loop anew for each output that an enclosing loop carries.
+    return tf.nest.pack_sequence_as(state, [tf.ensure_shape(x, x.shape) for x in leaves])

@@ -16,6 +16,8 @@ class Learning(NamedTuple):
       frequency: 1 if the integrator solves the Gaussian part of the motion exactly, and 0 for plain leapfrog.
       is_diagonal: Whether `preconditioner="auto"` found the correlations not worth their noise, and dropped them.
       flow: The weights of the flow, or an empty tuple.
+      hierarchy: The hierarchical map and whether it is in use, or an empty tuple.
+      sites: How far `sample()` centred each element of the model, or an empty tuple if it sampled it as written.
     """
 
     factor: Any
@@ -25,3 +27,11 @@ class Learning(NamedTuple):
     frequency: tf.Tensor
     is_diagonal: tf.Tensor
     flow: Any = ()
+    hierarchy: Any = ()
+    sites: Any = ()
+
+
+def without_idle_map(learning: Learning) -> Learning:
+    """The learning less a hierarchical map that is known not to be in use."""
+    is_used = tf.get_static_value(tf.convert_to_tensor(learning.hierarchy.is_used)) if learning.hierarchy else None
+    return learning._replace(hierarchy=()) if is_used is not None and not is_used.any() else learning

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._kernel.options import as_tensor, known_value
-from entropy_hmc._kernel.results import find_learning, holds_learning
+from entropy_hmc._kernel.options import as_tensor, earlier_learning, known_value
+from entropy_hmc._kernel.warm_start import continued
 from entropy_hmc._layout import Layout
-from entropy_hmc._learners.learner import nominal_step_size
-from entropy_hmc._learners.state import Plan
-from entropy_hmc._learners.trajectory_length import QUARTER_PERIOD
 from entropy_hmc._learning import Learning
-from entropy_hmc._maps import Cholesky, Flow
-from entropy_hmc._maps.automatic import automatic_structure
-from entropy_hmc._maps.base import Factor, Preconditioner
+from entropy_hmc._maps import Flow, Hierarchical
+from entropy_hmc._maps.base import Factor
 from entropy_hmc._maps.cholesky import check_dense_size
-from entropy_hmc._maps.couplings import Couplings
+from entropy_hmc._plan import Plan
+from entropy_hmc._transitions.motions import QUARTER_PERIOD
+
+# A shorter warm-up has too few draws to fit a hierarchical map, and in a larger state its weights fill gigabytes.
+_MIN_HIERARCHY_WARM_UP, _MAX_HIERARCHY_SIZE = 150, 50_000
 
 _DIAGONAL_OPERATORS = (
     tf.linalg.LinearOperatorDiag,
@@ -78,75 +78,47 @@ def _given_factor(given: Any, plan: Plan, layout: Layout) -> Factor:
         raise ValueError("`initial_factor` must be finite and invertible: a C for which CCᵀ is about the covariance.")
     shape = [*layout.groups, layout.dim]
     if is_diagonal:
-        structure = plan.preconditioner or automatic_structure(layout.dim, layout.num_chains)
-        return structure.from_scale(tf.abs(_broadcast(factor, shape, layout)))
+        return plan.structure.first_factor(tf.abs(_broadcast(factor, shape, layout)), layout.num_chains)
     check_dense_size(layout.dim)
-    return (plan.preconditioner or Cholesky()).from_matrix(_broadcast(factor, [*shape, layout.dim], layout))
+    return plan.structure.from_matrix(_broadcast(factor, [*shape, layout.dim], layout))
 
 
-def _shapes(nest: Any) -> list[tf.TensorShape]:
-    return [x.shape for x in tf.nest.flatten(nest)]
+def may_take_up_hierarchy(plan: Plan, size: int) -> bool:
+    """Whether the automatic choice considers the map. Draws of a changing target are no guide to the next one."""
+    steps = tf.get_static_value(plan.num_adaptation_steps)
+    is_long = steps is None or steps >= _MIN_HIERARCHY_WARM_UP
+    return bool(
+        is_long and size <= _MAX_HIERARCHY_SIZE and plan.num_leapfrog_steps is None and not plan.changing_target
+    )
 
 
-def _fitted_to(structure: Preconditioner | None, learning: Learning) -> Learning:
-    """Check earlier learning against the structure that was asked for. A flow can start from a linear map."""
-    if structure is None:
-        if learning.flow and not isinstance(learning.flow, Couplings):
-            raise ValueError("The earlier learning is for a `bijector_fn`. Pass the same `Flow` as `preconditioner`.")
-        return learning
-    if isinstance(structure, Flow):
-        weights = structure.initial_weights(learning.centre)
-        learning = learning._replace(flow=learning.flow or weights)
-        fits = _shapes(weights) == _shapes(learning.flow)
-    else:
-        wanted = structure.from_scale(tf.ones_like(learning.centre))
-        fits = not learning.flow and wanted.name == learning.factor.name and _shapes(wanted) == _shapes(learning.factor)
-    if not fits:
-        raise ValueError(
-            f"The earlier learning, of the structure {'flow' if learning.flow else learning.factor.name!r}, does not "
-            f'fit {structure}. Leave `preconditioner` at "auto" to keep its structure.'
-        )
+def _with_room_for_maps(learning: Learning, plan: Plan) -> Learning:
+    structure = plan.preconditioner
+    if isinstance(structure, Flow) and not learning.flow:
+        return learning._replace(flow=structure.initial_weights(learning.centre))
+    if structure is None and not learning.flow and may_take_up_hierarchy(plan, learning.centre.shape.num_elements()):
+        structure = Hierarchical()
+    if isinstance(structure, Hierarchical) and not learning.hierarchy:
+        return learning._replace(hierarchy=structure.blank(learning.factor, learning.centre))
     return learning
-
-
-def _earlier_learning(source: Any, plan: Plan, layout: Layout) -> Learning:
-    learning = find_learning(source)
-    if list(learning.centre.shape) != [*layout.groups, layout.dim]:
-        raise ValueError(
-            f"The earlier learning has shape {tuple(learning.centre.shape)} (separate chain axes, then the flattened "
-            f"state), but this state needs {(*layout.groups, layout.dim)}. Use learning from the same model, bijectors "
-            "and `separate_chain_axes`, and not a trace of results."
-        )
-    flag = tf.convert_to_tensor(learning.is_diagonal)
-    learning = tf.nest.map_structure(lambda x: as_tensor(x, layout.dtype), learning)._replace(is_diagonal=flag)
-    learning = _fitted_to(plan.preconditioner, learning)
-    if plan.num_leapfrog_steps is None:
-        return learning
-    step_size = learning.trajectory_length / tf.cast(plan.num_leapfrog_steps, layout.dtype)
-    return learning._replace(step_size=step_size, frequency=tf.zeros_like(learning.frequency))
 
 
 def first_learning(options: Mapping[str, Any], plan: Plan, layout: Layout) -> Learning:
     """Cheap and deterministic, since replica exchange bootstraps in every step."""
     zero = tf.zeros(layout.groups, layout.dtype)
     step_size, scale = _step_size_and_scale(
-        options["step_size"] if plan.has_step_size else nominal_step_size(plan, layout.dtype), layout
+        options["step_size"] if plan.has_step_size else plan.nominal_step_size(layout.dtype), layout
     )
-    source = options["initial_factor"] if options["warm_start"] is None else options["warm_start"]
-    if holds_learning(source):
-        learning = _earlier_learning(source, plan, layout)
-        if not plan.has_step_size:
-            return learning
-        return plan.with_true_length(
-            learning._replace(step_size=zero + step_size, factor=learning.factor.scaled(scale))
-        )
-    if source is None:
-        factor = (plan.preconditioner or automatic_structure(layout.dim, layout.num_chains)).from_scale(scale)
+    earlier = earlier_learning(options)
+    if earlier is not None:
+        learning = continued(earlier, plan, layout)
+        if plan.has_step_size:
+            learning = learning._replace(step_size=zero + step_size, factor=learning.factor.scaled(scale))
     else:
-        factor = _given_factor(source, plan, layout).scaled(scale)
-    centre = tf.zeros_like(scale)
-    flow = plan.preconditioner.initial_weights(centre) if isinstance(plan.preconditioner, Flow) else ()
-    is_diagonal = tf.zeros(layout.groups, tf.bool)
-    return plan.with_true_length(
-        Learning(factor, centre, zero + step_size, zero + QUARTER_PERIOD, zero, is_diagonal, flow)
-    )
+        if options["initial_factor"] is None:
+            factor = plan.structure.first_factor(scale, layout.num_chains)
+        else:
+            factor = _given_factor(options["initial_factor"], plan, layout).scaled(scale)
+        is_diagonal = tf.zeros(layout.groups, tf.bool)
+        learning = Learning(factor, tf.zeros_like(scale), zero + step_size, zero + QUARTER_PERIOD, zero, is_diagonal)
+    return plan.with_true_length(_with_room_for_maps(learning, plan))

@@ -11,10 +11,10 @@ from entropy_hmc._kernel.first_learning import first_learning
 from entropy_hmc._kernel.options import check_options, make_plan, refuse_unknown, separate_axes
 from entropy_hmc._kernel.results import Counts, EntropyAdaptiveHMCResults, StateResults
 from entropy_hmc._layout import Layout, state_parts
-from entropy_hmc._learners.learner import initial_adaptation
-from entropy_hmc._learners.state import Plan
 from entropy_hmc._learning import Learning
 from entropy_hmc._maps.base import Preconditioner
+from entropy_hmc._plan import Plan
+from entropy_hmc._recipes import choose_recipe
 from entropy_hmc._settings import AdaptationSettings
 from entropy_hmc._step import Step, take_step
 from entropy_hmc._target import Point, Target, density_shape, log_prob_and_gradients
@@ -33,14 +33,17 @@ class EntropyAdaptiveHMC(tfp.mcmc.TransitionKernel):
     The chains pool what they learn for `num_adaptation_steps` steps, which are not draws from the target and must be
     discarded. After that the kernel is an exact Markov kernel. The object holds no state: it is all in the results.
 
-    The method is that of Hirt, Titsias and Dellaportas, "Entropy-based adaptive Hamiltonian Monte Carlo" (2021).
+    A fixed `num_leapfrog_steps` selects the algorithm of Hirt, Titsias and Dellaportas, "Entropy-based adaptive
+    Hamiltonian Monte Carlo" (2021). The default keeps its entropy estimate, which finds the scales early in warm-up. It
+    adds the misfit between whitened positions and gradients, and sets the step size and the length by other rules.
 
     Args:
       target_log_prob_fn: The log density, up to a constant, with one value for each chain. It gets the parts of a list
         or tuple state by position, and those of a dict by keyword. It needs only first derivatives.
       num_adaptation_steps: The length of the warm-up. Pass at least as many as `num_burnin_steps`.
       num_leapfrog_steps: "auto" learns a step size and a jittered trajectory length. A number is the paper's fixed L.
-      preconditioner: "auto", "diagonal", "cholesky", "banded", "low_rank", "flow", or an object with their options.
+      preconditioner: "auto", "linear", "diagonal", "cholesky", "banded", "low_rank", "hierarchical", "flow", or an
+        object with their options. "auto" is "linear", or "hierarchical" where warm-up measures a gain.
       objective: "entropy", or one of its rivals "esjd" and "l2hmc", for which "auto" means five leapfrog steps.
       step_size: The first step size, in any form that stock HMC takes. By default the first gradient sets the scales.
       learning_rate: Adam's first rate. By default 0.15 for a linear factor, in whitened units, and 0.008 for a flow.
@@ -142,7 +145,7 @@ class EntropyAdaptiveHMC(tfp.mcmc.TransitionKernel):
                 energy=-log_prob,
                 is_capped=tf.constant(False),
                 counts=Counts(zeros, zeros, tf.constant(0)),
-                adaptation=initial_adaptation(plan, learning, point),
+                adaptation=choose_recipe(plan, learning).begin(learning, point, plan.num_adaptation_steps),
             )
 
     def one_step(
@@ -166,7 +169,7 @@ class EntropyAdaptiveHMC(tfp.mcmc.TransitionKernel):
             has_own_factor = self._parameters["initial_factor"] is not None
             step_seed = salted(seed, learning.factor.log_determinant()) if has_own_factor else seed
             step = take_step(plan, target, point, adaptation, step_seed)
-            return _state(layout, step.transition.point), _results(layout, step, previous, seed)
+            return _state(layout, step.point), _results(layout, step, previous, seed)
 
 
 def _with_step_size(plan: Plan, learning: Learning, asked: tf.Tensor) -> Learning:
@@ -191,10 +194,10 @@ def _results(
     def at(point: Point) -> StateResults:
         return StateResults(per_chain(-point.potential), shaped_like(layout.split(-point.gradient), layout.parts))
 
-    trajectory, is_accepted = step.transition.trajectory, step.transition.is_accepted
+    trajectory, is_accepted = step.trajectory, step.is_accepted
     has_divergence = per_chain(trajectory.has_divergence)
     return EntropyAdaptiveHMCResults(
-        accepted_results=at(step.transition.point),
+        accepted_results=at(step.point),
         proposed_results=at(trajectory.end.point),
         proposed_state=_state(layout, trajectory.end.point),
         # Wrappers read +inf as a rejection, though it is a way out of an impossible start.
@@ -203,13 +206,13 @@ def _results(
         step_size=tf.reduce_min(step.adaptation.learning.step_size),
         seed=seed,
         has_divergence=has_divergence,
-        leapfrogs_taken=tf.zeros_like(has_divergence, tf.int32) + trajectory.num_steps,
+        leapfrogs_taken=tf.zeros_like(has_divergence, tf.int32) + trajectory.total_steps,
         energy=per_chain(select(is_accepted, energy(trajectory.end), energy(trajectory.start))),
         is_capped=step.is_capped,
         counts=Counts(
             previous.counts.divergences + tf.cast(has_divergence & ~step.was_adapting, tf.int32),
             previous.counts.rescues + tf.cast(per_chain(step.is_rescued), tf.int32),
-            previous.counts.skipped_updates + step.skipped_updates,
+            step.adaptation.workings.skipped,
         ),
         adaptation=step.adaptation,
     )

@@ -1,6 +1,7 @@
 """Checks of the kernel's options, and their conversion to a `Plan`."""
 
 import math
+import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -8,15 +9,18 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._checks import check_count, did_you_mean
-from entropy_hmc._kernel.results import holds_learning
+from entropy_hmc._kernel.results import find_learning, holds_learning
 from entropy_hmc._learners.objectives import OBJECTIVES
-from entropy_hmc._learners.state import Plan
+from entropy_hmc._learning import Learning, without_idle_map
 from entropy_hmc._maps import PRECONDITIONERS
 from entropy_hmc._maps.base import Preconditioner
+from entropy_hmc._plan import Plan
 from entropy_hmc._settings import AdaptationSettings
 
 # The rival objectives have no rule for choosing L, so with "auto" they take the paper's best.
 _RIVAL_LEAPFROG_STEPS = 5
+
+_FIXED_L_SETTINGS = ("eigenvalue_threshold", "beta_rate", "beta_range", "gamma_rate", "gamma_range")
 
 _STOCK_OPTIONS = {
     "max_tree_depth": "Use `max_leapfrog_steps`, which stands for 2**max_tree_depth.",
@@ -109,6 +113,12 @@ def _check_combinations(options: Mapping[str, Any]) -> None:
                 "`warm_start` must be the results of an earlier `EntropyAdaptiveHMC`, or a `Learning`. "
                 "Give a tensor or a `LinearOperator` as `initial_factor`."
             )
+        if find_learning(options["warm_start"]).sites:
+            warnings.warn(
+                "`warm_start` was learnt in the coordinates in which sample() re-centred a hierarchy, so it may not "
+                "suit this density. Learn one with sample(..., reparameterize=False).",
+                stacklevel=4,
+            )
         if options["initial_factor"] is not None:
             raise ValueError("`warm_start` already holds a factor. Give either it or `initial_factor`.")
     is_free = _is_auto(options["num_leapfrog_steps"]) and OBJECTIVES[options["objective"]].has_entropy
@@ -117,11 +127,23 @@ def _check_combinations(options: Mapping[str, Any]) -> None:
             "`exact_gradients` differentiates through a trajectory of fixed length, which automatic trajectories do "
             "not learn from. Give `num_leapfrog_steps` too."
         )
+    settings, defaults = options["settings"] or AdaptationSettings(), AdaptationSettings()
+    if is_free and (idle := [name for name in _FIXED_L_SETTINGS if getattr(settings, name) != getattr(defaults, name)]):
+        warnings.warn(
+            f"The settings {', '.join(idle)} belong to the paper's objective, and do nothing with automatic "
+            "trajectories. Give `num_leapfrog_steps` to use them, or leave them at their defaults.",
+            stacklevel=4,
+        )
 
 
 def as_tensor(value: Any, dtype: tf.DType) -> tf.Tensor:
     """A Python, NumPy or tensor value of any width, in the given dtype."""
     return tf.cast(value, dtype) if tf.is_tensor(value) else tf.constant(np.asarray(value, dtype.as_numpy_dtype))
+
+
+def earlier_learning(options: Mapping[str, Any]) -> Learning | None:
+    source = options["initial_factor"] if options["warm_start"] is None else options["warm_start"]
+    return without_idle_map(find_learning(source))._replace(sites=()) if holds_learning(source) else None
 
 
 def make_plan(options: Mapping[str, Any], dtype: tf.DType) -> Plan:
@@ -141,6 +163,7 @@ def make_plan(options: Mapping[str, Any], dtype: tf.DType) -> Plan:
         structure = None if _is_auto(structure) else PRECONDITIONERS[structure]()
     if _is_auto(steps):
         steps = None if objective.has_entropy else _RIVAL_LEAPFROG_STEPS
+    earlier = earlier_learning(options)
     return Plan(
         num_adaptation_steps=count(options["num_adaptation_steps"]),
         num_leapfrog_steps=None if steps is None else count(steps),
@@ -154,5 +177,6 @@ def make_plan(options: Mapping[str, Any], dtype: tf.DType) -> Plan:
         changing_target=options["changing_target"],
         has_step_size=options["step_size"] is not None,
         has_factor=options["initial_factor"] is not None or options["warm_start"] is not None,
+        has_curved_map=earlier is not None and bool(earlier.flow or earlier.hierarchy),
         settings=options["settings"] or AdaptationSettings(),
     )

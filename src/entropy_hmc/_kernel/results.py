@@ -1,12 +1,11 @@
 """The kernel's results, and ways to read them at any depth of wrapping."""
 
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import tensorflow as tf
 
 from entropy_hmc._learners.state import Adaptation
-from entropy_hmc._learning import Learning
+from entropy_hmc._learning import Learning, without_idle_map
 from entropy_hmc._maps import Diagonal
 
 
@@ -44,7 +43,7 @@ class EntropyAdaptiveHMCResults(NamedTuple):
         separate. The next step reads it, so a wrapper may change it.
       seed: The seed of the step.
       has_divergence: Whether the energy error exceeded 1000 or was not a number.
-      leapfrogs_taken: The steps of the trajectory, which are the same for all chains.
+      leapfrogs_taken: The steps of the trajectory and of any second try, which are the same for all chains.
       energy: The Hamiltonian at the current state.
       is_capped: Whether `max_leapfrog_steps` cut the trajectory short.
       counts: Running counts of trouble.
@@ -127,7 +126,7 @@ def learnt_factor(results: Any) -> tf.linalg.LinearOperator:
 
     CCᵀ is the inverse mass matrix, and about the posterior covariance. It acts on the state as the kernel sees it:
     unconstrained, with the parts flattened and joined in the order of `tf.nest.flatten`. For a flow it is the linear
-    map that follows the couplings.
+    map that follows the couplings, and for a hierarchical map the best linear one, which is learnt beside it.
     """
     return find_learning(results).factor.operator()
 
@@ -137,19 +136,6 @@ def preconditioner_name(results: Any) -> str:
     learning = find_learning(results)
     if learning.flow:
         return "flow"
+    if without_idle_map(learning).hierarchy:
+        return "hierarchical"
     return Diagonal.name if tf.reduce_all(learning.is_diagonal) else learning.factor.name
-
-
-def pool_results(
-    results: EntropyAdaptiveHMCResults, mean: Callable[[list[tf.Tensor]], Sequence[tf.Tensor]]
-) -> EntropyAdaptiveHMCResults:
-    """Results whose learning is the same on all replicas, given a function that averages tensors over them."""
-    learning, workings = results.adaptation.learning, results.adaptation.workings
-    own = (learning._replace(is_diagonal=tf.cast(learning.is_diagonal, learning.centre.dtype)), workings.residual)
-    shared, residual = tf.nest.pack_sequence_as(own, list(mean(tf.nest.flatten(own))))
-    # The replicas drop a dense factor only if all of them want to.
-    learning = shared._replace(
-        factor=shared.factor.repaired(), frequency=tf.round(shared.frequency), is_diagonal=shared.is_diagonal > 0.999
-    )
-    adaptation = results.adaptation._replace(learning=learning, workings=workings._replace(residual=residual))
-    return results._replace(step_size=tf.reduce_min(learning.step_size), adaptation=adaptation)

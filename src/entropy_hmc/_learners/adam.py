@@ -23,5 +23,8 @@ def adam_step(
     mean = tf.nest.map_structure(lambda m, g: beta_1 * m + (1 - beta_1) * g, state.mean, gradient)
     square = tf.nest.map_structure(lambda s, g: beta_2 * s + (1 - beta_2) * g * g, state.mean_square, gradient)
     rate, correction = rate / (1 - beta_1**count), 1 / (1 - beta_2**count)
-    step = tf.nest.map_structure(lambda m, s: leading(rate, m) * m / (tf.sqrt(correction * s) + epsilon), mean, square)
-    return step, AdamState(mean, square)
+
+    def step(m: tf.Tensor, s: tf.Tensor) -> tf.Tensor:
+        return leading(rate, m) * m / (tf.sqrt(leading(correction, s) * s) + epsilon)
+
+    return tf.nest.map_structure(step, mean, square), AdamState(mean, square)

@@ -1,30 +1,33 @@
 """Notice when chains reach the typical set late, since the factor can be learnt only from there."""
 
+import dataclasses
 from typing import NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._learners.schedule import LATE_DELAY, Clock
-from entropy_hmc._learners.stragglers import Ranking, region_gap
+from entropy_hmc._learners.base import Learner, Lesson
+from entropy_hmc._learners.state import Adaptation
+from entropy_hmc._target import Point
 
 
 class Arrival(NamedTuple):
     level: tf.Tensor  # the chains' median potential when they were last seen to travel
     delay: tf.Tensor  # the share of the rates' decay that was spent waiting for that
 
-    @property
-    def is_late(self) -> tf.Tensor:
-        """Whether the chains of any group still travelled in the steps by which warm-up is judged."""
-        return tf.reduce_any(self.delay > LATE_DELAY)
+
+def unwatched(zero: tf.Tensor) -> Arrival:
+    """No potential is below this level, so the chains are never taken to travel."""
+    return Arrival(zero + zero.dtype.min, zero)
 
 
-def initial_arrival(zero: tf.Tensor) -> Arrival:
-    return Arrival(zero + zero.dtype.max, zero)
+@dataclasses.dataclass(frozen=True)
+class ArrivalWatch(Learner):
+    def begin(self, state: Adaptation, point: Point) -> Adaptation:
+        zero = tf.zeros_like(state.learning.step_size)
+        return state.keeping(arrival=Arrival(zero + zero.dtype.max, zero))
 
-
-def update_arrival(arrival: Arrival, clock: Clock, ranking: Ranking, dim: int) -> tuple[Arrival, Clock]:
-    """Also tells the clock who travels: groups whose potential has fallen by more than even a hierarchy's varies."""
-    median = ranking.median[..., 0]
-    travels = median < arrival.level - region_gap(dim)
-    level, delay = tf.where(travels, median, arrival.level), tf.where(travels, clock.delay_from_here(), arrival.delay)
-    return Arrival(level, delay), clock.with_travel(travels)
+    def update(self, state: Adaptation, lesson: Lesson) -> Adaptation:
+        level, delay = state.workings.arrival
+        level = tf.where(lesson.travels, lesson.ranking.median[..., 0], level)
+        delay = tf.where(lesson.travels, tf.maximum(lesson.clock.delay_from_here(), delay), delay)
+        return state.keeping(arrival=Arrival(level, delay))

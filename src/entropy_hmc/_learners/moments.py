@@ -1,11 +1,14 @@
 """Running moments of positions and gradients, and what they tell about the warm-up."""
 
+import dataclasses
 from typing import NamedTuple
 
 import tensorflow as tf
 
 from entropy_hmc._arrays import is_finite, row, row_count, select
-from entropy_hmc._learners.schedule import MOMENTS_START, STRUCTURE_CHOICE, Clock
+from entropy_hmc._learners.base import Learner, Lesson
+from entropy_hmc._learners.state import Adaptation
+from entropy_hmc._schedule import LATE_DELAY, MOMENTS_START, STRUCTURE_CHOICE
 from entropy_hmc._target import Point
 
 # At equilibrium the gradient's mean is zero. This many of its standard deviations away, the chains still travel.
@@ -50,36 +53,30 @@ def summarise(moments: Moments) -> Summary:
     return Summary(moments.count, g, *variances, spread, qg - q * g, *tf.unstack(moments.chains, axis=-2))
 
 
-def initial_moments(centre: tf.Tensor, potential: tf.Tensor) -> Moments:
-    coordinates, chains = tf.stack([centre] * 5, -2), tf.stack([potential] * 3, -2)
-    return Moments(tf.zeros((), centre.dtype), centre, tf.zeros_like(coordinates), tf.zeros_like(chains))
+@dataclasses.dataclass(frozen=True)
+class RunningMoments(Learner):
+    """Keeps the moments, and in the last step judges by them whether warm-up settled."""
 
+    def begin(self, state: Adaptation, point: Point) -> Adaptation:
+        centre = state.learning.centre
+        coordinates, chains = tf.stack([centre] * 5, -2), tf.stack([point.potential] * 3, -2)
+        zeros = tf.zeros_like(coordinates), tf.zeros_like(chains)
+        return state.keeping(moments=Moments(tf.zeros((), centre.dtype), centre, *zeros))
 
-def update_moments(
-    moments: Moments,
-    clock: Clock,
-    centre: tf.Tensor,
-    point: Point,
-    misfit: tf.Tensor,
-    accept_prob: tf.Tensor,
-    hit_wall: tf.Tensor,
-) -> Moments:
-    is_fresh = (clock.step <= clock.step_at(MOMENTS_START)) | (clock.step == clock.step_at(STRUCTURE_CHOICE) + 1)
-    count = tf.where(is_fresh, tf.ones_like(moments.count), moments.count + 1)
-    reference = tf.where(is_fresh, centre, moments.reference)
-    seen = (point.position - row(reference), point.gradient, misfit)
-    q, g, misfit = select(is_finite(point.potential), seen, (tf.zeros((), misfit.dtype),) * 3)
-    coordinates = tf.reduce_mean(tf.stack([q, g, q * q, g * g, q * g], -3), -2)
-    chains = tf.stack([misfit, accept_prob, tf.cast(hit_wall, misfit.dtype)], -2)
-    pairs = (moments.coordinates, coordinates), (moments.chains, chains)
-    return Moments(count, reference, *(tf.where(is_fresh, new, old + (new - old) / count) for old, new in pairs))
-
-
-def best_diagonal(seen: Summary) -> tuple[tf.Tensor, tf.Tensor]:
-    """The diagonal scale with the least misfit |z - g̃|², and that misfit."""
-    # Where a variance is zero there is no such scale, and an infinite misfit loses every comparison.
-    misfits = tf.where(seen.spread > 0, seen.spread - seen.covariance, tf.constant(float("inf"), seen.spread.dtype))
-    return tf.sqrt(seen.position_variance / seen.spread), 2 * tf.reduce_mean(misfits, -1)
+    def update(self, state: Adaptation, lesson: Lesson) -> Adaptation:
+        moments, clock, point = state.workings.moments, lesson.clock, lesson.trajectory.start.point
+        is_fresh = (clock.step <= clock.step_at(MOMENTS_START)) | (clock.step == clock.step_at(STRUCTURE_CHOICE) + 1)
+        count = tf.where(is_fresh, tf.ones_like(moments.count), moments.count + 1)
+        reference = tf.where(is_fresh, lesson.before.learning.centre, moments.reference)
+        seen = (point.position - row(reference), point.gradient, lesson.linear.misfit)
+        q, g, misfit = select(is_finite(point.potential), seen, (tf.zeros((), count.dtype),) * 3)
+        coordinates = tf.reduce_mean(tf.stack([q, g, q * q, g * g, q * g], -3), -2)
+        chains = tf.stack([misfit, lesson.shared_accept_prob, tf.cast(lesson.hits_wall, misfit.dtype)], -2)
+        pairs = (moments.coordinates, coordinates), (moments.chains, chains)
+        moments = Moments(count, reference, *(tf.where(is_fresh, new, old + (new - old) / count) for old, new in pairs))
+        is_late = tf.reduce_any(state.workings.arrival.delay > LATE_DELAY)
+        has_settled = (state.step + 1 == state.num_steps) & ~is_late & is_settled(summarise(moments), point)
+        return state._replace(is_settled=has_settled).keeping(moments=moments)
 
 
 def is_settled(seen: Summary, point: Point) -> tf.Tensor:

@@ -1,35 +1,30 @@
-"""The learner's state, its options, and what it is shown of each step."""
+"""The state of the warm-up: what has been learnt, and the learners' scratch."""
 
-import dataclasses
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._learners.adam import AdamState
-from entropy_hmc._learners.arrival import Arrival
-from entropy_hmc._learners.moments import Moments
-from entropy_hmc._learners.objectives import Multipliers, Objective
-from entropy_hmc._learners.stragglers import Stragglers
-from entropy_hmc._learners.trajectory_length import LengthState
 from entropy_hmc._learning import Learning
-from entropy_hmc._maps.base import Chart, Preconditioner
-from entropy_hmc._settings import AdaptationSettings
-from entropy_hmc._target import Point, Target
-from entropy_hmc._transitions.dynamics import Trajectory
 
 
 class Workings(NamedTuple):
-    """What the learner carries from step to step besides its result. Not part of the public interface."""
+    """What the learners carry from step to step. Not part of the public interface.
 
-    adam: AdamState
-    flow_adam: AdamState
-    multipliers: Multipliers
-    length: LengthState
-    residual: tf.Tensor
-    moments: Moments
-    stragglers: Stragglers
-    arrival: Arrival
+    Each field belongs to one learner, and is empty if the recipe has no such learner.
+    """
+
+    stragglers: Any
+    arrival: Any
+    skipped: tf.Tensor  # how many updates were dropped because they were not finite
+    adam: Any = ()
+    flow_adam: Any = ()
+    multipliers: Any = ()
+    length: Any = ()
+    residual: Any = ()
+    moments: Any = ()
+    seriality: Any = ()
+    replay: Any = ()
+    hierarchy: Any = ()
 
 
 class Adaptation(NamedTuple):
@@ -53,48 +48,8 @@ class Adaptation(NamedTuple):
     eigenvalue: tf.Tensor
     workings: Workings
 
+    def having_learnt(self, **fields: Any) -> "Adaptation":
+        return self._replace(learning=self.learning._replace(**fields))
 
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """The kernel's options, checked, with numbers as tensors of the state's dtype."""
-
-    num_adaptation_steps: tf.Tensor
-    num_leapfrog_steps: tf.Tensor | None  # None for automatic trajectories
-    max_leapfrog_steps: tf.Tensor
-    preconditioner: Preconditioner | None  # None for the automatic choice
-    objective: Objective
-    learning_rate: tf.Tensor | None
-    target_accept_prob: tf.Tensor | None
-    exact_gradients: bool
-    rescue_chains: bool
-    changing_target: bool
-    has_step_size: bool  # whether the user gave one
-    has_factor: bool  # likewise
-    settings: AdaptationSettings
-
-    def with_true_length(self, learning: Learning) -> Learning:
-        """With a fixed number of steps the time follows from the step size, and a warm start reads it."""
-        if self.num_leapfrog_steps is None:
-            return learning
-        steps = tf.cast(self.num_leapfrog_steps, learning.step_size.dtype)
-        return learning._replace(trajectory_length=learning.step_size * steps)
-
-
-@dataclasses.dataclass(frozen=True)
-class Transition:
-    target: Target
-    chart: Chart
-    roulette: tf.Tensor  # the uniform that sets the length of the series
-    trajectory: Trajectory
-    step_scale: tf.Tensor  # what each chain multiplied the shared step by, because it was stuck
-    is_accepted: tf.Tensor
-    point: Point  # where each chain is now
-
-    @functools.cached_property
-    def accept_prob(self) -> tf.Tensor:
-        return self.trajectory.accept_prob
-
-    @property
-    def shared_accept_prob(self) -> tf.Tensor:
-        """The acceptance to steer by. A chain that shortened its own steps says little in favour of the shared ones."""
-        return self.accept_prob * self.step_scale
+    def keeping(self, **fields: Any) -> "Adaptation":
+        return self._replace(workings=self.workings._replace(**fields))

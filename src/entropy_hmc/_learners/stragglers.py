@@ -1,13 +1,16 @@
 """Help for chains that the shared preconditioner does not fit, because they are far from the others."""
 
-import math
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._arrays import is_finite, mean_square
-from entropy_hmc._learners.schedule import APPROACH_END, GATHERING_START, RESCUE_END, Clock
+from entropy_hmc._learners.base import Learner, Lesson
+from entropy_hmc._learners.ranking import Ranking, region_gap, usual_gap
+from entropy_hmc._learners.state import Adaptation
+from entropy_hmc._schedule import APPROACH_END, GATHERING_START, RESCUE_END, Clock
 from entropy_hmc._target import Point
 from entropy_hmc._transitions.dynamics import Trajectory
 
@@ -15,13 +18,10 @@ from entropy_hmc._transitions.dynamics import Trajectory
 # one, so that a rejection or two change nothing.
 _STUCK_ACCEPTANCE = 0.02
 _SHRINK, _REGROW, _CREDIT_RANGE = 0.5, 1.5, (1e-12, 4.0)
-# A straggler's potential is above the median by this many standard deviations of a Gaussian's, and a margin, and this
-# many times as far as the best chain's is below it. The last matters in a hierarchy, where healthy chains differ by
-# thousands, and moving the higher ones would drive them all down the funnel.
-_STANDARD_DEVIATIONS, _MARGIN, _LEADS = 5.0, 10.0, 4.0
-# A chain this far above the best one, for each dimension, is no healthy chain of a hierarchy, however many share its
-# plight: its region could hold mass only by being e²⁰ times as wide in every direction.
-_LOG_WIDTH = 20.0
+# A straggler's potential is above the median by more than a Gaussian's usually is, and this many times as far as the
+# best chain's is below it. The last matters in a hierarchy, where healthy chains differ by thousands, and moving the
+# higher ones would drive them all down the funnel.
+_LEADS = 4.0
 # Between attempts, a chain whose target differs from its donor's goes on sampling its own.
 _RESCUE_INTERVAL = 5
 # A trajectory from the donor's position has an energy error beyond this if the two chains' targets differ.
@@ -58,20 +58,6 @@ def without_rounding(trajectory: Trajectory, clock: Clock) -> Trajectory:
     return trajectory._replace(energy_error=tf.where(is_rounding & is_early, tf.zeros_like(error), error))
 
 
-class Ranking(NamedTuple):
-    order: tf.Tensor  # the chains, from the lowest potential up
-    half: tf.Tensor  # how many make the better half of those that are inside the support
-    best: tf.Tensor
-    median: tf.Tensor
-
-
-def rank_chains(potential: tf.Tensor) -> Ranking:
-    log_probs, order = tf.math.top_k(-potential, potential.shape[-1] or tf.shape(potential)[-1])
-    half = tf.maximum(tf.reduce_sum(tf.cast(is_finite(potential), tf.int32), -1, keepdims=True) + 1, 2) // 2
-    median = -tf.gather(log_probs, half - 1, batch_dims=potential.shape.rank - 1)
-    return Ranking(order, half, -log_probs[..., :1], median)
-
-
 def update_credit(stragglers: Stragglers, accept_prob: tf.Tensor, potential: tf.Tensor, ranking: Ranking) -> tf.Tensor:
     """Only chains above the median lose credit.
 
@@ -88,25 +74,35 @@ def _chain_numbers(like: tf.Tensor) -> tf.Tensor:
     return tf.constant(np.arange(known, dtype=np.int32)) if known else tf.range(tf.shape(like)[-1])
 
 
-def _usual_gap(dim: int) -> float:
-    return _STANDARD_DEVIATIONS * math.sqrt(dim / 2) + _MARGIN
-
-
-def region_gap(dim: int) -> float:
-    """Two potentials that differ by this much cannot both be in the typical set."""
-    return _usual_gap(dim) + _LOG_WIDTH * dim
-
-
 def choose_donors(clock: Clock, point: Point, ranking: Ranking) -> tf.Tensor:
     """For each straggler, one of the better half of the chains. An impossible start is helped at once."""
     potential, dim, best = point.potential, point.position.shape[-1], ranking.best
-    is_far = potential > ranking.median + _usual_gap(dim) + _LEADS * (ranking.median - best)
+    is_far = potential > ranking.median + usual_gap(dim) + _LEADS * (ranking.median - best)
     is_far |= (potential > best + region_gap(dim)) & clock.has_reached(GATHERING_START)
     num_donors = tf.clip_by_value(tf.reduce_sum(tf.cast(~is_far, tf.int32), -1, keepdims=True), 1, ranking.half)
     is_due = clock.has_reached(APPROACH_END) & (clock.step % _RESCUE_INTERVAL == 0)
     needs_help = is_far & (is_due | ~is_finite(potential)) & ~clock.has_reached(RESCUE_END)
     ranks = _chain_numbers(potential) % num_donors
     return tf.where(needs_help, tf.gather(ranking.order, ranks, batch_dims=potential.shape.rank - 1), -1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Caution(Learner):
+    """Lets a chain that keeps rejecting shorten its own steps."""
+
+    def update(self, state: Adaptation, lesson: Lesson) -> Adaptation:
+        helped = state.workings.stragglers
+        credit = update_credit(helped, lesson.accept_prob, lesson.point.potential, lesson.ranking)
+        return state.keeping(stragglers=helped._replace(credit=credit))
+
+
+@dataclasses.dataclass(frozen=True)
+class Rescue(Learner):
+    """Has a chain far above the others start its next trajectory from one of them."""
+
+    def update(self, state: Adaptation, lesson: Lesson) -> Adaptation:
+        donor = choose_donors(lesson.clock, lesson.point, lesson.ranking)
+        return state.keeping(stragglers=state.workings.stragglers._replace(donor=donor))
 
 
 def starting_point(point: Point, donor: tf.Tensor) -> Point:

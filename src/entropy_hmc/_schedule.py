@@ -26,8 +26,12 @@ MOMENTS_START, STRUCTURE_CHOICE = 0.4, 0.65
 LATE_DELAY = (STRUCTURE_CHOICE + ARRIVAL_STAY - FULL_RATE_END) / (1 - FULL_RATE_END)
 # The integrator is chosen in this span, which leaves the step size time to follow.
 INTEGRATOR_CHOICE = (0.15, 0.75)
-# A flow's linear map is learnt first, on a schedule of its own: for this share of warm-up, and at most so many steps.
-LINEAR_SHARE, MAX_LINEAR_STEPS = 0.2, 500
+# `sample()` fits its sites anew at each of these, so that the draws of the first survey are all under the last.
+SITE_FITS = (0.04, 0.09, 0.15)
+# The stored draws are searched for drivers at each of these. The first to find any starts a hierarchical map.
+SURVEYS = (0.25, 0.4, 0.55)
+# It may be taken up or dropped until here, which leaves the step size and the length time to follow.
+MAP_CHOICE_END = 0.72
 
 
 def _share_of_decay(progress: tf.Tensor) -> tf.Tensor:
@@ -74,11 +78,13 @@ class Clock:
         is_over = self.has_reached(APPROACH_END)
         return is_over if self._travels is None else is_over & ~self._travels
 
-    def flow_stages(self) -> tuple["Clock", "Clock"]:
-        """The clocks of a flow's linear map and of its couplings."""
-        linear = tf.minimum(self.step_at(LINEAR_SHARE), MAX_LINEAR_STEPS)
-        couplings = Clock(self.step - linear, self.total - linear, self.dtype)
-        return Clock(self.step, linear, self.dtype, self._delay), couplings
+    def until(self, end: tf.Tensor | int) -> "Clock":
+        """The clock of a stage that ends early."""
+        return Clock(self.step, end, self.dtype, self._delay)
+
+    def since(self, start: tf.Tensor | int) -> "Clock":
+        """The clock of a stage that starts late."""
+        return Clock(self.step - start, self.total - start, self.dtype)
 
     def step_at(self, fraction: float) -> tf.Tensor | int:
         """The step that reaches the fraction."""
@@ -89,6 +95,9 @@ class Clock:
         if fraction not in self._reached:
             self._reached[fraction] = self.step >= self.step_at(fraction)
         return self._reached[fraction]
+
+    def is_at(self, fraction: float) -> tf.Tensor:
+        return self.step == self.step_at(fraction)
 
     @functools.cached_property
     def _share_of_decay(self) -> tf.Tensor:

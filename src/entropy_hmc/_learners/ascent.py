@@ -1,0 +1,82 @@
+"""The steps that all gradient learners share: probe the curvature, take a step of Adam, and record the entropy."""
+
+from typing import Any
+
+import tensorflow as tf
+
+from entropy_hmc._arrays import all_finite, is_finite, row_count, select
+from entropy_hmc._learners.adam import AdamState, adam_step
+from entropy_hmc._learners.base import Lesson
+from entropy_hmc._learners.roulette import Series, draw_num_products, roulette
+from entropy_hmc._learners.state import Adaptation
+from entropy_hmc._maps.base import OuterProducts
+from entropy_hmc._plan import Plan
+from entropy_hmc._settings import AdaptationSettings
+from entropy_hmc._transitions.dynamics import Waypoint
+
+# At this rate a scale that is wrong by a factor of 10,000 is right in 60 steps.
+_LEARNING_RATE = 0.15
+
+
+def probe_point(lesson: Lesson) -> Waypoint:
+    """Where the Hessian is probed: the midpoint, as in the paper, if it was kept and the trajectory did not diverge."""
+    trajectory, start = lesson.trajectory, lesson.trajectory.start
+    if trajectory.middle is None:
+        return Waypoint(start.shift, start.point.position, start.point.gradient)
+    shift, gradient = select(trajectory.has_divergence, (start.shift, start.point.gradient), trajectory.middle)
+    return Waypoint(shift, lesson.chart.position(shift), gradient)
+
+
+def probe_factor(lesson: Lesson, probe: tf.Tensor, is_due: tf.Tensor, settings: AdaptationSettings) -> Series:
+    """The roulette's series for the Hessian as the linear factor whitens it. It is zero unless due."""
+    factor, point = lesson.before.learning.factor, probe_point(lesson)
+
+    def product(x: tf.Tensor) -> tuple[tf.Tensor]:
+        return (factor.apply_transpose(lesson.target.hessian_product(point.position, point.gradient, factor.apply(x))),)
+
+    return roulette(product, probe, tf.where(is_due, draw_num_products(lesson.roulette, settings), 0), settings)
+
+
+def unless_broken(
+    state: Adaptation, new: tuple[Any, AdamState], old: tuple[Any, AdamState]
+) -> tuple[Adaptation, Any, AdamState]:
+    """New weights and their optimiser for the groups where they are finite. Others are counted, and keep the old."""
+    is_whole = all_finite((new[0], new[1].mean_square), state.learning.step_size.shape.rank)
+    skipped = state.workings.skipped + tf.reduce_sum(tf.cast(~is_whole, tf.int32))
+    return state.keeping(skipped=skipped), *select(is_whole, new, old)
+
+
+def ascend_factor(state: Adaptation, lesson: Lesson, plan: Plan, terms: OuterProducts, more: Any = None) -> Adaptation:
+    """One step of Adam along the mean over chains of `terms`, and of `more`, which is already projected."""
+    settings, factor, clock = plan.settings, state.learning.factor, lesson.clock
+    gradient, take = factor.project(terms)
+    if more is not None:
+        gradient = tf.nest.map_structure(tf.add, gradient, more)
+    step, adam = adam_step(
+        state.workings.adam,
+        tf.nest.map_structure(lambda g: g / row_count(lesson.point.position), gradient),
+        tf.cast(clock.step + 1, clock.dtype),
+        clock.decayed(
+            _LEARNING_RATE if plan.learning_rate is None else plan.learning_rate, settings.learning_rate_decay
+        ),
+        settings.adam_beta_1,
+        settings.adam_beta_2,
+        settings.adam_epsilon,
+    )
+    state, factor, adam = unless_broken(state, (take(step), adam), (factor, state.workings.adam))
+    return state.having_learnt(factor=factor).keeping(adam=adam)
+
+
+def with_entropy(
+    state: Adaptation, series: Series, has_probed: tf.Tensor, log_jacobian: tf.Tensor | float = 0.0
+) -> Adaptation:
+    """Record the entropy and the eigenvalue, as means over the chains whose probes were finite."""
+    entropies = series.log_determinant + log_jacobian
+    counts, zero = is_finite(entropies), tf.zeros((), entropies.dtype)
+    count = tf.maximum(tf.reduce_sum(tf.cast(counts, zero.dtype), -1), 1.0)
+    entropy, eigenvalue = (tf.reduce_sum(tf.where(counts, x, zero), -1) / count for x in (entropies, series.eigenvalue))
+    is_news = has_probed | (state.eigenvalue == 0)
+    return state._replace(
+        entropy=tf.where(is_news, state.learning.factor.log_determinant() + entropy, state.entropy),
+        eigenvalue=tf.where(is_news, eigenvalue, state.eigenvalue),
+    )

@@ -1,0 +1,59 @@
+"""The most recent draws of the warm-up, with their gradients."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from entropy_hmc._learners.base import Learner, Lesson
+from entropy_hmc._learners.state import Adaptation
+from entropy_hmc._target import Point
+
+# With ten chains that is a tenth of the default warm-up. A large state has fewer rows, down to the least.
+_ROWS, _LEAST_ROWS, _MAX_NUMBERS = 480, 96, 2**20
+# Rows from more chains than this would crowd out all but the last few steps.
+MAX_CHAINS = 16
+
+
+class Replay(NamedTuple):
+    position: tf.Tensor  # [*groups, rows, d], the newest first
+    gradient: tf.Tensor
+
+    def take(self, rows: tf.Tensor | np.ndarray) -> "Replay":
+        return Replay(*(tf.gather(x, rows, axis=x.shape.rank - 2) for x in self))
+
+
+def rows_per_step(point: Point) -> int:
+    return min(point.position.shape[-2] or MAX_CHAINS, MAX_CHAINS)
+
+
+def rows_of(point: Point, count: int, first: tf.Tensor | int) -> Replay:
+    rows = Replay(point.position, point.gradient)
+    if count == point.position.shape[-2]:
+        return rows
+    return rows.take((first + tf.range(count)) % tf.shape(point.position)[-2])
+
+
+def newest(lesson: Lesson) -> Replay:
+    """This step's rows. Many chains take turns."""
+    count = rows_per_step(lesson.point)
+    return rows_of(lesson.point, count, lesson.clock.step % 2**20 * count)
+
+
+@dataclasses.dataclass(frozen=True)
+class Recording(Learner):
+    """Keeps draws for a hierarchical map or for sites, or for a host that may yet add either."""
+
+    def begin(self, state: Adaptation, point: Point) -> Adaptation:
+        if not state.learning.hierarchy and not state.learning.sites:
+            return state
+        rows = int(np.clip(_MAX_NUMBERS // state.learning.centre.shape.num_elements(), _LEAST_ROWS, _ROWS))
+        return state.keeping(replay=rows_of(point, rows, 0))
+
+    def update(self, state: Adaptation, lesson: Lesson) -> Adaptation:
+        def pushed(old: tf.Tensor, new: tf.Tensor) -> tf.Tensor:
+            return tf.concat([new, old[..., : -new.shape[-2], :]], -2)
+
+        replay = state.workings.replay
+        return state.keeping(replay=Replay(*map(pushed, replay, newest(lesson)))) if replay else state

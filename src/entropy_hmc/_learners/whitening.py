@@ -1,0 +1,97 @@
+"""How the default method learns a linear map: the factor from the entropy and the misfit, and the centre."""
+
+import dataclasses
+
+import tensorflow as tf
+
+from entropy_hmc._arrays import blend, column, exp, is_finite, mean_square, row_count, tamed
+from entropy_hmc._learners.adam import initial_adam
+from entropy_hmc._learners.ascent import ascend_factor, probe_factor, with_entropy
+from entropy_hmc._learners.base import Learner, Lesson
+from entropy_hmc._learners.entropy import entropy_gradient, spread_gradient
+from entropy_hmc._learners.state import Adaptation
+from entropy_hmc._maps.base import OuterProducts
+from entropy_hmc._plan import Plan
+from entropy_hmc._schedule import PROBE_THINNING, Clock
+from entropy_hmc._target import Point
+from entropy_hmc._transitions.noise import rademacher
+
+# Probes cost more gradients than a short trajectory. As the free signal takes over, they are this many steps apart.
+_PROBE_INTERVALS = (4, 16)
+# A whitened force is about one in each coordinate. This is far beyond it.
+_STRAGGLER_FORCE = 4.0
+_CENTRE_GAIN, _CENTRE_GAIN_DECAY = 0.3, 0.1
+# The first scale is a guess, and is kept in this range. Raw units give huge gradients, and a mode gives tiny ones.
+_FIRST_SCALE_RANGE = (1e-10, 1e6)
+
+
+def is_probe_due(clock: Clock) -> tf.Tensor:
+    interval = tf.where(clock.has_reached(PROBE_THINNING[1]), _PROBE_INTERVALS[1], _PROBE_INTERVALS[0])
+    is_thinned = clock.has_reached(PROBE_THINNING[0]) & tf.reduce_all(clock.has_arrived)
+    return ~is_thinned | (clock.step % interval == 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Whitening(Learner):
+    """Adam on the factor, up the proposal's entropy and down the misfit |z - g̃|²."""
+
+    plan: Plan
+
+    def begin(self, state: Adaptation, point: Point) -> Adaptation:
+        return state.keeping(adam=initial_adam(state.learning.factor.zero_step()))
+
+    def update(self, state: Adaptation, lesson: Lesson) -> Adaptation:
+        settings, is_due = self.plan.settings, is_probe_due(lesson.clock)
+        probe = rademacher(lesson.trajectory.start.velocity)
+        series = probe_factor(lesson, probe, is_due, settings)
+        identity = row_count(probe) * tf.cast(is_due & (not settings.control_variate), probe.dtype)
+        entropy = OuterProducts(entropy_gradient(series, probe, settings), probe, identity)
+
+        spread = spread_gradient(lesson.linear.position, lesson.linear.force, settings.max_influence)
+        # Weighted by the chance of leaving it, each position counts once, however long its chain stays there.
+        weight = column(column(tf.cast(lesson.clock.has_arrived, probe.dtype)) * lesson.accept_prob)
+        terms = entropy.join(spread._replace(left=weight * spread.left))
+        return ascend_factor(with_entropy(state, series, is_due), lesson, self.plan, terms)
+
+
+@dataclasses.dataclass(frozen=True)
+class Centre(Learner):
+    """A moving average of q - CCᵀ∇U, which has the mean of q, and no noise at all on a whitened Gaussian."""
+
+    def update(self, state: Adaptation, lesson: Lesson) -> Adaptation:
+        learning, clock = lesson.before.learning, lesson.clock
+        start, force = lesson.trajectory.start.point, lesson.linear.force
+        # A straggler's force is huge and its Newton step means little. Outside the support it means nothing.
+        is_possible = tf.cast(is_finite(start.potential), force.dtype)
+        weights = is_possible / tf.maximum(mean_square(tamed(force)) / _STRAGGLER_FORCE**2, 1.0)
+        weights = column(weights / tf.reduce_sum(weights, -1, keepdims=True))
+        mean = tf.reduce_sum(weights * (start.position - learning.factor.apply(force)), -2)
+        averaged = blend(learning.centre, mean, column(clock.decayed(_CENTRE_GAIN, _CENTRE_GAIN_DECAY)))
+        updated = tf.where(column(clock.has_arrived), averaged, mean)
+        return state.having_learnt(centre=tf.where(is_finite(updated), updated, learning.centre))
+
+
+@dataclasses.dataclass(frozen=True)
+class FirstScale(Learner):
+    """After the first step, moves to the nominal step size, and makes up for that in the factor.
+
+    The scale is the user's step size, or else comes from the gradient. The first step itself is left alone, so that a
+    host that bootstraps before each step gets an exact kernel.
+    """
+
+    plan: Plan
+
+    def update(self, state: Adaptation, lesson: Lesson) -> Adaptation:
+        gradient, is_first = lesson.trajectory.start.point.gradient, lesson.clock.is_first
+        nominal, ones = self.plan.nominal_step_size(gradient.dtype), tf.ones_like(state.learning.centre)
+        if self.plan.has_step_size or not self.plan.settings.guided_start:
+            scale = column(lesson.before.learning.step_size / nominal)
+        else:
+            is_known = tf.cast(gradient != 0, gradient.dtype)
+            log_size = tf.reduce_sum(tf.math.xlogy(is_known, tf.maximum(gradient, -gradient)), -2)
+            count = tf.maximum(tf.reduce_sum(is_known, -2), 1.0)
+            scale = tf.clip_by_value(exp(-0.5 * log_size / count), *_FIRST_SCALE_RANGE)
+        return state.having_learnt(
+            factor=state.learning.factor.scaled(tf.where(is_first, scale, ones)),
+            step_size=tf.where(is_first, nominal, state.learning.step_size),
+        )

@@ -1,0 +1,31 @@
+"""The learners that surround every method's own: they see the chains to the typical set, and judge the result."""
+
+from entropy_hmc._learners.arrival import ArrivalWatch
+from entropy_hmc._learners.base import Learner
+from entropy_hmc._learners.hierarchy.replay import Recording
+from entropy_hmc._learners.moments import RunningMoments
+from entropy_hmc._learners.stragglers import Caution, Rescue
+from entropy_hmc._learners.structure import BandChoice, DiagonalChoice
+from entropy_hmc._learners.whitening import Centre, FirstScale
+from entropy_hmc._learning import Learning
+from entropy_hmc._maps.cholesky import CholeskyFactor
+from entropy_hmc._maps.serial import SerialFactor
+from entropy_hmc._plan import Plan
+
+
+def watchers(plan: Plan) -> list[Learner]:
+    """The potentials of a changing target cannot be compared from step to step."""
+    return [RunningMoments()] if plan.changing_target else [ArrivalWatch(), RunningMoments()]
+
+
+def linear_helpers(plan: Plan, learning: Learning) -> list[Learner]:
+    """What follows the step of a linear factor."""
+    chooses = plan.structure.chooses_structure and not learning.flow
+    wanted = {
+        DiagonalChoice(): chooses and isinstance(learning.factor, CholeskyFactor),
+        BandChoice(): chooses and isinstance(getattr(learning.factor, "base", None), SerialFactor),
+        Caution(): plan.settings.guided_start,
+        Rescue(): plan.rescue_chains,
+    }
+    first_scale = [] if plan.has_factor else [FirstScale(plan)]
+    return [Centre(), *watchers(plan), Recording(), *(x for x, is_wanted in wanted.items() if is_wanted), *first_scale]
