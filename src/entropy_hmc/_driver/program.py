@@ -66,13 +66,16 @@ def step_stats(position: Position) -> dict[str, tf.Tensor]:
     return {**trace_stats(*position), "rescues": position.results.counts.rescues}
 
 
-def make_kernel(log_prob: Callable[[Any, Data], tf.Tensor], template: Any, observed: Data, options: Data) -> Any:
+def make_kernel(log_prob: Callable[[Any, Any], tf.Tensor], template: Any, observed: Any, options: Data) -> Any:
     """Returns the kernel for states with the structure of `template`."""
 
     def target_log_prob_fn(*parts: Any, **named_parts: Any) -> tf.Tensor:
         return log_prob(tf.nest.pack_sequence_as(template, tf.nest.flatten(named_parts or parts)), observed)
 
-    return EntropyAdaptiveHMC(target_log_prob_fn, **options)
+    earlier = options["warm_start"]
+    # The density is already that of the sited coordinates.
+    unsited = {} if earlier is None else {"warm_start": earlier._replace(sites=())}
+    return EntropyAdaptiveHMC(target_log_prob_fn, **{**options, **unsited})
 
 
 def get_program(
@@ -136,19 +139,28 @@ def _trace(
     model: Model, options: Data, capacity: int, signature: Any, jit_compile: bool, kept: Collection[str] | None = None
 ) -> Callable[..., Any]:
     def advance(position: Position, observed: Data, seeds: tf.Tensor, count: tf.Tensor) -> tuple[Position, Records]:
-        def kept_values(state: Any, observed: Data) -> dict[str, tf.Tensor]:
-            return {name: x for name, x in model.constrain(state, observed).items() if kept is None or name in kept}
+        is_sited = bool(position.results.adaptation.learning.sites)
+        coordinates: Any = model.centring if is_sited else model
+
+        def inputs(position: Position, observed: Data) -> tuple[Any, ...]:
+            return (observed, position.results.adaptation.learning.sites) if is_sited else (observed,)
+
+        def kept_values(state: Any, inputs: tuple[Any, ...]) -> dict[str, tf.Tensor]:
+            return {
+                name: x for name, x in coordinates.constrain(state, *inputs).items() if kept is None or name in kept
+            }
 
         # The kernel calls the density in several places. As functions, the model's Python runs once for all of them.
-        log_prob, constrain = (fresh_function(fn) for fn in (model.log_prob, kept_values))
+        log_prob = fresh_function(lambda state, inputs: coordinates.log_prob(state, *inputs))
+        constrain = fresh_function(kept_values)
 
         def record(position: Position, observed: Data) -> Records:
             chain_shape = tf.nest.flatten(position.state)[0].shape[:1]
             stats = {name: tf.broadcast_to(value, chain_shape) for name, value in step_stats(position).items()}
-            return Records(constrain(position.state, observed), stats)
+            return Records(constrain(position.state, inputs(position, observed)), stats)
 
         def step(index: tf.Tensor, position: Position, buffers: Records, observed: Data, seeds: tf.Tensor) -> Any:
-            kernel = make_kernel(log_prob, position.state, observed, options)
+            kernel = make_kernel(log_prob, position.state, inputs(position, observed), options)
             position = Position(*kernel.one_step(*position, seed=seeds[index]))
             buffers = tf.nest.map_structure(
                 lambda buffer, x: buffer.write(index, x), buffers, record(position, observed)

@@ -9,7 +9,7 @@ import tensorflow as tf
 from entropy_hmc._driver.models.model import Data
 from entropy_hmc._driver.program import Position, Program, Records
 from entropy_hmc._driver.tracing import fresh_function
-from entropy_hmc._kernel.results import pool_results
+from entropy_hmc._kernel.pooling import pool_results
 
 SeedsByReplica = Callable[[int], np.ndarray]
 
@@ -27,6 +27,10 @@ class SingleReplica:
     def place(self, positions: list[Position]) -> Any:
         """Puts each replica's position on its device."""
         return positions[0]
+
+    def local(self, placed: Any) -> Position:
+        """Returns the position of one of this worker's replicas."""
+        return placed
 
     def fetch(self, placed: Any) -> list[Position]:
         """Returns every replica's position, on every worker."""
@@ -67,8 +71,11 @@ class StrategyReplicas(SingleReplica):
     def place(self, positions: list[Position]) -> Any:
         return self._distribute(lambda replica: positions[replica])
 
+    def local(self, placed: Any) -> Position:
+        return self._strategy.experimental_local_results(placed)[0]
+
     def fetch(self, placed: Any) -> list[Position]:
-        template = self._strategy.experimental_local_results(placed)[0]
+        template = self.local(placed)
         rows = self._gather(self._pack(placed)).numpy()
         return [tf.nest.map_structure(tf.constant, _unpack(row, template)) for row in rows]
 
@@ -120,7 +127,8 @@ def _pool_in_replica(position: Position) -> Position:
         pieces = tf.split(tf.reduce_mean(rows, 0), [tensor.shape.num_elements() for tensor in tensors])
         return [tf.cast(tf.reshape(piece, x.shape), x.dtype) for piece, x in zip(pieces, tensors, strict=True)]
 
-    return position._replace(results=pool_results(position.results, mean))
+    is_first = tf.distribute.get_replica_context().replica_id_in_sync_group == 0
+    return position._replace(results=pool_results(position.results, mean, is_first))
 
 
 @tf.autograph.experimental.do_not_convert

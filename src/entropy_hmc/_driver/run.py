@@ -4,10 +4,12 @@ import contextlib
 import dataclasses
 import functools
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from entropy_hmc._driver.course import Course
 from entropy_hmc._driver.kept import KeptDraws
 from entropy_hmc._driver.models.model import Data
 from entropy_hmc._driver.program import Program, Records
@@ -15,6 +17,7 @@ from entropy_hmc._driver.progress import ProgressBar
 from entropy_hmc._driver.replicas import SingleReplica
 from entropy_hmc._driver.seeds import Seed, step_seeds
 from entropy_hmc._driver.storage.checkpoint import Checkpoint
+from entropy_hmc._driver.storage.kinds import layout_of
 
 # A chunk cannot be interrupted, so this is how long the bar and Ctrl-C wait.
 CHUNK_SECONDS = 0.25
@@ -51,6 +54,7 @@ class Run:
     checkpoint: Checkpoint | None
     snapshot: Snapshot
     kept: KeptDraws
+    course: Course
 
     def __post_init__(self) -> None:
         """Moves a checkpoint's draws to where new ones go."""
@@ -59,20 +63,22 @@ class Run:
             block.draws.update(self.kept.add_draws(block.draws, step))
             step += len(block.stats["has_divergence"])
 
-    def finish(self, program: Program, bar: ProgressBar) -> None:
-        """Runs to the end, or until Ctrl-C."""
+    def finish(self, program: Program, program_for: Callable[[Any], Program], bar: ProgressBar) -> None:
+        """Runs to the end, or until Ctrl-C. `program_for` is called with the positions whenever their type changes."""
         sampled = [block for block in self.snapshot.blocks if block.draws]
         bar.start(self.snapshot.step, sum(int(b.stats["has_divergence"].sum()) for b in sampled))
         self._save()
         with contextlib.suppress(KeyboardInterrupt):
-            self._loop(program, bar)
+            self._loop(program, program_for, bar)
         with contextlib.suppress(KeyboardInterrupt):
             self._save()
 
-    def _loop(self, program: Program, bar: ProgressBar) -> None:
-        wanted = 1
+    def _loop(self, program: Program, program_for: Callable[[Any], Program], bar: ProgressBar) -> None:
+        wanted, layout = 1, self._layout()
         next_save = time.monotonic() + CHECKPOINT_SECONDS
         while self.snapshot.step < self.num_steps:
+            if layout != self._layout():
+                program, layout = program_for(self.snapshot.placed), self._layout()
             began = time.monotonic()
             count = min(wanted, program.capacity, self._steps_to_boundary())
             self._advance(program, count)
@@ -85,9 +91,13 @@ class Run:
                 self._save()
                 next_save = now + max(CHECKPOINT_SECONDS, (time.monotonic() - now) / CHECKPOINT_SHARE)
 
+    def _layout(self) -> Any:
+        return layout_of(self.replicas.local(self.snapshot.placed).results.adaptation.learning)
+
     def _steps_to_boundary(self) -> int:
         step = self.snapshot.step
-        limits = [self.num_steps - step]
+        turn = self.course.next_turn(step, self.replicas.local(self.snapshot.placed))
+        limits = [min(turn or self.num_steps, self.num_steps) - step]
         if step < self.num_warmup_steps:
             limits.append(self.num_warmup_steps - step)
             if self.pools_learning:
@@ -105,7 +115,7 @@ class Run:
                 placed = self.replicas.pool(placed)
         else:
             records = records._replace(draws=self.kept.add_steps(records.draws, step - count - self.num_warmup_steps))
-        self.snapshot = Snapshot(step, placed, (*blocks, records))
+        self.snapshot = Snapshot(step, self.course.turn(step, placed), (*blocks, records))
 
     def _save(self) -> None:
         if self.checkpoint is not None:

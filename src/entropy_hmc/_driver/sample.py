@@ -13,13 +13,14 @@ import tensorflow as tf
 
 from entropy_hmc._checks import check_count, did_you_mean
 from entropy_hmc._driver import seeds
+from entropy_hmc._driver.course import Course
 from entropy_hmc._driver.kept import KeptDraws
 from entropy_hmc._driver.memory import check_run_size
 from entropy_hmc._driver.models.build import build_model
 from entropy_hmc._driver.models.model import Model, flatten_named
 from entropy_hmc._driver.options import describe
 from entropy_hmc._driver.precision import full_precision
-from entropy_hmc._driver.program import Position, get_program, make_kernel
+from entropy_hmc._driver.program import Position, Program, get_program, make_kernel
 from entropy_hmc._driver.progress import ProgressBar
 from entropy_hmc._driver.replicas import SingleReplica, make_replicas
 from entropy_hmc._driver.report.assemble import assemble_fit, issue_warnings
@@ -52,6 +53,7 @@ def sample(
     var_names: Sequence[str] | None = None,
     thin: int = 1,
     missing: str = "refuse",
+    reparameterize: bool = True,
     **kernel_options: Any,
 ) -> Fit:
     """Draws from a model's posterior with `EntropyAdaptiveHMC`, and checks the draws.
@@ -78,6 +80,8 @@ def sample(
       thin: Keeps one draw in this many steps, so that `thin * num_draws` steps follow warm-up.
       missing: "refuse" makes a gap in `observed` an error. "impute" leaves it out of the likelihood, for
         `Fit.predict` to fill.
+      reparameterize: Whether warm-up may choose how far to centre each effect of a hierarchy. The draws keep their
+        names and meaning either way.
       **kernel_options: Any option of `EntropyAdaptiveHMC`. `warm_start` may also be an earlier `Fit`.
 
     Raises:
@@ -88,6 +92,8 @@ def sample(
         raise RuntimeError("sample() compiles its own program. Inside a tf.function, use EntropyAdaptiveHMC instead.")
     num_draws, thin = _as_count("num_draws", num_draws), _as_count("thin", thin)
     num_chains = None if num_chains is None else _as_count("num_chains", num_chains)
+    if not isinstance(reparameterize, bool | np.bool_):
+        raise ValueError(f"`reparameterize` must be True or False, not {reparameterize!r}.")
     seed = seeds.as_seed(seed)
     options = _complete_options(kernel_options)
     num_warmup_steps = int(options["num_adaptation_steps"])
@@ -119,27 +125,32 @@ def sample(
         if checkpoint_dir is not None:
             folder = pathlib.Path(checkpoint_dir).expanduser()
             settings = {"num_chains": model.num_chains, "num_replicas": replicas.count, **kept.settings, **options}
+            settings["reparameterize"] = reparameterize
             checkpoint = Checkpoint(folder, traced, model.observed, describe(settings).entries)
             is_folder_free = not replicas.is_chief or locks.enter_context(claim_folder(folder))
             stored_seed = checkpoint.stored_seed(template, seed)
         high, low = replicas.agree(list(stored_seed or seed or seeds.fresh_seed()))[0]
         seed = (int(high), int(low))
 
-        state, positions = _bootstrap(model, traced, options, seed, replicas)
-        snapshot = _first_snapshot(positions, checkpoint, replicas, pools_learning)
-        run = Run(
-            replicas, model.observed, seed, num_warmup_steps, num_steps, pools_learning, checkpoint, snapshot, kept
-        )
+        course = Course(model, options, reparameterize, replicas)
+        state, positions = _bootstrap(model, traced, options, seed, replicas, course)
+        snapshot = _first_snapshot(positions, options, course, checkpoint, replicas, pools_learning)
+        spans = num_warmup_steps, num_steps
+        run = Run(replicas, model.observed, seed, *spans, pools_learning, checkpoint, snapshot, kept, course)
+
+        def program_for(placed: Any) -> Program:
+            dry_run = functools.partial(replicas.dry_run, placed=placed, observed=model.observed)
+            return get_program(model, traced, replicas.local(placed), options, jit_compile, dry_run, kept.shapes)
+
         if snapshot.step < num_steps:
             if not replicas.agree([is_folder_free]).all():  # Reading a finished run back needs no lock.
                 raise refusal(folder, "is in use by another run", "Wait for it to end, or use another checkpoint_dir")
             with contextlib.closing(ProgressBar(num_warmup_steps, num_steps, progress and replicas.is_chief)) as bar:
-                dry_run = functools.partial(replicas.dry_run, placed=snapshot.placed, observed=model.observed)
-                program = get_program(model, traced, positions[0], options, jit_compile, dry_run, kept.shapes)
+                program = program_for(snapshot.placed)
                 if checkpoint is not None and stored_seed is None and replicas.is_chief:
                     checkpoint.begin(state, seed)
-                run.finish(program, bar)
-        fit = assemble_fit(run, written_model, model, traced, options, labels)
+                run.finish(program, program_for, bar)
+        fit = assemble_fit(run, written_model, model, traced, options, labels, reparameterize)
     return issue_warnings(fit)
 
 
@@ -159,12 +170,17 @@ def _complete_options(given: dict[str, Any]) -> dict[str, Any]:
         raise TypeError(f"sample() has no option `{name}`.{guess} The options are: {', '.join(names)}.")
     if given.get("warm_start") is not None:
         given = {**given, "warm_start": learning_of(given["warm_start"])}
-    parameters = EntropyAdaptiveHMC(tf.identity, **given).parameters
-    return {name: parameters[name] for name in kernel_names}
+    parameters = make_kernel(tf.identity, None, None, {"warm_start": None, **given}).parameters
+    return {name: given.get(name, parameters[name]) for name in kernel_names}
 
 
 def _bootstrap(
-    model: Model, traced: TracedModel, options: dict[str, Any], seed: seeds.Seed, replicas: SingleReplica
+    model: Model,
+    traced: TracedModel,
+    options: dict[str, Any],
+    seed: seeds.Seed,
+    replicas: SingleReplica,
+    course: Course,
 ) -> tuple[Any, list[Position]]:
     """Returns the starting state of all chains, and each replica's position there."""
 
@@ -175,15 +191,22 @@ def _bootstrap(
     state = model.propose_start(rng, 0)
     is_learnt = options["warm_start"] is not None and not model.has_initial_state
     if is_learnt:
-        state = tf.concat([start_from_learning(*bootstrap(x), rng) for x in split_chains(state, replicas.count)], 0)
+        shards = [bootstrap(x) for x in split_chains(state, replicas.count)]
+        state = tf.concat([start_from_learning(*x, options["preconditioner"], rng) for x in shards], 0)
+        state = course.recentring.written(state, course.earlier_sites) if course.earlier_sites else state
     state = find_start(model, traced, state, rng, is_learnt)
     return state, [bootstrap(shard) for shard in split_chains(state, replicas.count)]
 
 
 def _first_snapshot(
-    positions: list[Position], checkpoint: Checkpoint | None, replicas: SingleReplica, pools_learning: bool
+    positions: list[Position],
+    options: dict[str, Any],
+    course: Course,
+    checkpoint: Checkpoint | None,
+    replicas: SingleReplica,
+    pools_learning: bool,
 ) -> Snapshot:
-    stored = None if checkpoint is None else checkpoint.load(positions)
+    stored = None if checkpoint is None else checkpoint.load(positions, options)
     # This is a barrier too: the chief writes nothing until every worker has read.
     steps = replicas.agree([-1 if stored is None else stored[0]])
     if np.ptp(steps):
@@ -192,5 +215,5 @@ def _first_snapshot(
         )
     if stored is not None:
         return Snapshot(stored[0], replicas.place(stored[1]), tuple(stored[2]))
-    placed = replicas.place(positions)
+    placed = replicas.place(course.first(positions))
     return Snapshot(0, replicas.pool(placed) if pools_learning else placed, ())

@@ -8,7 +8,8 @@ import tensorflow as tf
 from entropy_hmc._driver.gradient_check import check_gradient
 from entropy_hmc._driver.models.model import Model
 from entropy_hmc._driver.target import TracedModel
-from entropy_hmc._kernel.results import find_learning, learnt_factor
+from entropy_hmc._kernel.results import find_learning
+from entropy_hmc._maps import chart_at
 
 # A prior draw is a rival for this many attempts. After that it is unlikely to succeed where the others have failed.
 RIVAL_ATTEMPTS = 20
@@ -49,10 +50,13 @@ def find_start(model: Model, evaluate: TracedModel, state: Any, rng: np.random.G
     return state
 
 
-def start_from_learning(state: tf.Tensor, results: Any, rng: np.random.Generator) -> tf.Tensor:
-    """Draws from the Gaussian that a warm start describes, since there may be no warm-up in which to travel there."""
-    noise = tf.constant(rng.standard_normal(state.shape), state.dtype)
-    return find_learning(results).centre + learnt_factor(results).matvec(noise)
+def start_from_learning(state: tf.Tensor, results: Any, structure: Any, rng: np.random.Generator) -> tf.Tensor:
+    """Draws from the map that a warm start describes, since there may be no warm-up in which to travel there."""
+    learning = find_learning(results)
+    shape = [*learning.centre.shape[:-1], -1, state.shape[-1]]
+    noise = tf.constant(rng.standard_normal(state.shape).reshape(shape), state.dtype)
+    chart = chart_at(learning, structure, tf.broadcast_to(learning.centre[..., None, :], noise.shape))
+    return tf.reshape(chart.position(noise - chart.origin), state.shape)
 
 
 def _spared(

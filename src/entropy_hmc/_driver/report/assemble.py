@@ -19,6 +19,7 @@ from entropy_hmc._driver.report.wording import Circumstances
 from entropy_hmc._driver.run import Run
 from entropy_hmc._driver.target import TracedModel
 from entropy_hmc._kernel.results import find_learning, preconditioner_name
+from entropy_hmc._learning import without_idle_map
 
 
 def assemble_fit(
@@ -29,7 +30,6 @@ def assemble_fit(
     options: Mapping[str, Any],
     labels: Labels,
     reparameterize: bool = True,
-    recentred: Collection[str] = (),
 ) -> Fit:
     """Builds the fit and checks it. Whatever ends the checks early, the draws are returned.
 
@@ -41,11 +41,11 @@ def assemble_fit(
       options: The kernel's options.
       labels: The user's `coords` and `dims`.
       reparameterize: Whether the sampler was free to re-centre the parts of a joint distribution.
-      recentred: The parts that it did re-centre.
     """
     step, placed, blocks = run.snapshot
     positions = run.replicas.fetch(placed)
     results = [position.results for position in positions]
+    learning = without_idle_map(find_learning(results[0]))
     num_sampled = min(step, run.num_steps) - run.num_warmup_steps  # A checkpoint may hold more than was asked for.
 
     def join(pieces: list[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
@@ -60,7 +60,7 @@ def assemble_fit(
         stats=_thinned(steps, run.kept.thin),
         warmup_stats=join([block.stats for block in blocks if not block.draws]),
         observed=_with_gaps(model),
-        learning=find_learning(results[0]),
+        learning=learning,
         preconditioner=preconditioner_name(results[0]),
         coords=labels.coords,
         dims=labels.dims,
@@ -83,10 +83,12 @@ def assemble_fit(
 
     def rounding_noise() -> float:
         state = tf.nest.map_structure(lambda *shards: tf.concat(shards, 0), *(x.state for x in positions))
+        state = run.course.recentring.written(state, learning.sites) if learning.sites else state
         return rounding.rounding_noise(lambda state: traced(state).log_prob, state)
 
     def checks() -> Iterator[str]:
         target = options["target_accept_prob"]
+        recentred = (centred() or ()) if learning.sites else ()
         circumstances = Circumstances(centred, recentred, reparameterize, None if target is None else float(target))
         yield from verdict.about_sampling(fit, steps, circumstances, rounding_noise)
         is_fresh_flow = fit.preconditioner == "flow" and options["warm_start"] is None

@@ -18,7 +18,7 @@ import numpy as np
 
 from entropy_hmc._driver.memory import in_gigabytes, memory_limit
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HEADER = "header.json"
 # What zipfile, json and NumPy raise on bytes that are not what was written.
 _DAMAGE = (

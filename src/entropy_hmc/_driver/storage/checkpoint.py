@@ -18,8 +18,11 @@ from entropy_hmc._driver.program import Position, Records
 from entropy_hmc._driver.seeds import Seed
 from entropy_hmc._driver.storage.archive import read_archive, refusal, write_archive
 from entropy_hmc._driver.storage.identity import differing_input, differing_output
+from entropy_hmc._driver.storage.kinds import layout_of
+from entropy_hmc._driver.storage.learning import learning_from
 from entropy_hmc._driver.storage.migrations import migrate_state
 from entropy_hmc._driver.storage.paths import arrays_by_path, map_with_path, under
+from entropy_hmc._driver.storage.position import core_of, position_arrays, rebuilt
 from entropy_hmc._driver.target import Evaluation, TracedModel
 
 _OTHER_RUN_CURE = "Call sample() as that run did, or choose another checkpoint_dir"
@@ -81,15 +84,21 @@ class Checkpoint:
             self._directory.mkdir(parents=True, exist_ok=True)
             write_archive(self._run_path, "run", header, arrays)
 
-    def load(self, templates: list[Position]) -> tuple[int, list[Position], list[Records]] | None:
+    def load(
+        self, templates: list[Position], options: Mapping[str, Any]
+    ) -> tuple[int, list[Position], list[Records]] | None:
         """Returns the step, the replicas' positions and the records so far, or None if no state was saved yet."""
         if not os.path.exists(self._state_path):
             if any(self._directory.glob("steps-*.npz")):
                 raise refusal(self._state_path, "is missing, though the folder holds steps")
             return None
-        header, arrays = self._read(self._state_path, "state")
-        arrays = migrate_state(header["version"], arrays)
-        positions = [_restore(self._state_path, arrays, x, f"replicas/{index}") for index, x in enumerate(templates)]
+        header, arrays = migrate_state(*self._read(self._state_path, "state"))
+        positions = []
+        for index, template in enumerate(templates):
+            own = under(arrays, f"replicas/{index}")
+            core = _restore(self._state_path, arrays, core_of(template), f"replicas/{index}")
+            learning = learning_from(self._state_path, header, own)
+            positions.append(rebuilt(template, options, header["step"], core, learning, under(own, "scratch")))
         self._check_probe(self._state_path, arrays, _all_chains(positions))
         blocks, step = [], 0
         while step < header["step"]:
@@ -123,8 +132,11 @@ class Checkpoint:
                 header = {"run_id": self._run_id, "start": start, "stop": stop}
                 write_archive(self._steps_path(start), "steps", header, arrays)
                 start = stop
-        arrays = arrays_by_path(positions, "replicas") | arrays_by_path(self._evaluate(_all_chains(positions)), "probe")
-        write_archive(self._state_path, "state", {"run_id": self._run_id, "step": step}, arrays)
+        arrays = arrays_by_path(self._evaluate(_all_chains(positions)), "probe")
+        for index, position in enumerate(positions):
+            arrays |= position_arrays(position, f"replicas/{index}")
+        layout = layout_of(positions[0].results.adaptation.learning)
+        write_archive(self._state_path, "state", {"run_id": self._run_id, "step": step, "layout": layout}, arrays)
         self._saved_step = step
 
     @contextlib.contextmanager

@@ -9,10 +9,10 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._driver.storage.archive import read_archive, refusal, write_archive
+from entropy_hmc._driver.storage.kinds import KINDS, layout_of
 from entropy_hmc._driver.storage.paths import arrays_by_path
 from entropy_hmc._kernel.results import find_learning
-from entropy_hmc._learning import Learning
-from entropy_hmc._maps import FACTOR_TYPES
+from entropy_hmc._learning import Learning, without_idle_map
 
 
 def save_learning(path: str | os.PathLike[str], source: Any) -> None:
@@ -39,12 +39,11 @@ def load_learning(path: str | os.PathLike[str]) -> Learning:
 
 def learning_entries(learning: Learning) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """What any stored file holds of a learning: entries of its header, and arrays."""
-    return {"layout": _layout(learning)}, arrays_by_path(learning, "learning")
+    return {"layout": layout_of(learning)}, arrays_by_path(learning, "learning")
 
 
 def learning_from(path: pathlib.Path, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Learning:
     """The inverse of `learning_entries`, for a file of any format version."""
-    types = {**FACTOR_TYPES, "Learning": Learning}
 
     def build(layout: Any, name: str) -> Any:
         if layout is None:
@@ -52,7 +51,7 @@ def learning_from(path: pathlib.Path, header: Mapping[str, Any], arrays: Mapping
         children = {key: build(child, f"{name}/{key}") for key, child in layout["fields"].items()}
         if layout["type"] in ("tuple", "list"):
             return (tuple if layout["type"] == "tuple" else list)(children.values())
-        return types[layout["type"]](**children)
+        return KINDS[layout["type"]](**children)
 
     try:
         return build(header["layout"], "learning")
@@ -64,13 +63,4 @@ def learning_from(path: pathlib.Path, header: Mapping[str, Any], arrays: Mapping
 
 def learning_of(source: Any) -> Learning:
     """The learning of a `Fit`, or of kernel results."""
-    return find_learning(getattr(source, "learning", source))
-
-
-def _layout(structure: Any) -> Any:
-    """The names of the containers' types and fields, with None for a tensor."""
-    if not isinstance(structure, list | tuple):
-        return None
-    keys = getattr(structure, "_fields", range(len(structure)))
-    fields = {str(key): _layout(child) for key, child in zip(keys, structure, strict=True)}
-    return {"type": type(structure).__name__, "fields": fields}
+    return without_idle_map(find_learning(getattr(source, "learning", source)))
