@@ -53,16 +53,13 @@ def make_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def find_peers_python(python: str, required: Sequence[str]) -> str:
+def find_python(flag: str, python: str, required: Sequence[str], cure: str) -> str:
     found = shutil.which(python)
     if found is None:
-        raise InputError(f"--peers-python: {python} is not a program. Name the python of the peers' environment.")
+        raise InputError(f"{flag}: {python} is not a program. Name the python of the peers' environment.")
     missing = subprocess.run([found, "-c", FIND_MISSING, *required], capture_output=True, text=True).stdout.split()
     if missing:
-        raise InputError(
-            f"{python} lacks {', '.join(missing)}. Install benchmarks/peers.txt in an environment of its own and pass "
-            f"its python as --peers-python, or choose --samplers {PRODUCT} tfp_nuts tfp_snaper."
-        )
+        raise InputError(f"{python} lacks {', '.join(missing)}. {cure}")
     return os.path.abspath(found)  # not resolved: an environment's python is a link to one outside it
 
 
@@ -73,7 +70,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     required = sorted({package for name in args.samplers for package in SAMPLERS[name].requires})
     if required and {"volatility", "item_response"} & set(args.targets):
         required.append("inference_gym")
-    pythons = {"tf": sys.executable, "jax": find_peers_python(args.peers_python, required)}
+    cure = (
+        "Install benchmarks/peers.txt in an environment of its own and pass its python as --peers-python, or choose "
+        f"--samplers {PRODUCT} tfp_nuts tfp_snaper."
+    )
+    pythons = {"tf": sys.executable, "jax": find_python("--peers-python", args.peers_python, required, cure)}
     check_kernel_options(dict(args.option))
     options = dict(args.option) | ({"suited": True} if args.suited else {})
     ratios.read_runs([], args.recorded)

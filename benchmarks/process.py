@@ -15,13 +15,15 @@ from benchmarks.records import Record
 ROOT = Path(__file__).resolve().parents[1]
 
 
-def measure_in_process(module: str, job: Record, timeout: float, python: str = sys.executable) -> Record:
+def measure_in_process(
+    module: str, job: Record, timeout: float, python: str = sys.executable, env: dict[str, str] | None = None
+) -> Record:
     """What `python -m module JOB` prints as JSON on its last line, or {"error": cause}."""
     try:
         done = subprocess.run(
             [python, "-m", module, json.dumps(job)],
             cwd=ROOT,
-            env={"TF_CPP_MIN_LOG_LEVEL": "3", **os.environ},
+            env={"TF_CPP_MIN_LOG_LEVEL": "3", **os.environ, **(env or {})},
             capture_output=True,
             text=True,
             timeout=timeout,

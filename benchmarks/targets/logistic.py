@@ -19,7 +19,8 @@ SHAPES = {
 }
 
 
-def logistic_regression(o: Ops, folder: Path, name: str) -> Target:
+def read_standardised(folder: Path, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The standardised covariates and the labels."""
     path = folder / "logistic" / f"{name}.csv"
     raw, labels = read_logistic_csv(path)
     if raw.shape != SHAPES[name]:
@@ -27,11 +28,16 @@ def logistic_regression(o: Ops, folder: Path, name: str) -> Target:
             f"{path} has {raw.shape[0]} rows and {raw.shape[1]} covariates, but {name} has "
             f"{SHAPES[name][0]} and {SHAPES[name][1]}. See docs/data.md for the version to use."
         )
+    return (raw - raw.mean(0)) / raw.std(0), labels
+
+
+def logistic_regression(o: Ops, folder: Path, name: str) -> Target:
+    covariates, labels = read_standardised(folder, name)
     y = o.const(labels)
-    design = o.const(np.c_[np.ones(len(raw)), (raw - raw.mean(0)) / raw.std(0)].T)
+    design = o.const(np.c_[np.ones(len(labels)), covariates].T)
 
     def log_prob(x: Array) -> Array:
         logits = o.dot(x, design)
         return o.sum(y * logits - o.softplus(logits)) - 0.5 * o.sum(x**2)
 
-    return Target(raw.shape[1] + 1, log_prob)
+    return Target(covariates.shape[1] + 1, log_prob)

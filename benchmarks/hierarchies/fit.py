@@ -1,0 +1,34 @@
+"""One call of `sample()` on one model. As a command it takes a JSON job, for a fresh process."""
+
+import json
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import entropy_hmc as eh
+from benchmarks.hierarchies import data, models
+from benchmarks.records import Record
+
+
+def measure(job: Record) -> Record:
+    """The clocks cover the whole call. Imports and reading data come before it."""
+    name, folder = job["model"], job["data"] and Path(job["data"])
+    model, observed = models.build(name, data.load(name, folder), job["form"])
+    began, began_cpu = time.perf_counter(), time.process_time()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fit = eh.sample(model, observed, seed=job["seed"], progress=False, **job.get("options", {}))
+    return {
+        "seconds": round(time.perf_counter() - began, 2),
+        "cpu_seconds": round(time.process_time() - began_cpu, 2),
+        "warmup_grads": int(fit.warmup_stats["leapfrogs_taken"].sum()),
+        "grads": int(fit.stats["leapfrogs_taken"].sum()),
+        **data.score_named(fit.draws, data.reference_moments(name, folder)),
+        "divergences": int(fit.stats["has_divergence"].sum()),
+        "warnings": [text[:60] for text in fit.warnings],
+    }
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(json.loads(sys.argv[1]))))
