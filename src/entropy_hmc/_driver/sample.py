@@ -29,7 +29,7 @@ from entropy_hmc._driver.report.labels import check_labels
 from entropy_hmc._driver.run import Run, Snapshot
 from entropy_hmc._driver.starts import find_start, start_from_learning
 from entropy_hmc._driver.storage.archive import refusal
-from entropy_hmc._driver.storage.checkpoint import Checkpoint
+from entropy_hmc._driver.storage.checkpoint import Checkpoint, stored_size
 from entropy_hmc._driver.storage.learning import learning_of
 from entropy_hmc._driver.storage.lock import claim_folder
 from entropy_hmc._driver.target import TracedModel, explaining_trace_errors, split_chains
@@ -104,8 +104,9 @@ def sample(
 
     with full_precision(), contextlib.ExitStack() as locks:
         written_model = model
+        size = _earlier_size(options["warm_start"], checkpoint_dir)
         with explaining_trace_errors():
-            model = build_model(written_model, observed, initial_state, num_chains, missing=missing)
+            model = build_model(written_model, observed, initial_state, num_chains, missing, size)
         if model.num_chains % replicas.count:
             raise ValueError(
                 f"{model.num_chains} chains cannot be dealt evenly to the strategy's {replicas.count} replicas. Make "
@@ -158,6 +159,13 @@ def _as_count(name: str, value: Any) -> int:
     """A count that is too large is left to the check of memory, which says more."""
     check_count(name, min(value, 2**31 - 1) if isinstance(value, int | np.integer) else value, 1)
     return int(value)
+
+
+def _earlier_size(warm_start: Any, checkpoint_dir: str | os.PathLike[str] | None) -> int | None:
+    """How many coordinates the run must have, to go on from what is stored."""
+    if warm_start is not None:
+        return warm_start.centre.shape[-1]
+    return None if checkpoint_dir is None else stored_size(pathlib.Path(checkpoint_dir).expanduser())
 
 
 def _complete_options(given: dict[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Telling the kinds of model apart."""
 
+import functools
 from typing import Any
 
 import tensorflow_probability as tfp
@@ -10,13 +11,25 @@ from entropy_hmc._driver.models.model import Model
 
 
 def build_model(
-    model: Any, observed: Any, initial_state: Any, num_chains: int | None, missing: str = "refuse"
+    model: Any,
+    observed: Any,
+    initial_state: Any,
+    num_chains: int | None,
+    missing: str = "refuse",
+    stored_size: int | None = None,
 ) -> Model:
-    """Checks the user's model and data, and puts them behind the driver's interface."""
+    """Checks the user's model and data, and puts them behind the driver's interface.
+
+    `stored_size` is the number of coordinates in a checkpoint or a warm start, which may date from when angles had one.
+    """
     if missing not in ("refuse", "impute"):
         raise ValueError(f'`missing` must be "refuse" or "impute", not {missing!r}.')
     if isinstance(model, tfp.distributions.Distribution | tfp.experimental.distributions.JointDistributionPinned):
-        return DistributionModel(model, observed, initial_state, num_chains, allows_gaps=missing == "impute")
+        build = functools.partial(DistributionModel, model, observed, initial_state, num_chains, missing == "impute")
+        built = build()
+        if stored_size not in (None, built.size) and (with_seams := build(has_seams=True)).size == stored_size:
+            return with_seams
+        return built
     if not callable(model) and isinstance(model, tfp.sts.StructuralTimeSeries):
         raise TypeError(
             "`model` is a structural time series, which is no distribution. Fit it with "

@@ -15,9 +15,12 @@ _SPHERICAL = (tfd.VonMisesFisher, tfd.SphericalUniform, tfd.PowerSpherical)
 _SUPPORTS_WITHOUT_PARAMETERS = (tfb.Identity, tfb.Exp, tfb.SoftmaxCentered)
 
 
-def support_bijector(name: str, distribution: tfd.Distribution) -> tfb.Bijector:
-    """Returns the bijector for a latent part, or says why the part cannot be sampled."""
-    bijector = _find(name, distribution)
+def support_bijector(name: str, distribution: tfd.Distribution, has_seams: bool = False) -> tfb.Bijector:
+    """Returns the bijector for a latent part, or says why the part cannot be sampled.
+
+    With `has_seams` an angle has TFP's one coordinate, which ends at ±π, as in the files of version 0.1.0.
+    """
+    bijector = _find(name, distribution, has_seams)
     if bijector is None or not all(tf.as_dtype(dtype).is_floating for dtype in tf.nest.flatten(distribution.dtype)):
         raise ValueError(
             f"'{name}' ({type(distribution).__name__}) is a latent variable that is discrete, or for whose support TFP "
@@ -28,8 +31,8 @@ def support_bijector(name: str, distribution: tfd.Distribution) -> tfb.Bijector:
     return bijector
 
 
-def _find(name: str, distribution: tfd.Distribution) -> tfb.Bijector | None:
-    replacement = _replacement(name, distribution, use_logs=True)
+def _find(name: str, distribution: tfd.Distribution, has_seams: bool = False) -> tfb.Bijector | None:
+    replacement = _replacement(name, distribution, use_logs=True, has_seams=has_seams)
     return _default(name, distribution) if replacement is None else replacement
 
 
@@ -46,7 +49,7 @@ def _default(name: str, distribution: tfd.Distribution) -> tfb.Bijector | None:
         raise
 
 
-def _replacement(name: str, distribution: tfd.Distribution, use_logs: bool) -> tfb.Bijector | None:
+def _replacement(name: str, distribution: tfd.Distribution, use_logs: bool, has_seams: bool) -> tfb.Bijector | None:
     """Returns None where TFP 0.25's own bijector serves."""
     is_transformed = (
         isinstance(distribution, tfd.TransformedDistribution) or family(distribution) == "TransformedDistribution"
@@ -54,7 +57,7 @@ def _replacement(name: str, distribution: tfd.Distribution, use_logs: bool) -> t
     if is_transformed or unwrap(distribution).core is not distribution or isinstance(distribution, _COMPOSITES):
         # Around a part that is no composite tensor, stored runs have TFP's bijector, on the log scale if it shows.
         is_composite = isinstance(distribution, _COMPOSITES)
-        inner = _replacement(name, distribution.distribution, use_logs and is_composite)
+        inner = _replacement(name, distribution.distribution, use_logs and is_composite, has_seams)
         if inner is None:
             return on_log_scale(_default(name, distribution)) if use_logs and not is_composite else None
         if is_transformed:
@@ -75,7 +78,7 @@ def _replacement(name: str, distribution: tfd.Distribution, use_logs: bool) -> t
     if family(distribution) == "Blockwise":
         raise ValueError(f"'{name}' is a latent Blockwise, whose bijector in TFP fails. Make each block a part.")
     if isinstance(distribution, tfd.VonMises):
-        return bijectors.angle()
+        return None if has_seams else bijectors.angle()
     if isinstance(distribution, _SPHERICAL):  # TFP's reaches only the positive orthant.
         return bijectors.direction()
     if isinstance(distribution, tfd.MixtureSameFamily) or family(distribution) == "MixtureSameFamily":

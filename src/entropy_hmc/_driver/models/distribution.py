@@ -12,7 +12,6 @@ from tensorflow_probability import distributions as tfd
 from entropy_hmc._checks import did_you_mean
 from entropy_hmc._driver.models.centring.sited import SitedModel
 from entropy_hmc._driver.models.centring.survey import survey
-from entropy_hmc._driver.models.constraints import support_bijector
 from entropy_hmc._driver.models.doubts import doubts_about, misaligned_rows
 from entropy_hmc._driver.models.families import family
 from entropy_hmc._driver.models.gaps import check_nothing_reads_gaps, fill_gaps
@@ -34,7 +33,13 @@ class DistributionModel:
     """Writes the density for one point, and maps it over the chains."""
 
     def __init__(
-        self, distribution: Any, observed: Any, initial_state: Any, num_chains: int | None, allows_gaps: bool
+        self,
+        distribution: Any,
+        observed: Any,
+        initial_state: Any,
+        num_chains: int | None,
+        allows_gaps: bool,
+        has_seams: bool = False,
     ) -> None:
         given = by_dotted_name(observed, "observed")
         if isinstance(distribution, tfp.experimental.distributions.JointDistributionPinned):
@@ -43,18 +48,18 @@ class DistributionModel:
                 raise ValueError(f"{twice} are pinned in the model and given in `observed` too. Give each once.")
             distribution, given = distribution.distribution, pins | given
         self.warnings: tuple[str, ...] = ()
-        self._layout = Layout(distribution)
+        self._layout = Layout(distribution, has_seams)
         self.missing = self._layout.gaps
         self.observed: Data = self._lay_out(given, allows_gaps)
         self._data_doubts: tuple[str, ...] = self.warnings
         self.warnings += tuple(misaligned_rows(given, distribution))
         check_nothing_reads_gaps(self._layout, self.observed)
         self.spans = {name: latent.span for name, latent in self._layout.latents.items()}
-        self._size, self._dtype = self._layout.size, self._layout.dtype
+        self.size, self._dtype = self._layout.size, self._layout.dtype
         self._initial_values = self._read_initial_state(initial_state)
         self.has_initial_state = bool(self._initial_values)
         self.num_chains = self._count_chains(num_chains)
-        self._vectorised = Vectorised(self._outputs, tf.zeros(self._size, self._dtype), self.observed)
+        self._vectorised = Vectorised(self._outputs, tf.zeros(self.size, self._dtype), self.observed)
         self._batch_verdicts: dict[int, bool] = {}
 
     def log_prob(self, state: tf.Tensor, observed: Data) -> tf.Tensor:
@@ -77,7 +82,7 @@ class DistributionModel:
         if attempt == (len(RETRY_WIDTHS) if self._initial_values else MAX_START_ATTEMPTS):
             return None
         radius = START_RADIUS * RETRY_WIDTHS[attempt % len(RETRY_WIDTHS)]
-        points = tf.constant(rng.uniform(-radius, radius, (self.num_chains, self._size)), self._dtype)
+        points = tf.constant(rng.uniform(-radius, radius, (self.num_chains, self.size)), self._dtype)
         if not self._initial_values:
             return points
         return tf.stack([self._with_initial_values(point, chain) for chain, point in enumerate(points)])
@@ -87,7 +92,7 @@ class DistributionModel:
         if self._initial_values:
             return None
         seeds = rng.integers(2**31, size=(self.num_chains, len(self._layout.latents), 2), dtype=np.int32)
-        noise = tf.constant(rng.standard_normal((self.num_chains, self._size)), self._dtype)
+        noise = tf.constant(rng.standard_normal((self.num_chains, self.size)), self._dtype)
         try:
             return tf.stack(
                 [self._draw_from_prior(*x, self.observed) for x in zip(tf.constant(seeds), noise, strict=True)]
@@ -124,7 +129,7 @@ class DistributionModel:
         """Whether the model, given this many points at once, has the same terms at each as it has given one."""
         if num_chains not in self._batch_verdicts:
             with tf.init_scope():
-                points = tf.constant(np.random.default_rng(0).uniform(-1, 1, (num_chains, self._size)), self._dtype)
+                points = tf.constant(np.random.default_rng(0).uniform(-1, 1, (num_chains, self.size)), self._dtype)
                 verdict = self._vectorised.agrees_with(self._stacked_terms, points, self.observed)
             self._batch_verdicts[num_chains] = verdict
         return self._batch_verdicts[num_chains]
@@ -238,7 +243,7 @@ class DistributionModel:
         def visit(name: str, part: tfd.Distribution) -> Any:
             if name not in self._layout.latents:
                 return observed[name] if name in observed else part.mean()
-            bijector = support_bijector(name, part)
+            bijector = self._layout.bijector(name, part)
             value = choose(name, part, bijector)
             coordinates[name] = bijector.inverse(value)
             return value

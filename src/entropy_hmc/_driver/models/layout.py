@@ -97,8 +97,9 @@ def as_written(name: str, part: tfd.Distribution, coordinates: Any) -> tuple[Any
 class Layout:
     """A point is [d], or [chains, d] for a model that is known to take batches."""
 
-    def __init__(self, distribution: tfd.Distribution) -> None:
+    def __init__(self, distribution: tfd.Distribution, has_seams: bool = False) -> None:
         self.distribution = distribution
+        self.bijector = functools.partial(support_bijector, has_seams=has_seams)
         self.latents: dict[str, Latent] = {}
         self.shapes: dict[str, tuple[int, ...]] = {}  # Of the values that the user sees, derived ones included.
         self.gaps: dict[str, np.ndarray] = {}  # The entries of observed parts that the density leaves out.
@@ -139,7 +140,7 @@ class Layout:
         visits: dict[str, Visit] = {}
 
         def latent(name: str, part: tfd.Distribution) -> Visit:
-            bijector = support_bijector(name, part)
+            bijector = self.bijector(name, part)
             free, log_prob = place(name, part, coordinates[name])
             value = bijector.forward(free)
             if log_prob is not None or not with_density:
@@ -166,7 +167,7 @@ class Layout:
         return Run(visits, point, list(self.shapes))
 
     def _add_latent(self, name: str, part: tfd.Distribution) -> Any:
-        bijector = support_bijector(name, part)
+        bijector = self.bijector(name, part)
         if tf.nest.is_nested(part.dtype):
             free = tf.nest.map_structure(tf.zeros_like, bijector.inverse(part.sample(seed=(0, 0))))
         else:

@@ -172,6 +172,13 @@ class Checkpoint:
             raise refusal(path, cause, _OTHER_RUN_CURE)
 
 
+def stored_size(directory: pathlib.Path) -> int | None:
+    """The number of coordinates of the folder's run, if it has one whose state is a single array."""
+    path = directory / "run.npz"
+    start = read_archive(path, "run")[1].get("start") if os.path.exists(path) else None
+    return None if start is None else start.shape[-1]
+
+
 def _restore(path: pathlib.Path, arrays: Mapping[str, np.ndarray], template: Any, prefix: str) -> Any:
     def read(name: str, like: tf.Tensor) -> tf.Tensor:
         if name not in arrays or arrays[name].shape != like.shape or arrays[name].dtype != like.dtype.as_numpy_dtype:
