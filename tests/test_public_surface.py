@@ -16,13 +16,15 @@ SIGNATURES = {
     "max_leapfrog_steps=1024 initial_factor=None warm_start=None separate_chain_axes=() changing_target=False "
     "rescue_chains=True hessian_vector_product='finite_difference' exact_gradients=False settings=None name=None",
     "sample": "model observed=None * num_draws=1000 num_chains=None seed=None initial_state=None progress=True "
-    "checkpoint_dir=None strategy=None jit_compile=True coords=None dims=None var_names=None thin=1 missing='refuse'",
+    "checkpoint_dir=None strategy=None jit_compile=True coords=None dims=None var_names=None thin=1 missing='refuse' "
+    "reparameterize=True",
     "Diagonal": "",
     "Cholesky": "",
     "LowRank": "rank=8",
     "Banded": "bandwidth=1 rank=4",
+    "Hierarchical": "max_drivers=8",
     "Flow": "num_layers=None hidden_size=32 bijector_fn=None initial_parameters=None",
-    "Learning": "factor centre step_size trajectory_length frequency is_diagonal flow=()",
+    "Learning": "factor centre step_size trajectory_length frequency is_diagonal flow=() hierarchy=() sites=()",
     "trace_stats": "state results",
     "learnt_factor": "results",
     "preconditioner_name": "results",

@@ -6,7 +6,9 @@ import tensorflow_probability as tfp
 
 import entropy_hmc as eh
 from entropy_hmc._layout import Layout
+from entropy_hmc._learners.hierarchy.descent import with_drivers
 from entropy_hmc._maps.base import outer
+from entropy_hmc._maps.hierarchical.square import SquareFactor
 from entropy_hmc._target import Target
 
 tfd, tfb = tfp.distributions, tfp.bijectors
@@ -108,3 +110,33 @@ def random_flow(dim, seed=0, size=0.03):
     random = np.random.default_rng(seed)
     weights = eh.Flow(hidden_size=5).initial_weights(tf.zeros(dim, tf.float64))
     return tf.nest.map_structure(lambda w: w + random.normal(0, size, w.shape), weights)
+
+
+def random_hierarchy(dim, structure=None, seed=0, size=0.1):
+    """A map in use, with every weight in play. The first and last coordinates drive, and a third place is empty."""
+    random = np.random.default_rng(seed)
+    factor = random_factor(structure or eh.Cholesky(), dim, seed)
+    blank = eh.Hierarchical(max_drivers=3).blank(factor, tf.constant(random.normal(0, 0.3, dim)))
+    if structure is None:
+        matrix = dense(factor, dim) @ (np.eye(dim) + random.normal(0, size, (dim, dim)))
+        factor = SquareFactor(tf.constant(matrix), tf.constant(np.linalg.inv(matrix)))
+    hierarchy = blank._replace(
+        is_used=blank.is_used + 1,
+        scale=tf.constant(random.uniform(0.8, 1.3, dim)),
+        factor=factor,
+        bends=tf.nest.map_structure(lambda w: w + random.normal(0, size, w.shape), blank.bends),
+    )
+    return with_drivers(hierarchy, tf.one_hot([0, dim - 1, -1], dim, dtype=tf.float64))
+
+
+def funnel(x, slope=0.5):
+    """Neal's: the first coordinate has a standard deviation of 3, and the others one of exp(slope · first)."""
+    log_scale = slope * x[..., :1]
+    return -(x[..., 0] ** 2) / 18 - tf.reduce_sum(0.5 * (x[..., 1:] * tf.exp(-log_scale)) ** 2 + log_scale, -1)
+
+
+def assert_funnel(draws, slope=0.5, **options):
+    """A neck that the chains miss shows in the spread of the first coordinate."""
+    draws = np.asarray(draws, np.float64)
+    assert_moments(draws[..., 0], 0, 3, **options)
+    assert_moments(draws[..., 1:4] * np.exp(-slope * draws[..., :1]), **options)

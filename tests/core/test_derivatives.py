@@ -20,8 +20,8 @@ def test_gather_vectorized_map_and_auto_batching_match_the_dense_form():
         return -tf.reduce_sum([2, 1] * x**2, -1) / 2 + standard_normal(y) - a**2 / 2 - 2 * (b - a) ** 2
 
     state = [starts(1, 2), starts(1, 2, seed=1), starts(1, seed=2), starts(1, seed=3)]
-    compiled = run(eh.EntropyAdaptiveHMC(awkward), state, draws=8, burnin=0)[0]
-    for a, b in zip(compiled, run(eh.EntropyAdaptiveHMC(plain), state, draws=8, burnin=0)[0], strict=True):
+    compiled = run(eh.EntropyAdaptiveHMC(awkward, 100), state, draws=8, burnin=0)[0]
+    for a, b in zip(compiled, run(eh.EntropyAdaptiveHMC(plain, 100), state, draws=8, burnin=0)[0], strict=True):
         np.testing.assert_allclose(a, b, atol=1e-6)
         assert np.ptp(a) > 0
 
@@ -116,6 +116,8 @@ def test_a_part_with_no_gradient_is_named(log_prob, mode):
 
 def test_a_trainable_variable_is_read_and_left_alone():
     centre = tf.Variable(np.array([3.0, -1.0]))
-    draws, _, _ = run(eh.EntropyAdaptiveHMC(lambda x: standard_normal(x - centre)), starts(10, 2))
+    draws, _, _ = run(
+        eh.EntropyAdaptiveHMC(lambda x: standard_normal(x - centre), preconditioner="linear"), starts(10, 2)
+    )
     np.testing.assert_array_equal(centre, [3, -1])
     assert_moments(draws, [3, -1])

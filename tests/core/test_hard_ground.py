@@ -7,6 +7,7 @@ import pytest
 import tensorflow as tf
 from core.support import (
     assert_finite,
+    assert_funnel,
     assert_mean,
     assert_moments,
     assert_same,
@@ -198,24 +199,25 @@ def test_a_late_arrival_delays_only_its_own_preconditioner():
 
 
 @pytest.mark.parametrize(
-    ("falls_at", "changing_target", "settles"), [(100, False, True), (270, False, False), (270, True, True)]
+    ("options", "settles"), [({}, False), ({"preconditioner": "flow"}, False), ({"changing_target": True}, True)]
 )
-def test_warm_up_has_not_settled_if_the_density_leapt_late(falls_at, changing_target, settles):
+def test_warm_up_has_not_settled_if_the_density_leapt_late(options, settles):
     """The leap is the same everywhere, so that no other check can see it."""
 
-    def step(index, state, results):
+    def step(index, falls_at, state, results):
         def log_prob(x):
             return standard_normal(x) + 1e3 * tf.cast(index >= falls_at, x.dtype)
 
-        kernel = eh.EntropyAdaptiveHMC(log_prob, 300, changing_target=changing_target)
-        return index + 1, *kernel.one_step(state, results, seed=tf.stack([0, index]))
+        kernel = eh.EntropyAdaptiveHMC(log_prob, 300, **options)
+        return index + 1, falls_at, *kernel.one_step(state, results, seed=tf.stack([0, index]))
 
-    first = 0, starts(8, 2), eh.EntropyAdaptiveHMC(standard_normal, 300).bootstrap_results(starts(8, 2))
-    *_, results = in_mode(lambda: tf.while_loop(lambda index, *_: index < 300, step, first))()
-    assert results.adaptation.is_settled == settles
+    first = starts(8, 2), eh.EntropyAdaptiveHMC(standard_normal, 300, **options).bootstrap_results(starts(8, 2))
+    fit = in_mode(lambda falls_at: tf.while_loop(lambda index, *_: index < 300, step, (0, falls_at, *first)), "graph")
+    assert fit(tf.constant(100))[-1].adaptation.is_settled
+    assert fit(tf.constant(270))[-1].adaptation.is_settled == settles
 
 
-def test_improper_two_moded_and_funnel_targets_give_finite_draws():
+def test_an_improper_target_gives_finite_draws_and_spoils_neither_two_modes_nor_a_funnel():
     def log_prob(x):
         flat = 0 * x[0, :, 0] - x[0, :, 1] ** 2
         modes = tf.reduce_logsumexp([standard_normal(x[1] - 30), standard_normal(x[1] + 30)], 0)
@@ -223,9 +225,12 @@ def test_improper_two_moded_and_funnel_targets_give_finite_draws():
         return tf.stack([flat, modes, funnel])
 
     kernel = eh.EntropyAdaptiveHMC(log_prob, separate_chain_axes=0)
-    draws, _, results = run(kernel, starts(3, 8, 2, dtype=np.float32), draws=200)
+    draws, _, results = run(kernel, starts(3, 8, 2, dtype=np.float32), draws=2000)
     assert_finite((draws, results.adaptation.learning))
     assert not results.adaptation.is_settled
+    _, modes, funnel = np.moveaxis(draws, 1, 0)
+    assert_moments(np.abs(modes), 30, 1)
+    assert_funnel(funnel, resolution=0.1)
 
 
 def test_an_update_that_is_not_finite_is_skipped_and_counted():

@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
-from core.support import STRUCTURES, in_mode, random_factor, random_flow
+from core.support import STRUCTURES, in_mode, random_factor, random_flow, random_hierarchy
 
 import entropy_hmc as eh
+from entropy_hmc._arrays import select
+from entropy_hmc._transitions import motions, retry
 
 DIM, CHAINS, STEPS = 3, 20_000, 12
 MIXING = np.array([[1.0, 0, 0], [0.5, 0.8, 0], [-0.3, 0.4, 0.7]])
@@ -21,13 +23,25 @@ def gumbel_log_prob(x, scale):
     return -tf.reduce_sum(u + tf.exp(-u), -1)
 
 
-def largest_z_score(structure, frequency, scale=1.0, flow=(), **options):
-    start = np.random.default_rng(0).gumbel(size=(CHAINS, DIM)) @ MIXING.T
-    numbers = tf.constant([0.5, 1.6, frequency], tf.float64)
+def exact_draws():
+    return np.random.default_rng(0).gumbel(size=(CHAINS, DIM)) @ MIXING.T
+
+
+def frozen_kernel(structure, frequency, scale=1.0, flow=(), hierarchy=(), step_size=0.5, **options):
+    numbers = tf.constant([step_size, 1.6, frequency], tf.float64)
     learning = eh.Learning(
-        random_factor(structure, DIM), tf.fill([DIM], numbers[0]), *numbers, tf.constant(False), flow
+        random_factor(structure, DIM),
+        tf.constant([0.5] * DIM, tf.float64),
+        *numbers,
+        tf.constant(False),
+        flow,
+        hierarchy,
     )
-    kernel = eh.EntropyAdaptiveHMC(lambda x: gumbel_log_prob(x, scale), 0, warm_start=learning, **options)
+    return eh.EntropyAdaptiveHMC(lambda x: gumbel_log_prob(x, scale), 0, warm_start=learning, **options)
+
+
+def largest_z_score(*arguments, **options):
+    start, kernel = exact_draws(), frozen_kernel(*arguments, **options)
     end = in_mode(lambda x: tfp.experimental.mcmc.step_kernel(STEPS, x, kernel=kernel, seed=(0, 1)), "graph")(
         start
     ).numpy()
@@ -61,3 +75,45 @@ def test_flow(frequency):
 @pytest.mark.parametrize("flow", [(), random_flow(DIM)], ids=["linear", "flow"])
 def test_control_with_a_slightly_wrong_target_fails(flow):
     assert largest_z_score(eh.Cholesky(), 1, scale=1.07, flow=flow) > 4.5
+
+
+@pytest.mark.parametrize(
+    ("structure", "frequency", "steps"), [(None, 0, "auto"), (STRUCTURES["low_rank"], 1, "auto"), (None, 0, 4)]
+)
+def test_hierarchical_map(structure, frequency, steps):
+    hierarchy = random_hierarchy(DIM, structure, size=0.06)
+    assert largest_z_score(eh.Cholesky(), frequency, hierarchy=hierarchy, num_leapfrog_steps=steps) < 4.5
+
+
+@pytest.fixture
+def bold(monkeypatch):
+    """Options under which many first tries blow up. However many chains there are, each then gets a second."""
+    monkeypatch.setattr(motions, "_RETRIED_CHAINS", CHAINS)
+    hierarchy = random_hierarchy(DIM, size=0.06)
+    return {"hierarchy": hierarchy._replace(scale=1.5 * hierarchy.scale), "step_size": 0.9}
+
+
+@pytest.mark.parametrize("frequency", [0, 1])
+def test_frequent_second_tries(bold, frequency, monkeypatch):
+    assert largest_z_score(eh.Cholesky(), frequency, **bold) < 4.5
+
+    tried, kernel, start = [], frozen_kernel(eh.Cholesky(), frequency, **bold), exact_draws()[:2000]
+    monkeypatch.setattr(motions, "with_retry", lambda *x: tried.append(retry.with_retry(*x)) or tried[-1])
+    _, results = kernel.one_step(start, kernel.bootstrap_results(start), seed=(0, 1))
+    blew_up = tried[0].first_error > retry.RETRY_ERROR
+    assert np.mean(blew_up) > 0.15 and np.mean(blew_up & results.is_accepted) > 0.03
+
+
+def test_control_with_second_tries_and_a_slightly_wrong_target_fails(bold):
+    assert largest_z_score(eh.Cholesky(), 0, scale=1.07, **bold) > 4.5
+
+
+def test_control_whose_second_try_ignores_the_way_back_fails(bold, monkeypatch):
+    def careless(run, start, num_steps, refinement, uniform):
+        first, second = run(start, tf.constant(1)), run(start, refinement)
+        outcomes = ((x.end, x.energy_error) for x in (second, first))
+        end, error = select(first.energy_error > retry.RETRY_ERROR, *outcomes)
+        return first._replace(end=end, energy_error=error, first_error=first.energy_error, extra_steps=tf.constant(0))
+
+    monkeypatch.setattr(motions, "with_retry", careless)
+    assert largest_z_score(eh.Cholesky(), 0, **bold) > 4.5

@@ -1,5 +1,7 @@
 """Bad options get a quick error that names the cause and the cure."""
 
+import warnings
+
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -13,7 +15,7 @@ import entropy_hmc as eh
     [
         ({"preconditionner": "banded"}, "Did you mean `preconditioner`.*The options are: .*objective"),
         ({"max_tree_depth": 5}, "max_leapfrog_steps"),
-        ({"preconditioner": "dense"}, "'diagonal', 'cholesky', 'banded', 'low_rank', 'flow'"),
+        ({"preconditioner": "dense"}, "'linear', 'diagonal', 'cholesky', 'banded', 'low_rank', 'hierarchical', 'flow'"),
         ({"objective": "gsm"}, "'entropy', 'esjd', 'l2hmc'"),
         ({"num_adaptation_steps": -1}, "at least 0"),
         ({"num_adaptation_steps": 0.1}, "step_size="),
@@ -42,6 +44,7 @@ def test_refused_at_construction(options, message):
     ("make", "message"),
     [
         (lambda: eh.LowRank(0), "rank"),
+        (lambda: eh.Hierarchical(max_drivers=0), "max_drivers"),
         (lambda: eh.Banded(bandwidth=1.5), "bandwidth"),
         (lambda: eh.Flow(bijector_fn=print), "together"),
         (lambda: eh.AdaptationSettings(continue_prob=1), "between 0 and 1"),
@@ -81,3 +84,22 @@ def test_a_kernel_is_rebuilt_from_its_parameters():
     kernel = eh.EntropyAdaptiveHMC(standard_normal, 7, preconditioner=eh.Banded(2), name="mine")
     assert type(kernel)(**kernel.parameters).parameters == kernel.parameters
     assert kernel.copy(num_adaptation_steps=9).parameters == {**kernel.parameters, "num_adaptation_steps": 9}
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"eigenvalue_threshold": 0.5},
+        {"beta_rate": 0.1},
+        {"beta_range": (1, 2)},
+        {"gamma_rate": 2},
+        {"gamma_range": (1, 2)},
+    ],
+)
+def test_a_setting_that_automatic_trajectories_ignore_is_named(change):
+    settings = eh.AdaptationSettings(**change)
+    with pytest.warns(UserWarning, match=f"settings {next(iter(change))} belong.*num_leapfrog_steps"):
+        eh.EntropyAdaptiveHMC(standard_normal, settings=settings)
+    with warnings.catch_warnings(action="error"):
+        eh.EntropyAdaptiveHMC(standard_normal, settings=settings, num_leapfrog_steps=3)
+        eh.EntropyAdaptiveHMC(standard_normal, settings=eh.AdaptationSettings(adam_beta_1=0.6))

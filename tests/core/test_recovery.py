@@ -109,7 +109,9 @@ def test_other_ways_of_learning_grow_a_factor_that_is_far_too_small(name, option
     precision = np.linalg.inv([[1.0, 0.5, 0], [0.5, 1, 0], [0, 0, 1]])
     kernel = eh.EntropyAdaptiveHMC(gaussian(precision), 300, preconditioner=name, initial_factor=0.02, **options)
     draws, _, results = run(kernel, starts(256, 3), burnin=300, mode="graph")
-    assert whitened_eigenvalues(results, precision).max() > 0.3
+    eigenvalues = whitened_eigenvalues(results, precision)
+    # They begin near 0.0004. One is ideal for the entropy, and about five makes half a period.
+    assert eigenvalues.min() > 0.3 and eigenvalues.max() < 12, eigenvalues
     # The jump objectives favour half a period, where a chain keeps its |x|. Only whole chains are then independent.
     assert_moments(draws, resolution=0.1, batches_per_chain=1)
 

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
-from core.support import assert_moments, assert_same, bent, chain, in_mode, run, standard_normal, starts
+from core.support import assert_moments, assert_same, bent, chain, in_mode, random_flow, run, standard_normal, starts
 
 import entropy_hmc as eh
+from entropy_hmc._learning import without_idle_map
 
 
 @pytest.mark.parametrize("mode", ["eager", "xla"])
@@ -87,9 +88,33 @@ def test_warm_start_skips_the_warm_up():
     for option in ("warm_start", "initial_factor"):
         kernel = eh.EntropyAdaptiveHMC(log_prob, 0, **{option: earlier})
         more, stats, results = run(kernel, draws[-1], burnin=0, mode="graph")
-        assert_same(results.adaptation.learning, earlier.inner_results.adaptation.learning)
+        assert_same(results.adaptation.learning, without_idle_map(earlier.inner_results.adaptation.learning))
         assert np.mean(stats["leapfrogs_taken"]) < 1.5
         assert_moments(np.cumsum(more, -1), 0, 50)
+
+
+def test_a_warm_started_flow_goes_on_learning_under_the_linear_map_that_it_was_fitted_to():
+    flow = eh.Flow(hidden_size=5)
+    earlier = eh.EntropyAdaptiveHMC(bent, preconditioner=flow).bootstrap_results(starts(8, 2)).adaptation.learning
+    earlier = earlier._replace(flow=random_flow(2))
+    learning = run(eh.EntropyAdaptiveHMC(bent, 40, warm_start=earlier), starts(8, 2), 1, 40, "graph")[
+        2
+    ].adaptation.learning
+    assert_same((learning.factor, learning.centre), (earlier.factor, earlier.centre))
+    change = max(np.abs(a - b).max() for a, b in zip(*map(tf.nest.flatten, (learning.flow, earlier.flow)), strict=True))
+    assert 0 < change < 0.2
+
+
+@pytest.mark.parametrize("structure", ["diagonal", "cholesky"])
+def test_a_dense_factor_that_was_found_to_be_diagonal_serves_either_structure(structure):
+    kernel = eh.EntropyAdaptiveHMC(bent, preconditioner="linear", initial_factor=[1.0, 2.0])
+    earlier = kernel.bootstrap_results(starts(8, 2)).adaptation.learning._replace(is_diagonal=tf.constant(True))
+    assert eh.preconditioner_name(earlier) == "diagonal"
+    results = eh.EntropyAdaptiveHMC(bent, warm_start=earlier, preconditioner=structure).bootstrap_results(starts(8, 2))
+    np.testing.assert_allclose(eh.learnt_factor(results).to_dense(), np.diag([1, 2]))
+    assert eh.preconditioner_name(results) == structure
+    again = eh.EntropyAdaptiveHMC(bent, warm_start=results, preconditioner=structure).bootstrap_results(starts(8, 2))
+    assert_same(again.adaptation.learning, results.adaptation.learning)
 
 
 MATRIX = np.array([[1.0, 2.0], [-0.5, 3.0]])

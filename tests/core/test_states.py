@@ -35,7 +35,7 @@ def test_draws_keep_the_structure_of_the_state(container, mode):
 
 def test_one_chain_with_no_axis_learns_across_parts():
     state = {"c": tf.zeros([1, 2, 2]), "a": 0.5, "b": np.zeros((2, 1), np.float32)}
-    draws, stats, results = run(eh.EntropyAdaptiveHMC(three_parts), state, draws=5000)
+    draws, stats, results = run(eh.EntropyAdaptiveHMC(three_parts, preconditioner="linear"), state, draws=5000)
     c = eh.learnt_factor(results).to_dense().numpy()
     assert (c @ c.T)[0, 1] > 0.8 and np.mean(stats["leapfrogs_taken"]) < 2
     assert_moments(np.reshape(draws["a"], (-1, 10), order="F"), 1, 1)
@@ -80,7 +80,7 @@ def test_a_part_of_another_type_is_named(other):
 
 
 def test_an_empty_part_comes_back_empty():
-    kernel = eh.EntropyAdaptiveHMC(lambda a, _: standard_normal(a))
+    kernel = eh.EntropyAdaptiveHMC(lambda a, _: standard_normal(a), preconditioner="linear")
     (draws, empty), _, _ = run(kernel, [starts(10, 2), starts(10, 0)])
     assert empty.shape == (500, 10, 0)
     assert_moments(draws)
