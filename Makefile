@@ -2,14 +2,24 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint install-check
+.PHONY: demo test test-slow test-gpu-rules lint install-check
 
 demo: $(VENV)/installed-examples
 	$(BIN)/python examples/volatility.py
 
 # One thread for each worker: the tests' arrays are small, and XLA's threads would only wait on one another.
+# A file stays on one worker, since its tests share compiled functions.
+PYTEST := TF_NUM_INTRAOP_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
+
 test: $(VENV)/installed-dev
-	TF_NUM_INTRAOP_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/installed-dev
+	$(PYTEST) --dist loadfile -m slow
+
+# On a GPU the maximum of a number and NaN is NaN, and on a CPU it is the number. This gives the CPU the GPU's rule.
+test-gpu-rules: $(VENV)/installed-dev
+	XLA_FLAGS=--xla_cpu_enable_fast_min_max=false $(PYTEST) tests/core/test_hard_ground.py
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
