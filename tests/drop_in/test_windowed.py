@@ -63,7 +63,8 @@ def test_the_trace_describes_the_draws(fit):
     np.testing.assert_array_equal(averaging.inner_results.target_log_prob, trace["target_log_prob"][-1])
 
 
-@pytest.mark.parametrize("jit_compile", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("jit_compile", [False, True])
 def test_a_batch_inside_the_users_function(jit_compile):
     """Scales 10,000 apart mix only if each member learns its own. The last member's data are impossible."""
     scale = np.float32([0.01, 100.0, 1.0])
