@@ -74,13 +74,13 @@ def _chain_numbers(like: tf.Tensor) -> tf.Tensor:
     return tf.constant(np.arange(known, dtype=np.int32)) if known else tf.range(tf.shape(like)[-1])
 
 
-def choose_donors(clock: Clock, point: Point, ranking: Ranking) -> tf.Tensor:
+def choose_donors(clock: Clock, point: Point, ranking: Ranking, start: float = APPROACH_END) -> tf.Tensor:
     """For each straggler, one of the better half of the chains. An impossible start is helped at once."""
     potential, dim, best = point.potential, point.position.shape[-1], ranking.best
     is_far = potential > ranking.median + usual_gap(dim) + _LEADS * (ranking.median - best)
     is_far |= (potential > best + region_gap(dim)) & clock.has_reached(GATHERING_START)
     num_donors = tf.clip_by_value(tf.reduce_sum(tf.cast(~is_far, tf.int32), -1, keepdims=True), 1, ranking.half)
-    is_due = clock.has_reached(APPROACH_END) & (clock.step % _RESCUE_INTERVAL == 0)
+    is_due = clock.has_reached(start) & (clock.step % _RESCUE_INTERVAL == 0)
     needs_help = is_far & (is_due | ~is_finite(potential)) & ~clock.has_reached(RESCUE_END)
     ranks = _chain_numbers(potential) % num_donors
     return tf.where(needs_help, tf.gather(ranking.order, ranks, batch_dims=potential.shape.rank - 1), -1)
@@ -100,8 +100,10 @@ class Caution(Learner):
 class Rescue(Learner):
     """Has a chain far above the others start its next trajectory from one of them."""
 
+    start: float = APPROACH_END  # the share of warm-up from which it does
+
     def update(self, state: Adaptation, lesson: Lesson) -> Adaptation:
-        donor = choose_donors(lesson.clock, lesson.point, lesson.ranking)
+        donor = choose_donors(lesson.clock, lesson.point, lesson.ranking, self.start)
         return state.keeping(stragglers=state.workings.stragglers._replace(donor=donor))
 
 

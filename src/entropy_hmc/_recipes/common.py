@@ -11,6 +11,7 @@ from entropy_hmc._learning import Learning
 from entropy_hmc._maps.cholesky import CholeskyFactor
 from entropy_hmc._maps.serial import SerialFactor
 from entropy_hmc._plan import Plan
+from entropy_hmc._schedule import APPROACH_END, SITED_APPROACH_END
 
 
 def watchers(plan: Plan) -> list[Learner]:
@@ -25,7 +26,7 @@ def linear_helpers(plan: Plan, learning: Learning) -> list[Learner]:
         DiagonalChoice(): chooses and isinstance(learning.factor, CholeskyFactor),
         BandChoice(): chooses and isinstance(getattr(learning.factor, "base", None), SerialFactor),
         Caution(): plan.settings.guided_start,
-        Rescue(): plan.rescue_chains,
+        Rescue(SITED_APPROACH_END if learning.sites else APPROACH_END): plan.rescue_chains,
     }
     first_scale = [] if plan.has_factor else [FirstScale(plan)]
     return [Centre(), *watchers(plan), Recording(), *(x for x, is_wanted in wanted.items() if is_wanted), *first_scale]
