@@ -1,6 +1,7 @@
 """Runs one fit in a series of processes that SIGKILL ends, each resuming from the last. Prints where each died.
 
-Usage: python -m driver.killed_runs FOLDER SEED KILL...  with each KILL one of warm-up, sampling and write.
+Usage: python -m driver.killed_runs FOLDER PROBLEM SEED KILL...
+PROBLEM is line or schools, and each KILL is one of warm-up, sampling and write.
 """
 
 import os
@@ -11,7 +12,7 @@ import threading
 import time
 
 import numpy as np
-from driver.problems import LIGHT, fit_line
+from driver.problems import LIGHT, fit_line, fit_schools
 
 from entropy_hmc._driver import progress, run
 
@@ -23,10 +24,10 @@ def die():
     os.kill(os.getpid(), signal.SIGKILL)
 
 
-def arrange_death(kind, rng):
+def arrange_death(kind, rng, delay):
     """A timer strikes at a random moment after some steps of the phase, or a file is cut off after a few arrays."""
     run.CHECKPOINT_SECONDS, run.CHECKPOINT_SHARE, run.CHUNK_SECONDS = 0.0, np.inf, 0.0
-    steps_left, arrays_left = rng.randint(2, 6), rng.randint(1, 50)
+    steps_left, arrays_left = delay + rng.randint(2, 6), rng.randint(1, 50)
     write_array = np.lib.format.write_array
 
     def write_and_maybe_die(file, *arguments, **keywords):
@@ -50,12 +51,14 @@ def arrange_death(kind, rng):
 
 
 if __name__ == "__main__":
-    folder, seed, *kinds = sys.argv[1:]
+    folder, problem, seed, *kinds = sys.argv[1:]
+    # The schools die between two fits of their sites.
+    fit, delay = {"line": (fit_line, 0), "schools": (fit_schools, 25)}[problem]
     for index, kind in enumerate(kinds):
         # TensorFlow is imported but has run nothing, so a fork is safe, and saves the import.
         if not (child := os.fork()):
-            arrange_death(kind, random.Random(f"{seed} {index}"))
-            fit_line(num_draws=NUM_DRAWS, checkpoint_dir=folder)
+            arrange_death(kind, random.Random(f"{seed} {index}"), delay)
+            fit(num_draws=NUM_DRAWS, checkpoint_dir=folder)
             os._exit(0)
         status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
         steps = [int(name[6:15]) for name in os.listdir(folder) if name.startswith("steps-")]

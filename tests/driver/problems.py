@@ -1,12 +1,15 @@
 """Models and helpers that the driver's tests share. Equal calls share one compiled program through the cache."""
 
+import contextlib
 import warnings
+from unittest import mock
 
 import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
 import entropy_hmc as eh
+from entropy_hmc._driver import progress, run
 
 tfd = tfp.distributions
 
@@ -39,6 +42,18 @@ def fit_line(model=None, y=Y, **options):
     return quiet_sample(model or line(), {"y": y}, **{"num_draws": 100, "num_chains": 4, **LIGHT, **options})
 
 
+@contextlib.contextmanager
+def stopping_at(stop):
+    """Runs take one step at a time, and are interrupted after this many."""
+
+    def update(bar, step, records):
+        if step == stop:
+            raise KeyboardInterrupt
+
+    with mock.patch.object(run, "CHUNK_SECONDS", 0.0), mock.patch.object(progress.ProgressBar, "update", update):
+        yield
+
+
 def assert_same_run(fit, expected):
     for field in ("draws", "stats", "warmup_stats", "learning"):
         tf.nest.map_structure(np.testing.assert_array_equal, getattr(fit, field), getattr(expected, field))
@@ -53,3 +68,45 @@ def assert_moments(fit, name, mean, sd, reference_ess=np.inf):
         error = np.sqrt(rows[f"mcse_{column}"].fillna(0) ** 2 + np.ravel(sd) ** 2 / reference_ess)
         np.testing.assert_array_less(np.abs(rows[column] - expected), 4.5 * error + 1e-9)
         np.testing.assert_array_less(error, 0.1 * np.ravel(sd) + 1e-9)
+
+
+EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+
+def schools(errors=ERRORS):
+    """The eight schools, centred."""
+
+    @tfd.JointDistributionCoroutineAutoBatched
+    def model():
+        mean = yield tfd.Normal(np.float64(0), 5, name="mean")
+        scale = yield tfd.LogNormal(np.float64(1), 1, name="scale")
+        effects = yield tfd.Normal(mean * np.ones(8), scale, name="effects")
+        yield tfd.Normal(effects, errors, name="y")
+
+    return model
+
+
+def fit_schools(**options):
+    return quiet_sample(schools(), {"y": EFFECTS}, **options)
+
+
+def schools_log_scale(errors=ERRORS):
+    """The posterior mean and sd of the log scale, by quadrature with the mean and the effects integrated out."""
+    grid = np.linspace(-6, 6, 600)
+    covariances = 25 + (np.exp(2 * grid)[:, None] + errors**2)[..., None] * np.eye(8)
+    squares = np.linalg.inv(covariances) @ EFFECTS @ EFFECTS
+    weights = tf.nn.softmax(-((grid - 1) ** 2 + squares + np.linalg.slogdet(covariances)[1]) / 2).numpy()
+    return weights @ grid, np.sqrt(weights @ (grid - weights @ grid) ** 2)
+
+
+HEADINGS = np.array([0.6, 1.4, 0.9, 1.2, 0.3])
+
+
+def heading():
+    @tfd.JointDistributionCoroutineAutoBatched
+    def model():
+        angle = yield tfd.VonMises(np.float64(0), 0.5, name="angle")
+        yield tfd.Sample(tfd.VonMises(angle, 4.0), len(HEADINGS), name="y")
+
+    return model

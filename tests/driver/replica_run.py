@@ -1,6 +1,6 @@
-"""Fits a correlated Gaussian under a strategy, in a process of its own because devices are fixed at start-up.
+"""Fits a Gaussian or a hierarchy under a strategy, in a process of its own because devices are fixed at start-up.
 
-Usage: python -m driver.replica_run FOLDER  With TF_CONFIG set it is one of several workers.
+Usage: python -m driver.replica_run FOLDER [hierarchy]  With TF_CONFIG set it is one of several workers.
 """
 
 import os
@@ -10,7 +10,8 @@ import sys
 import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
-from driver.problems import assert_moments, assert_same_run, quiet_sample
+from core.support import assert_same
+from driver.problems import assert_moments, assert_same_run, fit_schools, quiet_sample, stopping_at
 
 from entropy_hmc._driver.replicas import StrategyReplicas
 
@@ -18,7 +19,7 @@ MEAN = np.array([5.0, -1.0, 0.0])
 FACTOR = np.array([[10.0, 0, 0], [0.9, 0.4, 0], [0.01, -0.02, 0.05]])
 
 
-def main(folder):
+def main(folder, is_hierarchy):
     # The two strategies divide the slow cases between them: XLA for one, automatic length and resuming for the other.
     is_multi_worker = "TF_CONFIG" in os.environ
     variant = {"jit_compile": False} if is_multi_worker else {"num_leapfrog_steps": 3}
@@ -40,6 +41,14 @@ def main(folder):
         options |= {"initial_state": np.zeros(3), "num_adaptation_steps": 203, "preconditioner": "cholesky"}
         return quiet_sample(target, num_chains=8, strategy=strategy, **variant, **options)
 
+    if is_hierarchy:
+        fit = fit_schools(strategy=strategy)
+        with stopping_at(60):
+            fit_schools(strategy=strategy, checkpoint_dir=folder / "checkpoint")
+        assert_same_run(fit_schools(strategy=strategy, checkpoint_dir=folder / "checkpoint"), fit)
+        assert_same(*(position.results.adaptation.learning for position in fetched[-1]))
+        np.savez(folder / "worker-0.npz", scale=fit.draws["scale"], is_sited=bool(fit.learning.sites))
+        return
     fit = fit_gaussian(num_draws=300)
     if is_multi_worker:
         fit_gaussian(num_draws=10, checkpoint_dir=folder / "checkpoint")
@@ -56,4 +65,4 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    main(pathlib.Path(sys.argv[1]))
+    main(pathlib.Path(sys.argv[1]), "hierarchy" in sys.argv[2:])

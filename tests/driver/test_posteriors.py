@@ -93,8 +93,9 @@ def test_a_chain_that_starts_outside_the_support_is_rescued_and_named():
 def test_hard_ground_raises_warnings(kind):
     KIND.assign(np.eye(3)[kind])
     start = np.random.default_rng(0).uniform(-2, 2, (10, 10))
+    options = {"max_leapfrog_steps": 128, "preconditioner": "auto" if kind else "linear"}  # "auto" solves the funnel
     with pytest.warns(UserWarning) as issued:
-        fit = eh.sample(hard_ground(KIND), initial_state=start, seed=0, progress=False, max_leapfrog_steps=128)
+        fit = eh.sample(hard_ground(KIND), initial_state=start, seed=0, progress=False, **options)
     assert [str(warning.message) for warning in issued if warning.category is UserWarning] == fit.warnings
     assert any(text.startswith("R-hat") and "x[0]" in text for text in fit.warnings)
     assert np.isfinite(fit.draws["x"]).all()

@@ -9,12 +9,15 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
+from core.support import assert_moments
+from driver.problems import schools_log_scale
 from driver.replica_run import FACTOR
 
 
-def run_workers(folder, environments):
+def run_workers(folder, environments, *arguments):
     """Each process checks the moments itself."""
-    command = [sys.executable, "-m", "driver.replica_run", str(folder)]
+    command = [sys.executable, "-m", "driver.replica_run", str(folder), *arguments]
     tests = pathlib.Path(__file__).parents[1]
     workers = [subprocess.Popen(command, cwd=tests, env=os.environ | extra) for extra in environments]
     try:
@@ -35,6 +38,13 @@ def assert_chains_differ_and_share_their_learning(output):
 def test_mirrored_strategy(tmp_path):
     (output,) = run_workers(tmp_path, [{}])
     assert_chains_differ_and_share_their_learning(output)
+
+
+@pytest.mark.slow
+def test_two_replicas_share_the_sites_and_the_map_of_a_hierarchy_and_resume_exactly(tmp_path):
+    (output,) = run_workers(tmp_path, [{}], "hierarchy")
+    assert output["is_sited"]
+    assert_moments(np.log(output["scale"]), *schools_log_scale())
 
 
 def test_multi_worker_mirrored_strategy(tmp_path):

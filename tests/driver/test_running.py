@@ -59,9 +59,10 @@ def test_no_input_of_the_program_is_a_compile_time_constant(monkeypatch):
     """XLA would compile again for every value of such an input, and leaves it out of the program's parameters."""
     model = build_model(line(), {"y": Y}, None, 4)
     state = model.propose_start(np.random.default_rng(0), 0)
-    kernel = program.make_kernel(model.log_prob, state, model.observed, LIGHT)
+    options = {**LIGHT, "warm_start": None}
+    kernel = program.make_kernel(model.log_prob, state, model.observed, options)
     inputs = (program.Position(state, kernel.bootstrap_results(state)), model.observed)
-    advance = program._trace(model, LIGHT, 5, tf.nest.map_structure(tf.TensorSpec.from_tensor, inputs), True)
+    advance = program._trace(model, options, 5, tf.nest.map_structure(tf.TensorSpec.from_tensor, inputs), True)
     inputs += (tf.zeros([5, 2], tf.int32), tf.constant(3))
     text = tf.function(lambda *x: advance(*x), jit_compile=True).experimental_get_compiler_ir(*inputs)(stage="hlo")
     assert text[text.index("ENTRY") :].count(" parameter(") == len(tf.nest.flatten(inputs))

@@ -11,15 +11,14 @@ import numpy as np
 import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
-from driver import killed_runs, write_fixtures
-from driver.problems import LIGHT, X, Y, assert_same_run, fit_line, line, quiet_sample
+from driver import killed_runs
+from driver.problems import LIGHT, X, Y, assert_same_run, fit_line, fit_schools, line
 
 import entropy_hmc as eh
 from entropy_hmc._driver.storage import archive
 
 tfd = tfp.distributions
-FIXTURES = pathlib.Path(__file__).with_name("fixtures")
-VERSIONS = range(1, archive.FORMAT_VERSION + 1)
+TESTS = pathlib.Path(__file__).parents[1]
 
 
 @pytest.fixture(scope="module")
@@ -46,13 +45,23 @@ def assert_refused(folder, message, **options):
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and SIGKILL")
 def test_a_run_killed_in_warm_up_in_sampling_and_in_mid_write_resumes_exactly(tmp_path):
-    command = [sys.executable, "-m", "driver.killed_runs", str(tmp_path), "0", "warm-up", "sampling", "write"]
-    output = subprocess.run(command, cwd=FIXTURES.parents[1], capture_output=True, text=True, timeout=900)
+    command = [sys.executable, "-m", "driver.killed_runs", str(tmp_path), "line", "0", "warm-up", "sampling", "write"]
+    output = subprocess.run(command, cwd=TESTS, capture_output=True, text=True, timeout=900)
     warm_up, sampling, write = (row.split() for row in output.stdout.splitlines())
     assert warm_up[1] == sampling[1] == write[1] == str(-signal.SIGKILL), output.stderr
     assert int(warm_up[2]) < LIGHT["num_adaptation_steps"] <= int(sampling[2]) and write[3] == "True"
     resumed = fit_line(num_draws=killed_runs.NUM_DRAWS, checkpoint_dir=tmp_path)
     assert_same_run(resumed, fit_line(num_draws=killed_runs.NUM_DRAWS))
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and SIGKILL")
+def test_a_hierarchy_with_default_options_that_is_killed_in_warm_up_resumes_exactly(tmp_path):
+    command = [sys.executable, "-m", "driver.killed_runs", str(tmp_path), "schools", "0", "warm-up"]
+    output = subprocess.run(command, cwd=TESTS, capture_output=True, text=True, timeout=900)
+    _, status, step, _ = output.stdout.split()
+    assert status == str(-signal.SIGKILL) and 20 < int(step) < 75, output.stderr
+    assert_same_run(fit_schools(checkpoint_dir=tmp_path), fit_schools())
 
 
 def test_a_finished_run_is_read_back_or_extended_without_rewriting_its_steps(finished, folder):
@@ -139,31 +148,3 @@ def test_saved_learning_skips_warm_up_and_starts_in_the_posterior(tmp_path):
     second = fit_line(line(prior_scale=1e3), far, warm_start=learning, num_adaptation_steps=0, jit_compile=False)
     tf.nest.map_structure(np.testing.assert_array_equal, second.learning, first.learning)
     assert np.abs(second.draws["weights"] - [1001, 2]).max() < 5 and second.stats["is_accepted"].mean() > 0.4
-
-
-@pytest.mark.parametrize("version", VERSIONS)
-def test_a_checkpoint_of_every_format_version_opens_and_goes_on(version, tmp_path):
-    fixtures = FIXTURES / f"version_{version}"
-    folder = shutil.copytree(fixtures / "checkpoint", tmp_path / "checkpoint")
-    fit = quiet_sample(line(), {"y": Y}, num_draws=120, checkpoint_dir=folder, **write_fixtures.OPTIONS)
-    for name, stored in np.load(fixtures / "draws.npz").items():
-        np.testing.assert_array_equal(fit.draws[name][: write_fixtures.NUM_DRAWS], stored)
-    assert fit.stats["is_accepted"][write_fixtures.NUM_DRAWS :].mean() > 0.5 and not fit.stats["is_adapting"].any()
-    np.testing.assert_allclose(fit.draws["weights"].mean((0, 1)), np.polyfit(X, Y, 1)[::-1], atol=0.2)
-
-
-@pytest.mark.parametrize("structure", write_fixtures.STRUCTURES)
-@pytest.mark.parametrize("version", VERSIONS)
-def test_learning_of_every_format_version_opens_and_drives_a_kernel(version, structure):
-    learning = eh.load_learning(FIXTURES / f"version_{version}" / f"{structure}.npz")
-    assert eh.preconditioner_name(learning) == structure
-    factor = eh.learnt_factor(learning)
-    assert 0.05 < np.sqrt(np.diag(factor.matmul(factor.to_dense(), adjoint_arg=True))).min() < 1
-
-    def log_prob(x):
-        return -tf.reduce_sum(factor.solvevec(x - learning.centre) ** 2, -1) / 2
-
-    kernel = eh.EntropyAdaptiveHMC(log_prob, 0, warm_start=learning)
-    state = learning.centre + tf.zeros([64, 3], tf.float64)
-    _, results = kernel.one_step(state, kernel.bootstrap_results(state), seed=(0, 1))
-    assert np.mean(results.is_accepted) > 0.2

@@ -1,0 +1,98 @@
+"""With default options `sample()` changes its coordinates and its map on the way, and stays one repeatable run."""
+
+import functools
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from core.support import assert_funnel, assert_moments, funnel, random_flow, random_hierarchy, starts
+from driver.problems import assert_same_run, fit_schools, quiet_sample, schools_log_scale, stopping_at
+
+import entropy_hmc as eh
+from entropy_hmc._driver import course
+from entropy_hmc._driver.starts import start_from_learning
+from entropy_hmc._maps import chart_at
+from entropy_hmc._maps.diagonal import DiagonalFactor
+
+
+def fit_funnel(**options):
+    return quiet_sample(funnel, initial_state=starts(10, 10), **options)
+
+
+@functools.cache
+def unbroken(fit):
+    return fit()
+
+
+def test_a_centred_hierarchy_is_sited_and_reaches_its_neck():
+    fit = unbroken(fit_schools)
+    assert fit.learning.sites and not fit.warnings
+    assert_moments(np.log(fit.draws["scale"]), *schools_log_scale())
+
+
+def test_a_log_density_gets_the_map_when_its_draws_call_for_it():
+    fit = unbroken(fit_funnel)
+    assert fit.preconditioner == "hierarchical"
+    assert_funnel(fit.draws["x"])
+
+
+@pytest.mark.parametrize(
+    ("fit", "stops"), [(fit_schools, [30, 45, 160, 500, 520]), (fit_funnel, [110, 125, 230, 520])], ids=["sites", "map"]
+)
+def test_a_run_in_single_steps_that_stops_at_and_between_turns_is_the_same_run(fit, stops, tmp_path):
+    for stop in stops:
+        with stopping_at(stop):
+            assert fit(checkpoint_dir=tmp_path).is_partial
+    assert_same_run(fit(checkpoint_dir=tmp_path), unbroken(fit))
+
+
+def test_saved_sites_skip_the_warm_up_and_are_refused_where_they_mean_nothing(tmp_path):
+    eh.save_learning(tmp_path / "learning.npz", unbroken(fit_schools))
+    learning = eh.load_learning(tmp_path / "learning.npz")
+    fit = fit_schools(warm_start=learning, num_adaptation_steps=0, seed=1)
+    tf.nest.map_structure(functools.partial(np.testing.assert_allclose, atol=1e-12), fit.learning, learning)
+    assert_moments(np.log(fit.draws["scale"]), *schools_log_scale())
+    with pytest.raises(ValueError, match="reparameterize=True"):
+        fit_schools(warm_start=learning, reparameterize=False)
+    with pytest.warns(UserWarning, match="re-centred.*reparameterize=False"):
+        eh.EntropyAdaptiveHMC(funnel, warm_start=learning)
+
+
+def test_without_reparameterizing_the_learning_is_in_the_written_coordinates(tmp_path):
+    options = {"preconditioner": "diagonal", "num_adaptation_steps": 200, "num_draws": 200, "checkpoint_dir": tmp_path}
+    fit = fit_schools(reparameterize=False, **options)
+    assert not fit.learning.sites
+    np.testing.assert_allclose(fit.learning.centre[2:], fit.draws["effects"].mean((0, 1)), atol=3)
+    with pytest.raises(ValueError, match="reparameterize was False"):
+        fit_schools(**options)
+    with pytest.raises(ValueError, match="True or False"):
+        fit_schools(reparameterize="no")
+
+
+def test_a_dense_factor_found_to_be_diagonal_is_handed_over_and_the_run_still_resumes(monkeypatch, tmp_path):
+    def fit_tails(**options):
+        def log_prob(x):
+            return -3.5 * tf.reduce_sum(tf.math.log1p(x * x / 6), -1)
+
+        return quiet_sample(log_prob, initial_state=starts(10, 100), **options)
+
+    monkeypatch.setattr(course, "_COMPILE_COST", 50 * 10 * 100**2)  # fifty steps
+    early = fit_tails(num_draws=20, checkpoint_dir=tmp_path)
+    assert early.preconditioner == "diagonal" and not isinstance(early.learning.factor, DiagonalFactor)
+    assert isinstance(fit_tails(num_draws=80, checkpoint_dir=tmp_path).learning.factor, DiagonalFactor)
+    fit = fit_tails(checkpoint_dir=tmp_path)
+    np.testing.assert_array_equal(
+        eh.learnt_factor(fit.learning).to_dense(), eh.learnt_factor(early.learning).to_dense()
+    )
+    assert_same_run(fit, fit_tails())
+    assert_moments(fit.draws["x"][..., :10], 0, np.sqrt(6 / 4))
+
+
+@pytest.mark.parametrize("curved", [{"flow": random_flow(3, size=0.2)}, {"hierarchy": random_hierarchy(3)}])
+def test_starts_from_a_warm_start_are_standard_normal_under_its_whole_map(curved):
+    state = starts(20, 3)
+    learning = eh.EntropyAdaptiveHMC(funnel, 0).bootstrap_results(state).adaptation.learning._replace(**curved)
+    drawn = start_from_learning(state, learning, "auto", np.random.default_rng(0))
+    noise = np.random.default_rng(0).standard_normal(state.shape)
+    assert np.abs(drawn - noise).max() > 0.2
+    np.testing.assert_allclose(chart_at(learning, None, drawn).origin, noise, atol=1e-8)
