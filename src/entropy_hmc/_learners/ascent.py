@@ -9,7 +9,7 @@ from entropy_hmc._learners.adam import AdamState, adam_step
 from entropy_hmc._learners.base import Lesson
 from entropy_hmc._learners.roulette import Series, draw_num_products, roulette
 from entropy_hmc._learners.state import Adaptation
-from entropy_hmc._maps.base import OuterProducts
+from entropy_hmc._maps.base import Factor, OuterProducts
 from entropy_hmc._plan import Plan
 from entropy_hmc._settings import AdaptationSettings
 from entropy_hmc._transitions.dynamics import Waypoint
@@ -46,8 +46,25 @@ def unless_broken(
     return state.keeping(skipped=skipped), *select(is_whole, new, old)
 
 
-def ascend_factor(state: Adaptation, lesson: Lesson, plan: Plan, terms: OuterProducts, more: Any = None) -> Adaptation:
-    """One step of Adam along the mean over chains of `terms`, and of `more`, which is already projected."""
+def scales_of(step: Any, factor: Factor, like: tf.Tensor) -> Any:
+    """The part of a step that changes log det C. The rest is correlations. `like` has the shape of the chains' state."""
+    nothing = tf.zeros_like(like[..., :1, :])
+    slopes, _ = factor.project(OuterProducts(nothing, nothing, tf.ones((), like.dtype)))
+    return tf.nest.map_structure(tf.multiply, step, slopes)
+
+
+def ascend_factor(
+    state: Adaptation,
+    lesson: Lesson,
+    plan: Plan,
+    terms: OuterProducts,
+    more: Any = None,
+    only_scales: tf.Tensor | None = None,
+) -> Adaptation:
+    """One step of Adam along the mean over chains of `terms`, and of `more`, which is already projected.
+
+    The groups for which `only_scales` is true keep their correlations as they are.
+    """
     settings, factor, clock = plan.settings, state.learning.factor, lesson.clock
     gradient, take = factor.project(terms)
     if more is not None:
@@ -63,6 +80,8 @@ def ascend_factor(state: Adaptation, lesson: Lesson, plan: Plan, terms: OuterPro
         settings.adam_beta_2,
         settings.adam_epsilon,
     )
+    if only_scales is not None:
+        step = select(only_scales, scales_of(step, factor, lesson.point.position), step)
     state, factor, adam = unless_broken(state, (take(step), adam), (factor, state.workings.adam))
     return state.having_learnt(factor=factor).keeping(adam=adam)
 

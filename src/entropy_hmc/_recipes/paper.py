@@ -27,6 +27,7 @@ from entropy_hmc._plan import Plan
 from entropy_hmc._recipes.common import linear_helpers
 from entropy_hmc._recipes.stage import Recipe, Stage
 from entropy_hmc._schedule import Clock
+from entropy_hmc._settings import AdaptationSettings
 from entropy_hmc._target import Point
 from entropy_hmc._transitions.dynamics import Trajectory
 from entropy_hmc._transitions.motions import FixedSteps
@@ -75,10 +76,22 @@ class SpeedMeasure(Learner):
             terms = terms.join(fast_path_gradient(factor, trajectory, weights))
 
         # One step of Adam on C.
-        state = ascend_factor(with_entropy(state, series, is_probed), lesson, plan, terms._replace(unit=unit), exact)
+        state, only_scales = with_entropy(state, series, is_probed), _is_blind(lesson, is_probed, settings)
+        state = ascend_factor(state, lesson, plan, terms._replace(unit=unit), exact, only_scales)
 
         # β follows the acceptance rate, and γ grows while the penalty acts.
         return state.keeping(multipliers=update_multipliers(multipliers, lesson, series.eigenvalue, plan))
+
+
+def _is_blind(lesson: Lesson, is_probed: tf.Tensor, settings: AdaptationSettings) -> tf.Tensor | None:
+    """Not in the paper. For each group, whether its correlations have nothing to go by yet. None if they always do.
+
+    Without a probe of the curvature, only a positive energy error corrects them. On the way to the typical set a
+    trajectory either loses energy or blows up, so Adam would walk them at random, and throw the chains further out.
+    """
+    if not settings.guided_start or tf.get_static_value(is_probed):
+        return None
+    return ~is_probed & ~lesson.clock.has_arrived
 
 
 def _retreat(trajectory: Trajectory, max_energy_error: float, weight: tf.Tensor) -> OuterProducts:
