@@ -26,7 +26,8 @@ class AdaptationSettings:
         the noise near the optimum.
       max_influence: The most that one chain adds to a gradient, as a multiple of its usual size at the optimum.
       guided_start: Whether to take the first scales from the first gradient, forgive the rounding errors of a far
-        start, and let a chain that keeps rejecting shorten its own steps during warm-up.
+        start, let a chain that keeps rejecting shorten its own steps during warm-up, and have MALA and the rival
+        objectives learn only scales until the chains have arrived.
     """
 
     learning_rate_decay: float = 0.015

@@ -46,7 +46,8 @@ class EntropyAdaptiveHMC(tfp.mcmc.TransitionKernel):
         object with their options. "auto" is "linear", or "hierarchical" where warm-up measures a gain.
       objective: "entropy", or one of its rivals "esjd" and "l2hmc", for which "auto" means five leapfrog steps.
       step_size: The first step size, in any form that stock HMC takes. By default the first gradient sets the scales.
-      learning_rate: Adam's first rate. By default 0.15 for a linear factor, in whitened units, and 0.008 for a flow.
+      learning_rate: Adam's first rate. By default 0.15 for a linear factor, in whitened units, or 0.05 under a rival
+        objective, and 0.008 for a flow.
       target_accept_prob: By default 0.67 for MALA, 0.8 for another fixed L, and from 0.62 to 0.99 for "auto".
       max_leapfrog_steps: The cap on automatic trajectories.
       initial_factor: A first C, with CCᵀ about the covariance of the flattened state: a number, a vector of scales, a
@@ -58,7 +59,8 @@ class EntropyAdaptiveHMC(tfp.mcmc.TransitionKernel):
       rescue_chains: Whether early warm-up moves a chain of far lower density next to another. It can hide a minor mode.
       hessian_vector_product: "finite_difference", "autodiff", or a function of a state and a direction, both in the
         state's structure, that returns the Hessian of the log density times that direction.
-      exact_gradients: Whether to differentiate through ∇U along the trajectory. It needs a fixed L.
+      exact_gradients: Whether to differentiate through ∇U along the trajectory. It needs a fixed L. The rival
+        objectives always do.
       settings: The constants of the learning rule.
       name: The name scope of the kernel's operations.
     """

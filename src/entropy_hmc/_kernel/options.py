@@ -172,7 +172,7 @@ def make_plan(options: Mapping[str, Any], dtype: tf.DType) -> Plan:
         objective=objective,
         learning_rate=number("learning_rate"),
         target_accept_prob=number("target_accept_prob"),
-        exact_gradients=bool(options["exact_gradients"]),
+        exact_gradients=bool(options["exact_gradients"]) or objective.needs_exact_gradients,
         rescue_chains=bool(options["rescue_chains"]) and not options["changing_target"],
         changing_target=options["changing_target"],
         has_step_size=options["step_size"] is not None,

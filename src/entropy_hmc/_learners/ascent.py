@@ -7,15 +7,13 @@ import tensorflow as tf
 from entropy_hmc._arrays import all_finite, is_finite, row_count, select
 from entropy_hmc._learners.adam import AdamState, adam_step
 from entropy_hmc._learners.base import Lesson
+from entropy_hmc._learners.restraint import Restraint
 from entropy_hmc._learners.roulette import Series, draw_num_products, roulette
 from entropy_hmc._learners.state import Adaptation
-from entropy_hmc._maps.base import Factor, OuterProducts
+from entropy_hmc._maps.base import OuterProducts
 from entropy_hmc._plan import Plan
 from entropy_hmc._settings import AdaptationSettings
 from entropy_hmc._transitions.dynamics import Waypoint
-
-# At this rate a scale that is wrong by a factor of 10,000 is right in 60 steps.
-_LEARNING_RATE = 0.15
 
 
 def probe_point(lesson: Lesson) -> Waypoint:
@@ -46,42 +44,32 @@ def unless_broken(
     return state.keeping(skipped=skipped), *select(is_whole, new, old)
 
 
-def scales_of(step: Any, factor: Factor, like: tf.Tensor) -> Any:
-    """The part of a step that changes log det C. The rest is correlations. `like` has the shape of the chains' state."""
-    nothing = tf.zeros_like(like[..., :1, :])
-    slopes, _ = factor.project(OuterProducts(nothing, nothing, tf.ones((), like.dtype)))
-    return tf.nest.map_structure(tf.multiply, step, slopes)
-
-
 def ascend_factor(
     state: Adaptation,
     lesson: Lesson,
     plan: Plan,
     terms: OuterProducts,
     more: Any = None,
-    only_scales: tf.Tensor | None = None,
+    restraint: Restraint | None = None,
 ) -> Adaptation:
-    """One step of Adam along the mean over chains of `terms`, and of `more`, which is already projected.
-
-    The groups for which `only_scales` is true keep their correlations as they are.
-    """
+    """One step of Adam along the mean over chains of `terms`, and of `more`, which is already projected."""
     settings, factor, clock = plan.settings, state.learning.factor, lesson.clock
     gradient, take = factor.project(terms)
     if more is not None:
         gradient = tf.nest.map_structure(tf.add, gradient, more)
+    first_rate = plan.objective.learning_rate if plan.learning_rate is None else plan.learning_rate
+    rate = clock.decayed(first_rate, settings.learning_rate_decay)
     step, adam = adam_step(
         state.workings.adam,
         tf.nest.map_structure(lambda g: g / row_count(lesson.point.position), gradient),
         tf.cast(clock.step + 1, clock.dtype),
-        clock.decayed(
-            _LEARNING_RATE if plan.learning_rate is None else plan.learning_rate, settings.learning_rate_decay
-        ),
+        rate,
         settings.adam_beta_1,
         settings.adam_beta_2,
         settings.adam_epsilon,
     )
-    if only_scales is not None:
-        step = select(only_scales, scales_of(step, factor, lesson.point.position), step)
+    if restraint is not None:
+        step = restraint.applied(step, factor, state.learning.centre, rate, settings.adam_beta_1)
     state, factor, adam = unless_broken(state, (take(step), adam), (factor, state.workings.adam))
     return state.having_learnt(factor=factor).keeping(adam=adam)
 

@@ -22,6 +22,8 @@ _MALA_ACCEPTANCE, _FIXED_LENGTH_ACCEPTANCE = 0.67, 0.8
 # the size of C keeps the two from oscillating.
 _DAMPING_GAIN = 0.04
 _JUMP_MEMORY = 0.05
+# If no chain's energy error reaches the first figure, log C can safely grow by the second.
+_NEGLIGIBLE_ERROR, _WIDENING_RATE = 0.02, 0.3
 
 
 def initial_multipliers(like: tf.Tensor, settings: AdaptationSettings) -> Multipliers:
@@ -68,4 +70,15 @@ class Damping(Learner):
         is_steering = lesson.clock.has_reached(DAMPING_START) & (beta < self.plan.settings.beta_range[1] / 2)
         excess = tf.cast(is_steering, beta.dtype) * excess_acceptance(lesson, self.plan.target_accept_prob)
         scale = column(exp(_DAMPING_GAIN * excess)) * tf.ones_like(state.learning.centre)
+        return state.having_learnt(factor=state.learning.factor.scaled(scale))
+
+
+@dataclasses.dataclass(frozen=True)
+class Widening(Learner):
+    """Early in warm-up, grows all of a C that is far too small. A jump objective would grow only its longest part."""
+
+    def update(self, state: Adaptation, lesson: Lesson) -> Adaptation:
+        is_tiny = tf.reduce_all(tf.abs(lesson.trajectory.energy_error) < _NEGLIGIBLE_ERROR, -1)
+        is_due = tf.cast(is_tiny & ~lesson.clock.has_arrived, state.learning.centre.dtype)
+        scale = column(exp(is_due, _WIDENING_RATE)) * tf.ones_like(state.learning.centre)
         return state.having_learnt(factor=state.learning.factor.scaled(scale))

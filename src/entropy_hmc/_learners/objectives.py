@@ -7,6 +7,9 @@ import tensorflow as tf
 
 from entropy_hmc._transitions.dynamics import DIVERGENCE_THRESHOLD
 
+# 1/x has no finite mean. Without a floor on x, one rejection fills Adam's second moment and brings it to a halt.
+_LEAST_JUMP = 0.01
+
 
 class Multipliers(NamedTuple):
     beta: tf.Tensor  # the weight of the entropy against acceptance
@@ -28,6 +31,9 @@ class Objective(abc.ABC):
     has_entropy: ClassVar[bool] = False
     # Beyond this energy error the objective has no usable gradient, and the factor simply retreats.
     max_energy_error: ClassVar[float] = DIVERGENCE_THRESHOLD
+    # Adam's first rate for a linear factor. A scale that is wrong by a factor of 10,000 is right in 60 steps.
+    learning_rate: ClassVar[float] = 0.15
+    needs_exact_gradients: ClassVar[bool] = False
 
     @abc.abstractmethod
     def path_weights(self, energy_error: tf.Tensor, squared_jump: tf.Tensor, multipliers: Multipliers) -> PathWeights:
@@ -55,6 +61,11 @@ class JumpObjective(Objective):
     """A function of x = a·|q_L - q₀|²/λ, the accepted squared jump in units of its moving average."""
 
     max_energy_error = 10.0  # a, and with it the gradient, has vanished
+    # The jump hardly depends on the short directions, so noise that enters them early is never corrected.
+    learning_rate = 0.05
+    # The fast gradient charges a direction for its energy error as the square of its scale, where the truth is a higher
+    # power. The entropy outweighs that bias. The jump is also a square, so it loses in every short direction.
+    needs_exact_gradients = True
 
     @abc.abstractmethod
     def slope(self, x: tf.Tensor) -> tf.Tensor:
@@ -81,7 +92,7 @@ class L2HMC(JumpObjective):
     name = "l2hmc"
 
     def slope(self, x: tf.Tensor) -> tf.Tensor:
-        return x + 1 / tf.maximum(x, 1e-8)
+        return x + 1 / tf.maximum(x, _LEAST_JUMP)
 
 
 OBJECTIVES: dict[str, Objective] = {kind.name: kind() for kind in (SpeedMeasure, ExpectedSquaredJump, L2HMC)}

@@ -18,8 +18,9 @@ from entropy_hmc._learners.adam import initial_adam
 from entropy_hmc._learners.ascent import ascend_factor, probe_factor, with_entropy
 from entropy_hmc._learners.base import Learner, Lesson
 from entropy_hmc._learners.entropy import entropy_gradient, penalty_gradient
-from entropy_hmc._learners.multipliers import Damping, initial_multipliers, path_weights, update_multipliers
+from entropy_hmc._learners.multipliers import Damping, Widening, initial_multipliers, path_weights, update_multipliers
 from entropy_hmc._learners.path_gradient import LinearSensitivity, adjoint_sweep, fast_path_gradient
+from entropy_hmc._learners.restraint import Restraint
 from entropy_hmc._learners.state import Adaptation
 from entropy_hmc._learning import Learning
 from entropy_hmc._maps.base import LinearChart, OuterProducts, outer
@@ -27,7 +28,6 @@ from entropy_hmc._plan import Plan
 from entropy_hmc._recipes.common import linear_helpers
 from entropy_hmc._recipes.stage import Recipe, Stage
 from entropy_hmc._schedule import Clock
-from entropy_hmc._settings import AdaptationSettings
 from entropy_hmc._target import Point
 from entropy_hmc._transitions.dynamics import Trajectory
 from entropy_hmc._transitions.motions import FixedSteps
@@ -76,22 +76,24 @@ class SpeedMeasure(Learner):
             terms = terms.join(fast_path_gradient(factor, trajectory, weights))
 
         # One step of Adam on C.
-        state, only_scales = with_entropy(state, series, is_probed), _is_blind(lesson, is_probed, settings)
-        state = ascend_factor(state, lesson, plan, terms._replace(unit=unit), exact, only_scales)
+        state, restraint = with_entropy(state, series, is_probed), _restraint(plan, lesson, is_probed)
+        state = ascend_factor(state, lesson, plan, terms._replace(unit=unit), exact, restraint)
 
         # β follows the acceptance rate, and γ grows while the penalty acts.
         return state.keeping(multipliers=update_multipliers(multipliers, lesson, series.eigenvalue, plan))
 
 
-def _is_blind(lesson: Lesson, is_probed: tf.Tensor, settings: AdaptationSettings) -> tf.Tensor | None:
-    """Not in the paper. For each group, whether its correlations have nothing to go by yet. None if they always do.
+def _restraint(plan: Plan, lesson: Lesson, is_probed: tf.Tensor) -> Restraint | None:
+    """Not in the paper. What MALA and the rivals need, since they never probe the curvature.
 
-    Without a probe of the curvature, only a positive energy error corrects them. On the way to the typical set a
-    trajectory either loses energy or blows up, so Adam would walk them at random, and throw the chains further out.
+    Only a positive energy error corrects their correlations. On the way to the typical set a trajectory either loses
+    energy or blows up, so those would walk at random, and throw the chains further out. The rivals also lack the
+    entropy's pull on a direction that has become too short.
     """
-    if not settings.guided_start or tf.get_static_value(is_probed):
+    if tf.get_static_value(is_probed):
         return None
-    return ~is_probed & ~lesson.clock.has_arrived
+    is_blind = ~is_probed & ~lesson.clock.has_arrived & plan.settings.guided_start
+    return Restraint(is_blind, offsets_erosion=not plan.objective.has_entropy)
 
 
 def _retreat(trajectory: Trajectory, max_energy_error: float, weight: tf.Tensor) -> OuterProducts:
@@ -106,6 +108,9 @@ def paper_recipe(plan: Plan, learning: Learning) -> Recipe:
     def motion(clock: Clock) -> FixedSteps:
         return FixedSteps(plan.num_leapfrog_steps, keep_middle=clock.is_adapting if plan.may_adapt else None)
 
-    is_damped = plan.objective.has_entropy and plan.settings.learning_rate_decay < 1
-    learners = [SpeedMeasure(plan), *([Damping(plan)] if is_damped else []), *linear_helpers(plan, learning)]
-    return Recipe(motion, [Stage(learners)])
+    learners: list[Learner] = [SpeedMeasure(plan)]
+    if plan.objective.has_entropy and plan.settings.learning_rate_decay < 1:
+        learners.append(Damping(plan))
+    if not plan.objective.has_entropy and plan.settings.guided_start:
+        learners.append(Widening())
+    return Recipe(motion, [Stage([*learners, *linear_helpers(plan, learning)])])

@@ -1,0 +1,77 @@
+"""Objectives that never probe the curvature must not let noise ruin the factor."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+import tensorflow_probability as tfp
+
+import entropy_hmc as eh
+from entropy_hmc._learners.objectives import OBJECTIVES, Multipliers
+from entropy_hmc._learners.restraint import Restraint
+
+DIM = 51
+GRID = np.linspace(0, 4, DIM)
+PRECISION = np.linalg.inv(np.exp(-0.5 * (GRID[:, None] - GRID) ** 2 / 0.4**2) + 0.01 * np.eye(DIM))
+
+
+def log_prob(x):
+    return -0.5 * tf.reduce_sum(x * tf.matmul(x, PRECISION), -1)
+
+
+def warm_up(**options):
+    """A compiled function from L, the length of warm-up and how many of its steps to take, to the factor by then."""
+
+    @tf.function(jit_compile=True, autograph=False)
+    def run(num_leapfrog_steps, length, count):
+        kernel = eh.EntropyAdaptiveHMC(log_prob, length, num_leapfrog_steps=num_leapfrog_steps, **options)
+        start = tf.constant(np.random.RandomState(0).uniform(-2, 2, (10, DIM)))
+
+        def step(index, state, results):
+            return index + 1, *kernel.one_step(state, results, seed=tfp.random.sanitize_seed(tf.stack([7, index])))
+
+        return tf.while_loop(lambda index, *_: index < count, step, (0, start, kernel.bootstrap_results(start)))[-1]
+
+    return lambda *counts: eh.learnt_factor(run(*map(tf.constant, counts))).to_dense().numpy()
+
+
+def condition(factor):
+    return np.linalg.cond(factor.T @ PRECISION @ factor)
+
+
+@pytest.mark.parametrize("objective", ["esjd", "l2hmc"])
+def test_a_jump_objective_improves_a_dense_factor(objective):
+    learn = warm_up(preconditioner="cholesky", objective=objective)
+    for num_leapfrog_steps in (1, 5):
+        assert condition(learn(num_leapfrog_steps, 1000, 1000)) < np.linalg.cond(PRECISION) / 2
+
+
+def test_mala_learns_correlations_only_after_the_approach():
+    learn = warm_up(preconditioner="cholesky")
+    assert not np.tril(learn(1, 1000, 100), -1).any()
+    assert np.tril(learn(5, 1000, 100), -1).any()
+    assert condition(learn(1, 1000, 1000)) < 3
+
+
+def restrained(structure, restraint, rate=0.05):
+    """For two groups, a step of noise, and what the restraint leaves of it."""
+    ones, random = tf.ones([2, 20], tf.float64), np.random.RandomState(0)
+    factor = structure.from_scale(ones)
+    step = tf.nest.map_structure(lambda x: tf.constant(rate * random.randn(*x.shape)), factor.zero_step())
+    return step, restraint.applied(step, factor, ones, tf.constant([rate, rate], tf.float64), 0.5)
+
+
+def test_only_a_blind_group_keeps_its_band_and_directions():
+    (band, turns, _), (kept_band, kept_turns, _) = restrained(eh.Banded(), Restraint(tf.constant([True, False]), False))
+    assert not np.any(kept_band[0, 1]) and not np.any(kept_turns[0])
+    for kept, whole in [(kept_band[0, 0], band[0, 0]), (kept_band[1], band[1]), (kept_turns[1], turns[1])]:
+        np.testing.assert_array_equal(kept, whole)
+
+
+def test_a_diagonal_factor_has_no_erosion_to_offset():
+    np.testing.assert_array_equal(*restrained(eh.Diagonal(), Restraint(tf.constant(False), True)))
+
+
+def test_a_rejection_has_a_moderate_weight_under_l2hmc():
+    errors, ones = tf.constant([0.5, 20.0, 500.0], tf.float64), tf.ones([], tf.float64)
+    weights = OBJECTIVES["l2hmc"].path_weights(errors, tf.ones_like(errors), Multipliers(ones, ones, ones))
+    assert np.abs(weights.energy_error).max() < 101
