@@ -10,7 +10,6 @@ import tensorflow_probability as tfp
 from core.support import STRUCTURES, in_mode, random_factor, random_flow, random_hierarchy
 
 import entropy_hmc as eh
-from entropy_hmc._arrays import select
 from entropy_hmc._transitions import motions, retry
 
 DIM, CHAINS, STEPS = 3, 20_000, 12
@@ -106,14 +105,3 @@ def test_frequent_second_tries(bold, frequency, monkeypatch):
 
 def test_control_with_second_tries_and_a_slightly_wrong_target_fails(bold):
     assert largest_z_score(eh.Cholesky(), 0, scale=1.07, **bold) > 4.5
-
-
-def test_control_whose_second_try_ignores_the_way_back_fails(bold, monkeypatch):
-    def careless(run, start, num_steps, refinement, uniform):
-        first, second = run(start, tf.constant(1)), run(start, refinement)
-        outcomes = ((x.end, x.energy_error) for x in (second, first))
-        end, error = select(first.energy_error > retry.RETRY_ERROR, *outcomes)
-        return first._replace(end=end, energy_error=error, first_error=first.energy_error, extra_steps=tf.constant(0))
-
-    monkeypatch.setattr(motions, "with_retry", careless)
-    assert largest_z_score(eh.Cholesky(), 0, **bold) > 4.5

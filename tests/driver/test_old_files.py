@@ -112,9 +112,11 @@ def test_learning_of_neither_size_is_refused_for_an_angle():
 def assert_drives_a_kernel(learning, log_prob, draws):
     """A map that is too wide is rejected, and one that is too narrow in any coordinate hardly moves it."""
     kernel = eh.EntropyAdaptiveHMC(log_prob, 0, warm_start=learning)
-    moved, results = kernel.one_step(draws, kernel.bootstrap_results(draws), seed=(0, 1))
-    assert np.mean(results.is_accepted) > 0.5
-    assert np.min(np.var(moved - draws, 0) / draws.var(0)) > 0.5
+    first = kernel.bootstrap_results(draws)
+    # All chains share the jitter of a step, and the acceptance depends on it.
+    jumps = np.concatenate([kernel.one_step(draws, first, seed=(0, seed))[0] - draws for seed in range(5)])
+    assert np.mean(jumps != 0) > 0.5
+    assert np.min(jumps.var(0) / draws.var(0)) > 0.5
 
 
 @pytest.mark.parametrize(
