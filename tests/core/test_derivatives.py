@@ -9,6 +9,7 @@ from core.support import assert_mean, assert_moments, run, standard_normal, star
 import entropy_hmc as eh
 
 
+@pytest.mark.slow
 def test_gather_vectorized_map_and_auto_batching_match_the_dense_form():
     joint = tfd.JointDistributionSequentialAutoBatched([tfd.Normal(np.float64(0), 1), lambda a: tfd.Normal(a, 0.5)])
 
@@ -64,6 +65,7 @@ def censored_gamma(log_shape):
     )
 
 
+@pytest.mark.slow
 def test_censored_gamma_with_unknown_shape():
     draws, _, _ = run(eh.EntropyAdaptiveHMC(censored_gamma), starts(10))
     assert_matches_quadrature(censored_gamma, draws, np.linspace(-3, 3, 600))
@@ -75,6 +77,7 @@ def test_autodiff_products_name_the_cure_when_there_is_no_second_derivative():
         run(kernel, starts(10), draws=1, burnin=0, mode="graph")
 
 
+@pytest.mark.slow
 def test_ode_solver():
     def log_prob(rate, decayed):
         return -0.5 * ((decayed - 0.4) / 0.1) ** 2 - 0.5 * ((rate - 1) / 0.3) ** 2
@@ -92,6 +95,7 @@ def test_ode_solver():
     assert_matches_quadrature(lambda rate: log_prob(rate, tf.exp(-rate)), draws, np.linspace(-1, 3, 400))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "steps"), [(1, "auto"), (2, "auto"), (2, 5)])
 def test_laplace_density_has_no_curvature(dim, steps):
     kernel = eh.EntropyAdaptiveHMC(lambda x: -tf.abs(x[..., 0]) + standard_normal(x[..., 1:]), num_leapfrog_steps=steps)

@@ -75,6 +75,7 @@ def test_proposals_beyond_a_wall_are_rejected_and_counted(beyond, options):
     assert_mean(draws, [np.sqrt(2 / np.pi), 0], resolution=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rescue", [True, False])
 def test_a_chain_that_starts_outside_the_support_is_rescued_or_named(rescue):
     state = np.abs(starts(8, 2))
@@ -86,6 +87,7 @@ def test_a_chain_that_starts_outside_the_support_is_rescued_or_named(rescue):
     assert list(np.flatnonzero(named)) == [3]
 
 
+@pytest.mark.slow
 def test_a_chain_that_starts_where_the_gradient_is_nan():
     state = starts(8, 2).numpy()
     state[3] = 0
@@ -93,6 +95,7 @@ def test_a_chain_that_starts_where_the_gradient_is_nan():
     assert_moments(draws)
 
 
+@pytest.mark.slow
 def test_a_cholesky_that_fails_at_some_proposals():
     def log_prob(rho):
         matrix = tf.eye(2, dtype=tf.float64) + rho[..., None, None] * (1 - np.eye(2))
@@ -104,6 +107,7 @@ def test_a_cholesky_that_fails_at_some_proposals():
     assert_moments(draws, 0, np.sqrt(1 / 5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rescue", [True, False])
 def test_poisson_regression_recovers_from_a_chain_in_huge_curvature(rescue):
     random = np.random.default_rng(0)
@@ -141,6 +145,7 @@ def regression(design, y, dtype=np.float64):
     return log_prob, mean, np.sqrt(variance * np.sum(inverse**2, -1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_regression_in_raw_units_is_whitened_from_near_zero_and_from_a_vague_prior(dtype):
     random = np.random.default_rng(0)
@@ -156,6 +161,7 @@ def test_regression_in_raw_units_is_whitened_from_near_zero_and_from_a_vague_pri
             assert_moments(draws[..., :3], mean, sd)
 
 
+@pytest.mark.slow
 def test_chains_that_arrive_late_still_whiten_the_target():
     """An interaction in raw units puts the start about 1e18 below the mode, and the way takes half of warm-up."""
     random = np.random.default_rng(0)
@@ -169,6 +175,7 @@ def test_chains_that_arrive_late_still_whiten_the_target():
         assert_moments(draws[..., :-1], mean, sd, resolution=0.1)
 
 
+@pytest.mark.slow
 def test_a_long_way_down_linear_tails_is_not_taken_for_the_spread_of_the_target():
     """Logistic distributions up to a million scales from the start, as in a robust regression in raw units."""
     mean, scale = np.array([3e5, -1e4, 50.0, 2e3]), np.array([1.0, 0.01, 5.0, 0.3])
@@ -184,6 +191,7 @@ def test_a_long_way_down_linear_tails_is_not_taken_for_the_spread_of_the_target(
         assert_moments(draws, mean, scale * np.pi / np.sqrt(3))
 
 
+@pytest.mark.slow
 def test_a_late_arrival_delays_only_its_own_preconditioner():
     @in_mode
     def factors(precisions):
@@ -198,6 +206,7 @@ def test_a_late_arrival_delays_only_its_own_preconditioner():
     assert_same(*([x[0] for x in each.learning.factor] for each in (near, far)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "settles"), [({}, False), ({"preconditioner": "flow"}, False), ({"changing_target": True}, True)]
 )
@@ -217,6 +226,7 @@ def test_warm_up_has_not_settled_if_the_density_leapt_late(options, settles):
     assert fit(tf.constant(270))[-1].adaptation.is_settled == settles
 
 
+@pytest.mark.slow
 def test_an_improper_target_gives_finite_draws_and_spoils_neither_two_modes_nor_a_funnel():
     def log_prob(x):
         flat = 0 * x[0, :, 0] - x[0, :, 1] ** 2

@@ -46,6 +46,7 @@ def test_a_saved_map_skips_the_warm_up(tmp_path):
     assert_funnel(more)
 
 
+@pytest.mark.slow
 def test_a_warm_started_map_survives_more_warm_up():
     draws, _, earlier = fit()
     more, stats, results = run(eh.EntropyAdaptiveHMC(funnel, 200, warm_start=earlier), draws[-1], 2000, burnin=200)
@@ -58,6 +59,7 @@ def test_a_linear_structure_does_not_silently_drop_the_map_of_a_warm_start():
         eh.EntropyAdaptiveHMC(funnel, warm_start=fit()[2], preconditioner="linear").bootstrap_results(starts(10, DIM))
 
 
+@pytest.mark.slow
 def test_in_float32_under_a_bijector_on_a_state_in_parts():
     def log_prob(variance, effects):
         return funnel(tf.concat([tf.math.log(variance)[..., None], effects], -1)) - tf.math.log(variance)
@@ -69,6 +71,7 @@ def test_in_float32_under_a_bijector_on_a_state_in_parts():
     assert_funnel(np.concatenate([np.log(variance)[..., None], effects], -1))
 
 
+@pytest.mark.slow
 def test_separate_chain_axes_choose_separately():
     slopes = np.array([0.5, 0.0])[:, None, None]
     kernel = eh.EntropyAdaptiveHMC(lambda x: funnel(x, slopes), separate_chain_axes=0)
@@ -78,6 +81,7 @@ def test_separate_chain_axes_choose_separately():
     assert_funnel(draws[:, 1], 0.0)
 
 
+@pytest.mark.slow
 def test_with_a_fixed_number_of_steps():
     kernel = eh.EntropyAdaptiveHMC(funnel, 1000, num_leapfrog_steps=4, preconditioner="hierarchical")
     draws, stats, results = run(kernel, starts(10, DIM), 2000, burnin=1000)
@@ -85,6 +89,7 @@ def test_with_a_fixed_number_of_steps():
     assert_funnel(draws)
 
 
+@pytest.mark.slow
 def test_around_a_low_rank_factor():
     """Too large for a dense factor: the funnel lies among many independent coordinates."""
 

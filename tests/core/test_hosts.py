@@ -35,6 +35,7 @@ def test_transformed_kernel_learns_in_the_unconstrained_space():
     assert_moments(scale, 1.5, np.sqrt(3) / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("separate", [(0,), ()])
 def test_replica_exchange_weighs_two_modes(separate):
     mixture = tfd.MixtureSameFamily(tfd.Categorical(probs=np.array([0.3, 0.7])), tfd.Normal(np.array([-4.0, 4.0]), 0.7))
@@ -51,6 +52,7 @@ def test_replica_exchange_weighs_two_modes(separate):
     assert not separate or scales[2, 0] > 2 * scales[0, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keeps_learning", [True, False])
 def test_gibbs_sweeps(keeps_learning):
     """x | y by the kernel and y | x exactly. Bootstrapping afresh in each sweep learns nothing, and is exact too."""
@@ -101,6 +103,7 @@ def test_annealed_importance_sampling_with_a_frozen_kernel():
     assert_mean(np.exp(anneal()[1] - log_evidence()).reshape(5, -1), 1, resolution=0.05)
 
 
+@pytest.mark.slow
 def test_sequential_monte_carlo_with_a_factor_from_the_particles():
     def make_kernel(log_prob, parts, scalings):
         return eh.EntropyAdaptiveHMC(log_prob, 0, initial_factor=tfp.stats.cholesky_covariance(parts[0]))
@@ -126,6 +129,7 @@ def test_sequential_monte_carlo_with_a_factor_from_the_particles():
     assert_mean(np.exp(estimates - log_evidence(power)).reshape(5, -1), 1, resolution=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wrapper", "inner_steps"), [(mcmc.SimpleStepSizeAdaptation, 200), (mcmc.DualAveragingStepSizeAdaptation, 0)]
 )
@@ -140,6 +144,7 @@ def test_stock_step_size_adapters_steer_the_kernel(wrapper, inner_steps):
     assert_moments(draws[400:], resolution=0.1)
 
 
+@pytest.mark.slow
 def test_an_adapter_that_asks_for_an_endless_step_leaves_automatic_trajectories_whole():
     inner = eh.EntropyAdaptiveHMC(standard_normal, 200)
     kernel = mcmc.DualAveragingStepSizeAdaptation(inner, 600, target_accept_prob=0.3, exploration_shrinkage=0.01)
@@ -159,6 +164,7 @@ def test_a_warm_start_keeps_the_step_that_a_fixed_trajectory_ended_with(wrap):
     np.testing.assert_allclose(second.bootstrap_results(starts(10, 2)).step_size, step_size)
 
 
+@pytest.mark.slow
 def test_a_step_size_for_each_part_becomes_the_first_factor():
     kernel = eh.EntropyAdaptiveHMC(lambda a, b: standard_normal(a) - b**2, step_size=[np.array([0.1, 0.2]), 5.0])
     results = in_mode(kernel.bootstrap_results)([starts(10, 2), starts(10)])
@@ -166,6 +172,7 @@ def test_a_step_size_for_each_part_becomes_the_first_factor():
     assert_moments(run(kernel, [starts(10, 2), starts(10)])[0][1], 0, np.sqrt(0.5))
 
 
+@pytest.mark.slow
 def test_sample_fold_with_reducers_and_thinning():
     kernel = eh.EntropyAdaptiveHMC(lambda x: standard_normal(x / 5))
     reducers = [experimental.ExpectationsReducer(), experimental.VarianceReducer()]

@@ -46,6 +46,7 @@ def test_mala_settles_at_its_target_acceptance(dim, target):
     assert abs(np.mean(stats["accept_prob"]) - (target or 0.67)) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["low_rank", "banded"])
 def test_stretches_do_not_run_away_when_the_entropy_has_little_weight(name):
     """MALA in high dimension needs a small β. The second group, whose target is wider, has a β of its own."""
@@ -58,6 +59,7 @@ def test_stretches_do_not_run_away_when_the_entropy_has_little_weight(name):
     assert_moments((draws[..., :5] / scales).numpy().reshape(1000, 20, 5))
 
 
+@pytest.mark.slow
 def test_automatic_choices_follow_the_target():
     """One compiled sampler meets a correlated Gaussian, and independent heavy tails that a dense factor only blurs."""
 
@@ -79,6 +81,7 @@ def test_automatic_choices_follow_the_target():
     assert_moments(draws[..., :10], 0, np.sqrt(6 / 4))
 
 
+@pytest.mark.slow
 def test_trajectory_grows_to_cover_what_the_factor_misses_and_reports_its_cap():
     log_prob = gaussian(np.linalg.inv(0.9995 + 0.0005 * np.eye(DIM)))
     fit = in_mode(
@@ -93,6 +96,7 @@ def test_trajectory_grows_to_cover_what_the_factor_misses_and_reports_its_cap():
     assert np.max(stats["leapfrogs_taken"]) == 8 and np.mean(stats["is_capped"]) > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"),
     [
@@ -120,6 +124,7 @@ def banana(x):
     return -0.5 * (x[..., 0] ** 2 / 100 + (x[..., 1] + 0.1 * (x[..., 0] ** 2 - 100)) ** 2)
 
 
+@pytest.mark.slow
 def test_flow_straightens_the_banana():
     kernel = eh.EntropyAdaptiveHMC(banana, 5000, preconditioner="flow")
     draws, stats, results = run(kernel, starts(10, 2), draws=2000, burnin=5000)
@@ -127,6 +132,7 @@ def test_flow_straightens_the_banana():
     assert_moments(draws, 0, np.array([10, 201**0.5]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"num_leapfrog_steps": 3}, {"objective": "esjd"}])
 def test_own_bijector_learns_the_slope_of_a_funnel(options):
     def log_prob(x):

@@ -31,6 +31,7 @@ def test_a_run_split_in_mid_adaptation_is_the_same_run(mode):
     assert not np.array_equal(stored[1].adaptation.learning.factor.lower, whole[1].adaptation.learning.factor.lower)
 
 
+@pytest.mark.slow
 def test_one_compiled_function_serves_new_data_repeats_seeds_and_exports(tmp_path):
     module = tf.Module()
 
@@ -64,6 +65,7 @@ def test_dropped_kernels_leave_nothing_behind():
     assert not any(reference() is not None for reference in references)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("structure", ["diagonal", "banded", "auto"])
 @pytest.mark.parametrize("mode", ["graph", "xla"])
 def test_no_square_array_in_a_hundred_thousand_dimensions(structure, mode):

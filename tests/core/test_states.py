@@ -42,9 +42,10 @@ def test_one_chain_with_no_axis_learns_across_parts():
     assert_moments(np.reshape(draws["c"], (-1, 4)), 0, 10)
 
 
-@pytest.mark.parametrize("chains", [(1,), (2, 3), (3,)])
-def test_each_chain_is_accepted_on_its_own(chains):
-    kernel = eh.EntropyAdaptiveHMC(lambda x: -tf.reduce_sum(tf.math.log(tf.cosh(x / 30)), -1))
+@pytest.mark.slow
+@pytest.mark.parametrize(("chains", "structure"), [((1,), "auto"), ((2, 3), "linear"), ((3,), "linear")])
+def test_each_chain_is_accepted_on_its_own(chains, structure):
+    kernel = eh.EntropyAdaptiveHMC(lambda x: -tf.reduce_sum(tf.math.log(tf.cosh(x / 30)), -1), preconditioner=structure)
     draws, stats, results = run(kernel, starts(*chains, 3, dtype=np.float32), draws=4000)
     accepted = stats["is_accepted"].numpy()
     np.testing.assert_array_equal(np.any(draws[1:] != draws[:-1], -1), accepted[1:])
@@ -79,6 +80,7 @@ def test_a_part_of_another_type_is_named(other):
         kernel.bootstrap_results({"a": tf.zeros(2), "b": other})
 
 
+@pytest.mark.slow
 def test_an_empty_part_comes_back_empty():
     kernel = eh.EntropyAdaptiveHMC(lambda a, _: standard_normal(a), preconditioner="linear")
     (draws, empty), _, _ = run(kernel, [starts(10, 2), starts(10, 0)])
@@ -109,6 +111,7 @@ def test_a_density_of_the_wrong_shape_shows_both_shapes(columns):
         kernel.bootstrap_results(tf.zeros([4, 3]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("separate", [(1,), ()])
 def test_batch_members_that_are_different_posteriors(separate):
     scales = np.array([0.01, 100.0] if separate else [0.3, 3.0])[:, None]
@@ -119,6 +122,7 @@ def test_batch_members_that_are_different_posteriors(separate):
         np.testing.assert_allclose(eh.learnt_factor(results).diag_part() / scales, 1, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_a_shared_preconditioner_never_mixes_up_posteriors():
     """Their densities differ by a constant, so half of the chains look like stragglers."""
     scales, offsets = np.array([0.01, 100.0])[:, None], np.array([0.0, -500.0])

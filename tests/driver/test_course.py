@@ -46,6 +46,7 @@ def test_a_run_in_single_steps_that_stops_at_and_between_turns_is_the_same_run(f
     assert_same_run(fit(checkpoint_dir=tmp_path), unbroken(fit))
 
 
+@pytest.mark.slow
 def test_saved_sites_skip_the_warm_up_and_are_refused_where_they_mean_nothing(tmp_path):
     eh.save_learning(tmp_path / "learning.npz", unbroken(fit_schools))
     learning = eh.load_learning(tmp_path / "learning.npz")
@@ -58,6 +59,7 @@ def test_saved_sites_skip_the_warm_up_and_are_refused_where_they_mean_nothing(tm
         eh.EntropyAdaptiveHMC(funnel, warm_start=learning)
 
 
+@pytest.mark.slow
 def test_without_reparameterizing_the_learning_is_in_the_written_coordinates(tmp_path):
     options = {"preconditioner": "diagonal", "num_adaptation_steps": 200, "num_draws": 200, "checkpoint_dir": tmp_path}
     fit = fit_schools(reparameterize=False, **options)
@@ -69,6 +71,7 @@ def test_without_reparameterizing_the_learning_is_in_the_written_coordinates(tmp
         fit_schools(reparameterize="no")
 
 
+@pytest.mark.slow
 def test_a_dense_factor_found_to_be_diagonal_is_handed_over_and_the_run_still_resumes(monkeypatch, tmp_path):
     def fit_tails(**options):
         def log_prob(x):

@@ -90,6 +90,7 @@ def test_a_hierarchy_that_stopped_in_warm_up_goes_on_in_its_own_coordinates(vers
     assert_moments(np.log(fit.draws["scale"]), *schools_log_scale(SMALL_ERRORS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "size"), [(2, 1), (3, 2)])
 @pytest.mark.parametrize("source", ["checkpoint", "learning"])
 def test_an_angle_keeps_the_coordinates_that_it_was_stored_in(version, size, source, tmp_path):
@@ -139,6 +140,7 @@ def test_a_band_that_warm_up_chose_fits_its_series(version):
     assert_drives_a_kernel(learning, series_log_prob, draws)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", VERSIONS[2:])
 def test_stored_sites_give_the_posterior_without_a_warm_up(version):
     learning = eh.load_learning(FIXTURES / f"version_{version}" / "sited.npz")

@@ -8,6 +8,8 @@ from driver.problems import assert_moments, quiet_sample
 
 tfd = tfp.distributions
 
+pytestmark = pytest.mark.slow
+
 
 def test_early_proposals_never_hand_an_ode_solver_a_wild_rate():
     """The solver's work grows with the rate. To fail rather than hang, the model caps it and records the largest."""

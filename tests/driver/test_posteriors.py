@@ -41,6 +41,7 @@ def test_eight_schools_matches_its_posterior_by_quadrature():
     assert all(text.startswith("Divergences") for text in fit.warnings) and fit.stats["has_divergence"].mean() < 0.01
 
 
+@pytest.mark.slow
 def test_a_regression_on_pandas_columns_in_raw_units_matches_least_squares():
     rng = np.random.default_rng(1)
     table = pd.DataFrame({"year": rng.integers(1950, 2020, 400), "area": rng.uniform(40, 250, 400)})
@@ -79,6 +80,7 @@ def hard_ground(kind):
 KIND = tf.Variable([1.0, 0.0, 0.0], dtype=tf.float64)
 
 
+@pytest.mark.slow
 def test_a_chain_that_starts_outside_the_support_is_rescued_and_named():
     KIND.assign([0.0, 1.0, 0.0])
     start = 12 * np.eye(10)[[0] * 10]
@@ -89,6 +91,7 @@ def test_a_chain_that_starts_outside_the_support_is_rescued_and_named():
     assert text.startswith("Rescued") and "chain 3 " in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", range(3), ids=["centred funnel", "two modes", "flat direction"])
 def test_hard_ground_raises_warnings(kind):
     KIND.assign(np.eye(3)[kind])

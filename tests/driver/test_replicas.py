@@ -14,6 +14,8 @@ from core.support import assert_moments
 from driver.problems import schools_log_scale
 from driver.replica_run import FACTOR
 
+pytestmark = pytest.mark.slow
+
 
 def run_workers(folder, environments, *arguments):
     """Each process checks the moments itself."""
@@ -40,7 +42,6 @@ def test_mirrored_strategy(tmp_path):
     assert_chains_differ_and_share_their_learning(output)
 
 
-@pytest.mark.slow
 def test_two_replicas_share_the_sites_and_the_map_of_a_hierarchy_and_resume_exactly(tmp_path):
     (output,) = run_workers(tmp_path, [{}], "hierarchy")
     assert output["is_sited"]

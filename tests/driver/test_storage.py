@@ -43,6 +43,7 @@ def assert_refused(folder, message, **options):
     assert contents(folder) == before
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and SIGKILL")
 def test_a_run_killed_in_warm_up_in_sampling_and_in_mid_write_resumes_exactly(tmp_path):
     command = [sys.executable, "-m", "driver.killed_runs", str(tmp_path), "line", "0", "warm-up", "sampling", "write"]
