@@ -6,20 +6,11 @@ from collections.abc import Iterator
 
 import tensorflow as tf
 
-# Ampere, the first generation of GPU that has TensorFloat-32.
-_FIRST_COMPUTE_CAPABILITY = (8, 0)
+from entropy_hmc._devices import uses_tensor_float_32
 
 # The switch belongs to the process, so of runs that overlap in several threads, the last to end restores it.
 _lock = threading.Lock()
 _guarded_runs: set[object] = set()
-
-
-def _is_at_risk() -> bool:
-    config = tf.config.experimental
-    return config.tensor_float_32_execution_enabled() and any(
-        tuple(config.get_device_details(gpu).get("compute_capability", ())) >= _FIRST_COMPUTE_CAPABILITY
-        for gpu in tf.config.get_visible_devices("GPU")
-    )
 
 
 @contextlib.contextmanager
@@ -31,7 +22,7 @@ def full_precision() -> Iterator[None]:
     """
     run = object()
     with _lock:
-        if _guarded_runs or _is_at_risk():
+        if _guarded_runs or uses_tensor_float_32():
             _guarded_runs.add(run)
             tf.config.experimental.enable_tensor_float_32_execution(False)
     try:

@@ -7,6 +7,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from entropy_hmc._arrays import select, shaped_like
+from entropy_hmc._devices import warn_of_tensor_float_32
 from entropy_hmc._kernel.first_learning import first_learning
 from entropy_hmc._kernel.options import check_options, make_plan, refuse_unknown, separate_axes
 from entropy_hmc._kernel.results import Counts, EntropyAdaptiveHMCResults, StateResults
@@ -133,6 +134,7 @@ class EntropyAdaptiveHMC(tfp.mcmc.TransitionKernel):
             plan = make_plan(self._parameters, layout.dtype)
             learning = first_learning(self._parameters, plan, layout)
             point = target.point(layout.join(layout.parts), log_prob, gradients)
+            warn_of_tensor_float_32(point.position)
             at_start, zeros = StateResults(log_prob, gradients), tf.zeros_like(log_prob, tf.int32)
             return EntropyAdaptiveHMCResults(
                 accepted_results=at_start,

@@ -7,8 +7,12 @@ import math
 
 import tensorflow as tf
 
+from entropy_hmc._devices import is_on_gpu
+
 # A longer series is first thinned to every few coordinates. For a shorter one that would only add compile time.
 _LONG_SERIES, _STRIDE = 2**14, 4
+# The work of recursive doubling grows with the cube of the width, so a wider band goes in blocks on a GPU too.
+_MAX_DOUBLED_WIDTH = 8
 
 
 def _pad_last(x: tf.Tensor, before: int, after: int) -> tf.Tensor:
@@ -50,8 +54,27 @@ def solve(band: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
 
 def _recur(weights: tf.Tensor, inputs: tf.Tensor) -> tf.Tensor:
     """x[i] = inputs[i] + Σₖ weights[k, i]·x[i - k - 1], for each row of inputs."""
+    if weights.shape[-2] <= _MAX_DOUBLED_WIDTH and is_on_gpu(inputs):
+        return _recur_by_doubling(weights, inputs)
     is_long_chain = weights.shape[-2] == 1 and weights.shape[-1] > _LONG_SERIES
     return (_recur_thinned if is_long_chain else _recur_in_blocks)(weights, inputs)
+
+
+def _recur_by_doubling(weights: tf.Tensor, inputs: tf.Tensor) -> tf.Tensor:
+    """⌈log₂ d⌉ rounds and no loop, for a device on which launches cost more than arithmetic. A CPU is slower so.
+
+    The last `width` values are an affine function of those one place earlier. Each round composes that function with
+    itself, which doubles its reach. Products are written as sums, which TensorFloat-32 leaves alone.
+    """
+    width, dim = weights.shape[-2:]
+    # gain[..., j, k, i] takes the kth last value before i to the jth last at i, where offset[..., row, j, i] is added.
+    hand_down = tf.eye(width - 1, width, dtype=weights.dtype)[..., None] + tf.zeros_like(weights)[..., None, :, :]
+    gain = tf.concat([weights[..., None, :, :], hand_down], -3)
+    offset = tf.stack([inputs, *[tf.zeros_like(inputs)] * (width - 1)], -2)
+    for reach in (2**power for power in range((dim - 1).bit_length())):
+        offset += tf.reduce_sum(gain[..., None, :, :, :] * delayed(offset, reach)[..., None, :, :], -2)
+        gain = tf.reduce_sum(gain[..., None, :] * delayed(gain, reach)[..., None, :, :, :], -3)
+    return offset[..., 0, :]
 
 
 def _cut(x: tf.Tensor, length: int) -> tf.Tensor:
