@@ -57,7 +57,7 @@ def test_thinning_hides_no_divergence():
 
 def test_only_chosen_variables_leave_the_program(reference, tmp_path):
     fit = fit_line(var_names=["noise"], checkpoint_dir=tmp_path)
-    assert list(fit.draws) == list(next(reversed(program._cache.values())).advance.structured_outputs[1].draws)
+    assert list(fit.draws) == list(next(reversed(program._cache.values())).advance.structured_outputs[1].template.draws)
     assert list(fit.draws) == ["noise"]
     np.testing.assert_allclose(fit.draws["noise"], reference.draws["noise"], rtol=1e-6)
     with pytest.raises(ValueError, match=r"var_names was \['noise'\]"):

@@ -4,7 +4,7 @@ Each turn is at a fixed step and depends on the run's state alone, so a resumed 
 """
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -56,8 +56,8 @@ class Course:
         assert self._model.centring is not None
         return Recentring(self._model.centring, self._model.observed, self._options)
 
-    def first(self, positions: list[Position]) -> list[Position]:
-        """From the kernel's first results, in the written coordinates."""
+    def first(self, positions: list[Position], has_neck: Callable[[], bool]) -> list[Position]:
+        """From the kernel's first results, in the written coordinates. `has_neck` probes the model."""
         scales = np.zeros(0, int)
         if self.earlier_sites:
             positions = self.recentring.entered(positions, self.earlier_sites) or _refuse_starts()
@@ -69,6 +69,9 @@ class Course:
         if learning.hierarchy and len(scales):
             return [self._relearnt(x, _driven_by(scales, _learning(x)), ()) for x in positions]
         if not self._is_automatic or without_idle_map(learning).hierarchy:
+            return positions
+        is_surveyed = learning.hierarchy and self._options["warm_start"] is None
+        if is_surveyed and self._replicas.agree([float(has_neck())])[0, 0]:
             return positions
         # The hierarchical map doubles the time to compile. Its draws are recorded, and it is added if they call for it.
         return [self._relearnt(x, _learning(x)._replace(hierarchy=()), ("hierarchy",)) for x in positions]

@@ -12,6 +12,7 @@ import tensorflow as tf
 from entropy_hmc._driver.fingerprint import fingerprint
 from entropy_hmc._driver.models.model import Data, Model
 from entropy_hmc._driver.options import describe
+from entropy_hmc._driver.records import Chunk, Records, pack
 from entropy_hmc._driver.target import TracedModel
 from entropy_hmc._driver.tracing import fresh_function
 from entropy_hmc._kernel.kernel import EntropyAdaptiveHMC
@@ -39,15 +40,8 @@ class Position(NamedTuple):
     results: Any
 
 
-class Records(NamedTuple):
-    """What is kept of some steps: arrays [step, chain, ...] by name."""
-
-    draws: dict[str, Any]
-    stats: dict[str, Any]
-
-
 class Program(NamedTuple):
-    """`advance(position, observed, seeds [capacity, 2], count)` takes `count` steps and returns (position, records).
+    """`advance(position, observed, seeds [capacity, 2], count)` takes `count` steps and returns (position, chunk).
 
     The count is a run-time value and each step has its own seed, so draws cannot depend on where chunks are cut.
     """
@@ -138,7 +132,7 @@ def get_program(
 def _trace(
     model: Model, options: Data, capacity: int, signature: Any, jit_compile: bool, kept: Collection[str] | None = None
 ) -> Callable[..., Any]:
-    def advance(position: Position, observed: Data, seeds: tf.Tensor, count: tf.Tensor) -> tuple[Position, Records]:
+    def advance(position: Position, observed: Data, seeds: tf.Tensor, count: tf.Tensor) -> tuple[Position, Chunk]:
         is_sited = bool(position.results.adaptation.learning.sites)
         coordinates: Any = model.centring if is_sited else model
 
@@ -163,18 +157,18 @@ def _trace(
             kernel = make_kernel(log_prob, position.state, inputs(position, observed), options)
             position = Position(*kernel.one_step(*position, seed=seeds[index]))
             buffers = tf.nest.map_structure(
-                lambda buffer, x: buffer.write(index, x), buffers, record(position, observed)
+                lambda buffer, x: buffer.write(index, x), buffers, pack(record(position, observed))
             )
             # TensorFlow takes a loop invariant that feeds a differentiated function or loop for a compile-time
             # constant, and would compile again for each new value. Passed through an operation, it is no invariant.
             return index + 1, position, buffers, *tf.nest.map_structure(tf.stop_gradient, (observed, seeds))
 
-        buffers = tf.nest.map_structure(
-            lambda x: tf.TensorArray(x.dtype, capacity, element_shape=x.shape), record(position, observed)
-        )
+        first = record(position, observed)
+        template = tf.nest.map_structure(lambda x: tf.zeros([0, *x.shape], x.dtype), first)
+        buffers = tf.nest.map_structure(lambda x: tf.TensorArray(x.dtype, capacity, element_shape=x.shape), pack(first))
         start = (0, position, buffers, observed, seeds)
         _, position, buffers, _, _ = tf.while_loop(lambda index, *_: index < count, step, start)
-        return position, tf.nest.map_structure(lambda buffer: buffer.stack(), buffers)
+        return position, Chunk(tf.nest.map_structure(lambda buffer: buffer.stack(), buffers), template)
 
     function = fresh_function(advance, jit_compile=jit_compile)
     return function.get_concrete_function(

@@ -2,7 +2,7 @@
 
 import warnings
 
-from entropy_hmc._driver.program import Records
+from entropy_hmc._driver.records import Records
 
 
 class ProgressBar:

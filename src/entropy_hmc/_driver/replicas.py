@@ -7,7 +7,8 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._driver.models.model import Data
-from entropy_hmc._driver.program import Position, Program, Records
+from entropy_hmc._driver.program import Position, Program
+from entropy_hmc._driver.records import Records, unpack
 from entropy_hmc._driver.tracing import fresh_function
 from entropy_hmc._kernel.pooling import pool_results
 
@@ -40,8 +41,8 @@ class SingleReplica:
         self, program: Program, placed: Any, observed: Data, seeds: SeedsByReplica, count: int
     ) -> tuple[Any, Records]:
         """Takes `count` steps, and returns the records of all chains as NumPy arrays."""
-        placed, records = program.advance(placed, observed, tf.constant(seeds(0)), tf.constant(count))
-        return placed, tf.nest.map_structure(lambda buffer: np.asarray(buffer)[:count].copy(), records)
+        placed, chunk = program.advance(placed, observed, tf.constant(seeds(0)), tf.constant(count))
+        return placed, unpack(tf.nest.map_structure(lambda x: np.asarray(x)[:count], chunk.buffers), chunk.template)
 
     def dry_run(self, program: Program, placed: Any, observed: Data) -> None:
         """Takes no steps, which compiles the program for each local device."""
@@ -84,12 +85,10 @@ class StrategyReplicas(SingleReplica):
     ) -> tuple[Any, Records]:
         seeds_by_replica = self._distribute(lambda replica: tf.constant(seeds(replica)))
         placed, rows = self._run(program.advance, placed, observed, seeds_by_replica, tf.constant(count))
-        template = tf.nest.map_structure(
-            lambda buffer: tf.TensorSpec([count, *buffer.shape[1:]], buffer.dtype),
-            program.advance.structured_outputs[1],
-        )
-        records = [_unpack(row, template) for row in self._gather(rows).numpy()]
-        return placed, tf.nest.map_structure(lambda *blocks: np.concatenate(blocks, 1), *records)
+        chunk = program.advance.structured_outputs[1]
+        specs = tf.nest.map_structure(lambda x: tf.TensorSpec([count, *x.shape[1:]], x.dtype), chunk.buffers)
+        buffers = [_unpack(row, specs) for row in self._gather(rows).numpy()]
+        return placed, unpack(tf.nest.map_structure(lambda *x: np.concatenate(x, 1), *buffers), chunk.template)
 
     def dry_run(self, program: Program, placed: Any, observed: Data) -> None:
         seeds = self._distribute(lambda _: tf.zeros([program.capacity, 2], tf.int32))
@@ -105,8 +104,8 @@ class StrategyReplicas(SingleReplica):
 
     def _run_chunk(self, advance: Callable[..., Any], placed: Any, observed: Data, seeds: Any, count: tf.Tensor) -> Any:
         def in_replica(position: Position, seeds: tf.Tensor) -> tuple[Position, tf.Tensor]:
-            position, records = advance(position, observed, seeds, count)
-            return position, _pack(tf.nest.map_structure(lambda buffer: buffer[:count], records))
+            position, chunk = advance(position, observed, seeds, count)
+            return position, _pack(tf.nest.map_structure(lambda buffer: buffer[:count], chunk.buffers))
 
         return self._strategy.run(in_replica, (placed, seeds))
 

@@ -12,8 +12,9 @@ import numpy as np
 from entropy_hmc._driver.course import Course
 from entropy_hmc._driver.kept import KeptDraws
 from entropy_hmc._driver.models.model import Data
-from entropy_hmc._driver.program import Program, Records
+from entropy_hmc._driver.program import Program
 from entropy_hmc._driver.progress import ProgressBar
+from entropy_hmc._driver.records import Records
 from entropy_hmc._driver.replicas import SingleReplica
 from entropy_hmc._driver.seeds import Seed, step_seeds
 from entropy_hmc._driver.storage.checkpoint import Checkpoint

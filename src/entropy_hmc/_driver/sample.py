@@ -5,7 +5,7 @@ import functools
 import inspect
 import os
 import pathlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from entropy_hmc._driver.kept import KeptDraws
 from entropy_hmc._driver.memory import check_run_size
 from entropy_hmc._driver.models.build import build_model
 from entropy_hmc._driver.models.model import Model, flatten_named
+from entropy_hmc._driver.necks import has_neck
 from entropy_hmc._driver.options import describe
 from entropy_hmc._driver.precision import full_precision
 from entropy_hmc._driver.program import Position, Program, get_program, make_kernel
@@ -135,7 +136,8 @@ def sample(
 
         course = Course(model, options, reparameterize, replicas)
         state, positions = _bootstrap(model, traced, options, seed, replicas, course)
-        snapshot = _first_snapshot(positions, options, course, checkpoint, replicas, pools_learning)
+        first = functools.partial(course.first, has_neck=lambda: has_neck(traced, state, model.spans))
+        snapshot = _first_snapshot(positions, options, first, checkpoint, replicas, pools_learning)
         spans = num_warmup_steps, num_steps
         run = Run(replicas, model.observed, seed, *spans, pools_learning, checkpoint, snapshot, kept, course)
 
@@ -209,7 +211,7 @@ def _bootstrap(
 def _first_snapshot(
     positions: list[Position],
     options: dict[str, Any],
-    course: Course,
+    first: Callable[[list[Position]], list[Position]],
     checkpoint: Checkpoint | None,
     replicas: SingleReplica,
     pools_learning: bool,
@@ -223,5 +225,5 @@ def _first_snapshot(
         )
     if stored is not None:
         return Snapshot(stored[0], replicas.place(stored[1]), tuple(stored[2]))
-    placed = replicas.place(course.first(positions))
+    placed = replicas.place(first(positions))
     return Snapshot(0, replicas.pool(placed) if pools_learning else placed, ())

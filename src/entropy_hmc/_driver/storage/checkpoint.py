@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._driver.program import Position, Records
+from entropy_hmc._driver.program import Position
+from entropy_hmc._driver.records import Records
 from entropy_hmc._driver.seeds import Seed
 from entropy_hmc._driver.storage.archive import read_archive, refusal, write_archive
 from entropy_hmc._driver.storage.identity import differing_input, differing_output
