@@ -28,9 +28,13 @@ def count_gradients(target: Target) -> tuple[Callable[[tf.Tensor], tf.Tensor], t
     return lambda x: target.log_prob(counted(x)), counter
 
 
-def sample(target: Target, start: np.ndarray, seed: int, suited: bool = False, **options: Any) -> Run:
-    """Defaults throughout, but for the two structures that "auto" never picks: a band and a flow."""
-    if suited or target.structure in ("banded", "flow"):
+def sample(target: Target, start: np.ndarray, seed: int, **options: Any) -> Run:
+    return compiled(target, **options)(start, seed)
+
+
+def compiled(target: Target, suited: bool = False, **options: Any) -> Callable[[np.ndarray, int], Run]:
+    """A function of the start and the seed. Defaults throughout, but for a flow, which "auto" never picks."""
+    if suited or target.structure == "flow":
         options = {"preconditioner": target.structure, **options}
     log_prob, counter = count_gradients(target)
     kernel = eh.EntropyAdaptiveHMC(log_prob, **options)
@@ -46,6 +50,10 @@ def sample(target: Target, start: np.ndarray, seed: int, suited: bool = False, *
             seed=seed,
         )
 
-    draws, counts = (tensor.numpy() for tensor in chain(tf.constant(start), tf.constant([seed, 1])))
-    # The first count is read after the first draw, so the counts span one draw fewer than were made.
-    return Run(draws, int(counts[0]), int((counts[-1] - counts[0]) * DRAWS / (DRAWS - 1)))
+    def run(start: np.ndarray, seed: int) -> Run:
+        counter.assign(0)
+        draws, counts = (tensor.numpy() for tensor in chain(tf.constant(start), tf.constant([seed, 1])))
+        # The first count is read after the first draw, so the counts span one draw fewer than were made.
+        return Run(draws, int(counts[0]), int((counts[-1] - counts[0]) * DRAWS / (DRAWS - 1)))
+
+    return run

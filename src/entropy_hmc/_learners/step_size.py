@@ -32,11 +32,12 @@ _STEP_GAIN, _STEP_GAIN_DECAY = 0.5, 0.1
 _MAX_ERROR = 3.0
 # A step size this far above the trajectory's length covers it in one step, whatever the jitter.
 _MAX_STEP_OVER_LENGTH = 1.2
-# A non-linear map fits worst in the tails, where it has seen few draws and a single step would stick. It takes two.
-_MAX_CURVED_STEP_OVER_LENGTH = 0.6
+# A flow fits worst in the tails, where it has seen few draws and a single step would stick. It takes at least two.
+_MAX_FLOW_STEP_OVER_LENGTH = 0.6
 _MIN_STEP_SIZE = 1e-7
 # Solving the Gaussian part exactly pays when it leaves less than this share of the squared force.
-_MAX_RESIDUAL = 0.1
+# Under a hierarchical map the rest lies in a few far corners, which suit leapfrog no better, so more is allowed.
+_MAX_RESIDUAL, _MAX_HIERARCHICAL_RESIDUAL = 0.1, 0.3
 _RESIDUAL_MEMORY = 0.08
 # One straggler must not keep an average of misfits high for long after it has arrived.
 MAX_MISFIT = 4.0
@@ -44,14 +45,13 @@ MAX_MISFIT = 4.0
 
 def _default_acceptance(learning: Learning, clock: Clock, num_steps: tf.Tensor) -> tf.Tensor:
     share = tf.minimum(learning.step_size / learning.trajectory_length, 1.0)
-    usual = blend(_ACCEPTANCE[1], blend(_ACCEPTANCE[0], _SPLIT_ACCEPTANCE, learning.frequency), share)
+    # Under a hierarchical map a bold step is as dear as under the split integrator: each blow-up costs a second try.
+    is_careful = (
+        tf.maximum(learning.frequency, learning.hierarchy.is_used) if learning.hierarchy else learning.frequency
+    )
+    usual = blend(_ACCEPTANCE[1], blend(_ACCEPTANCE[0], _SPLIT_ACCEPTANCE, is_careful), share)
     is_strict = clock.has_reached(INTEGRATOR_CHOICE[1]) & (num_steps > 1) & (learning.frequency > 0)
     return tf.where(is_strict, blend(_STRICT_ACCEPTANCE[1], _STRICT_ACCEPTANCE[0], share), usual)
-
-
-def _curvedness(learning: Learning) -> tf.Tensor | float:
-    """For each group, one if its map is not linear."""
-    return learning.hierarchy.is_used if learning.hierarchy else float(bool(learning.flow))
 
 
 def _steered(step_size: tf.Tensor, error: tf.Tensor, clock: Clock, longest: tf.Tensor) -> tf.Tensor:
@@ -79,7 +79,7 @@ class StepSize(Learner):
             cost = column(tf.clip_by_value(_BLOW_UP_COST * steps * steps, *_BLOW_UP_COST_RANGE))
             accept_prob -= cost * tf.cast(energy_error > _BLOW_UP, length.dtype)
         error = tf.where(lesson.hits_wall, tf.zeros((), length.dtype), accept_prob - column(target))
-        longest = length * blend(_MAX_STEP_OVER_LENGTH, _MAX_CURVED_STEP_OVER_LENGTH, _curvedness(learning))
+        longest = length * (_MAX_FLOW_STEP_OVER_LENGTH if learning.flow else _MAX_STEP_OVER_LENGTH)
         steered = _steered(step_size, tf.reduce_mean(error, -1), clock, longest)
         return state.having_learnt(step_size=tf.where(clock.is_first, step_size, steered))
 
@@ -107,5 +107,7 @@ class IntegratorChoice(Learner):
         misfit = tf.reduce_mean(tf.minimum(lesson.whitened.misfit, MAX_MISFIT), -1)
         residual, clock = blend(state.workings.residual, misfit, _RESIDUAL_MEMORY), lesson.clock
         is_open = clock.has_reached(INTEGRATOR_CHOICE[0]) & ~clock.has_reached(INTEGRATOR_CHOICE[1])
-        frequency = tf.where(is_open, tf.cast(residual < _MAX_RESIDUAL, misfit.dtype), state.learning.frequency)
+        is_used = state.learning.hierarchy.is_used if state.learning.hierarchy else 0.0
+        most = blend(_MAX_RESIDUAL, _MAX_HIERARCHICAL_RESIDUAL, is_used)
+        frequency = tf.where(is_open, tf.cast(residual < most, misfit.dtype), state.learning.frequency)
         return state.having_learnt(frequency=frequency).keeping(residual=residual)

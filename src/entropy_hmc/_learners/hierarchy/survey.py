@@ -8,13 +8,15 @@ which leaves no bias however many coordinates there are, and costs O(d).
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._arrays import column, dot, normalised, repeated, row, tamed
+from entropy_hmc._arrays import blend, column, dot, normalised, repeated, row, tamed
 from entropy_hmc._learners.hierarchy.replay import Replay
 
 # A driver's sum is this many standard errors above zero. Chains that mix slowly reach 8 by chance.
 _MIN_SIGNIFICANCE = 10.0
 # And it is at least this. A log scale with a standard deviation of 0.1 that governs ten effects has about 0.2.
 _MIN_STRENGTH = 0.15
+# Any driver will do to start the map, but each further one is a coordinate that can no longer follow the others.
+_MIN_FURTHER_STRENGTH = 0.45
 # Draws of one chain that are fewer steps apart than this are not taken for independent.
 _MIN_LAG = 12
 # A coordinate that the drivers already explain but for this share of its variance has little to add.
@@ -50,7 +52,8 @@ def find_drivers(replay: Replay, rows_per_step: int, drivers: tf.Tensor) -> tf.T
         total = tf.reduce_sum(s * tf.matmul(kernel, s), -2)
         error = tf.sqrt(2 * tf.reduce_sum(s * s * tf.matmul(kernel * kernel, s * s), -2))
         strength = total / rows**2 / tf.maximum(tf.reduce_mean(s * s, -2), _MIN_NOVELTY)
-        stands_out = tf.cast((total > _MIN_SIGNIFICANCE * error) & (strength > _MIN_STRENGTH), dtype)
+        bar = blend(_MIN_STRENGTH, _MIN_FURTHER_STRENGTH, tf.cast(index > 0, dtype))
+        stands_out = tf.cast((total > _MIN_SIGNIFICANCE * error) & (strength > bar), dtype)
         stands_out *= 1 - tf.reduce_sum(drivers, -2)
         best = tf.one_hot(tf.argmax(stands_out * strength, -1), dim, dtype=dtype) * stands_out
         slot = column(tf.one_hot(index, drivers.shape[-2], dtype=dtype))
