@@ -104,13 +104,16 @@ def test_records_come_through_the_buffers_unchanged():
 
 @pytest.mark.slow
 def test_a_second_process_finds_its_program_in_the_disk_cache(tmp_path):
-    def fit(seed, shift):
-        code = f"from driver.problems import *; print(fit_line(y=Y + {shift}, seed={seed}).draws['noise'].sum().hex())"
+    def fit(arguments):
+        code = f"from driver.problems import *; print(fit_line({arguments}).draws['weights'][..., 1].mean())"
         env = os.environ | {"TF_XLA_FLAGS": f"--tf_xla_persistent_cache_directory={tmp_path}"}
         tests = pathlib.Path(__file__).parents[1]
         printed = subprocess.run([sys.executable, "-c", code], cwd=tests, env=env, capture_output=True, check=True)
-        return printed.stdout, {path.name: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
+        return float(printed.stdout), {path.name: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
 
-    first = fit(0, 0)
-    assert first[1] and fit(0, 0) == first
-    assert fit(1, 1)[1] == first[1]
+    slope, files = fit("")
+    assert slope > 0 and files
+    slope, after_new_observations = fit("y=-Y, seed=1, num_draws=50")
+    assert slope < 0 and after_new_observations == files
+    slope, after_new_covariates = fit("line(-X)")
+    assert slope < 0 and len(after_new_covariates) > len(files)

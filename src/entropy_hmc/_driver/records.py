@@ -29,6 +29,14 @@ def _carrier(dtype: tf.DType, fields: dict[str, Any], is_stat: bool) -> tf.DType
     return fields["energy"].dtype if is_stat and not dtype.is_floating else dtype
 
 
+def _as_columns(columns: list[tf.Tensor]) -> tf.Tensor:
+    """Joins tensors [chain, 1]. XLA fuses these choices into one kernel, but compiles each input of a concatenation."""
+    rows = tf.broadcast_to(columns[0], [columns[0].shape[0], len(columns)])
+    for index, column in enumerate(columns[1:], 1):
+        rows = tf.where(np.arange(len(columns)) == index, column, rows)
+    return rows
+
+
 def pack(step: Records) -> Records:
     """Joins one step's tensors [chain, ...] into rows [chain, n]."""
 
@@ -37,7 +45,7 @@ def pack(step: Records) -> Records:
         for name in sorted(fields):
             x = tf.cast(fields[name], _carrier(fields[name].dtype, fields, is_stat))
             groups.setdefault(x.dtype.name, []).append(tf.reshape(x, [x.shape[0], math.prod(x.shape[1:])]))
-        return {dtype: tf.concat(group, 1) for dtype, group in groups.items()}
+        return {dtype: _as_columns(group) if is_stat else tf.concat(group, 1) for dtype, group in groups.items()}
 
     return Records(joined(step.draws, False), joined(step.stats, True))
 
