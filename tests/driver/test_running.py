@@ -186,3 +186,18 @@ def test_tensor_float_32_is_off_only_during_a_run_on_a_gpu_that_has_it(monkeypat
         first.close()
         assert config.tensor_float_32_execution_enabled() == is_enabled
     assert config.tensor_float_32_execution_enabled()
+
+
+def test_a_joint_distribution_with_large_arrays_keeps_its_fingerprint():
+    def digest():
+        @tfd.JointDistributionCoroutine
+        def joint():
+            effect = yield tfd.Normal(np.zeros(5), 1, name="effect")
+            yield tfd.Normal(tf.gather(effect, np.arange(900) % 5) * np.linspace(0, 1, 900), 1, name="y")
+
+        model = build_model(joint, {"y": np.zeros(900)}, None, None)
+        function = TracedModel(model, model.propose_start(np.random.default_rng(0), 0), 1).function
+        assert function.captured_inputs
+        return fingerprint(function)
+
+    assert digest() == digest()

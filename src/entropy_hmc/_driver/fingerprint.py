@@ -6,8 +6,8 @@ from typing import Any
 
 import tensorflow as tf
 
-# Names a Python gradient by a counter. The traced function holds the gradient's own operations, so nothing is lost.
-_IGNORED_ATTRIBUTES = ("_gradient_op_type",)
+# These name a Python gradient and a captured tensor by counters. The gradient's operations and the tensor's value count.
+_IGNORED_ATTRIBUTES = ("_gradient_op_type", "_user_specified_name")
 
 
 def fingerprint(function: tf.types.experimental.ConcreteFunction) -> str:
