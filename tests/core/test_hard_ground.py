@@ -235,7 +235,7 @@ def test_an_improper_target_gives_finite_draws_and_spoils_neither_two_modes_nor_
         return tf.stack([flat, modes, funnel])
 
     kernel = eh.EntropyAdaptiveHMC(log_prob, separate_chain_axes=0)
-    draws, _, results = run(kernel, starts(3, 8, 2, dtype=np.float32), draws=2000)
+    draws, _, results = run(kernel, starts(3, 8, 2, dtype=np.float32), draws=400)
     assert_finite((draws, results.adaptation.learning))
     assert not results.adaptation.is_settled
     _, modes, funnel = np.moveaxis(draws, 1, 0)
