@@ -41,5 +41,6 @@ def paper_flow_recipe(plan: Plan, linear: Recipe) -> Recipe:
 
 
 def paper_hierarchy_recipe(plan: Plan, linear: Recipe) -> Recipe:
-    learners = [FixedStepSize(plan.target_accept_prob), Recording(), HierarchyFit(is_forced=True), *watchers(plan)]
+    fit = HierarchyFit(is_forced=True, starts_with_one=True)
+    learners = [FixedStepSize(plan.target_accept_prob), Recording(), fit, *watchers(plan)]
     return _then(linear, learners, plan.has_curved_map)

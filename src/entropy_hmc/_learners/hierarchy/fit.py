@@ -48,6 +48,9 @@ Pair = tuple[Hierarchy, Fitting]
 @dataclasses.dataclass(frozen=True)
 class HierarchyFit(Learner):
     is_forced: bool  # whether the map is used even if it is no better
+    # Whether the map starts from its strongest driver alone. A fixed L crosses a funnel so slowly that the effects pass
+    # for drivers too, and a driver is never modulated. Later surveys see the draws of a better map.
+    starts_with_one: bool = False
 
     def begin(self, state: Adaptation, point: Point) -> Adaptation:
         hierarchy = state.learning.hierarchy
@@ -79,6 +82,9 @@ class HierarchyFit(Learner):
         """With any new drivers. The first of them start the map, as a copy of the linear one."""
         replay = state.workings.replay
         drivers = find_drivers(replay, rows_per_step(lesson.point), hierarchy.drivers)
+        if self.starts_with_one:
+            is_first = column(tf.range(drivers.shape[-2]) == 0)
+            drivers = select(fitting.count < 0, tf.where(is_first, drivers, hierarchy.drivers), drivers)
         is_driver = tf.reduce_sum(drivers, -2)
         has_wall = tf.reduce_any(state.workings.moments.chains[..., 2, :] > 0, -1)  # which the misfit cannot see
         starts = (fitting.count < 0) & ((tf.reduce_any(is_driver > 0, -1) & ~has_wall) | self.is_forced)
