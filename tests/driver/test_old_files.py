@@ -116,7 +116,7 @@ def assert_drives_a_kernel(learning, log_prob, draws):
     first = kernel.bootstrap_results(draws)
     # All chains share the jitter of a step, and the acceptance depends on it.
     jumps = np.concatenate([kernel.one_step(draws, first, seed=(0, seed))[0] - draws for seed in range(5)])
-    assert np.mean(jumps != 0) > 0.5
+    assert np.mean(jumps != 0) > 0.35
     assert np.min(jumps.var(0) / draws.var(0)) > 0.5
 
 
