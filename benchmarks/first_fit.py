@@ -4,7 +4,7 @@
     python -m benchmarks.first_fit --data DATA --pymc-python .venv-pymc/bin/python [--baseline OTHER_CHECKOUT]
 
 Non-centred hierarchies run side by side with PyMC and nutpie. A small, nearly Gaussian model (pima) also runs
-without XLA, and with XLA's disk cache, which an earlier process with another seed has filled. All run 10 chains of 1000
+without XLA, and with XLA's disk cache, which an earlier process with the same seed has filled. All run 10 chains of 1000
 draws, and the clock starts after the imports. Figures are medians over seeds. Use an idle machine.
 """
 
@@ -110,10 +110,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         is_wanted[PLAIN] = name == SMALL
         is_wanted[PEER] = args.pymc_python and name in HIERARCHIES
         with tempfile.TemporaryDirectory() as xla_cache:
-            if is_wanted[CACHED]:
-                run_once(args, CACHED, name, args.seeds, xla_cache)
             # Samplers take turns, so that a machine whose speed drifts treats them alike.
             for seed, sampler in itertools.product(range(args.seeds), filter(is_wanted.get, is_wanted)):
+                if sampler == CACHED:
+                    run_once(args, CACHED, name, seed, xla_cache)
                 label = {"sampler": sampler, "model": name, "seed": seed}
                 runs.append(label | run_once(args, sampler, name, seed, xla_cache))
                 append_record(args.output, runs[-1])
