@@ -4,8 +4,8 @@
     python -m benchmarks.first_fit --data DATA --pymc-python .venv-pymc/bin/python [--baseline OTHER_CHECKOUT]
 
 Non-centred hierarchies run side by side with PyMC and nutpie. A small, nearly Gaussian model (pima) also runs
-without XLA, and with XLA's disk cache, which an earlier process with the same seed has filled. All run 10 chains of 1000
-draws, and the clock starts after the imports. Figures are medians over seeds. Use an idle machine.
+without XLA, and with XLA's disk cache, which an earlier process with the same seed has filled. All run 10 chains of
+1000 draws, and the clock starts after the imports. Figures are medians over seeds. Use an idle machine.
 """
 
 import argparse
