@@ -71,7 +71,9 @@ def test_a_diagonal_factor_has_no_erosion_to_offset():
     np.testing.assert_array_equal(*restrained(eh.Diagonal(), Restraint(tf.constant(False), True)))
 
 
-def test_a_rejection_has_a_moderate_weight_under_l2hmc():
-    errors, ones = tf.constant([0.5, 20.0, 500.0], tf.float64), tf.ones([], tf.float64)
-    weights = OBJECTIVES["l2hmc"].path_weights(errors, tf.ones_like(errors), Multipliers(ones, ones, ones))
-    assert np.abs(weights.energy_error).max() < 101
+@pytest.mark.parametrize("objective", ["esjd", "l2hmc"])
+@pytest.mark.parametrize("mean_jump", [1.0, 1e-200])
+def test_no_jump_has_a_weight_that_would_halt_adam(objective, mean_jump):
+    errors, multipliers = tf.constant([0.5, 9.0, 500.0], tf.float64), tf.constant([1, 1, mean_jump], tf.float64)
+    weights = OBJECTIVES[objective].path_weights(errors, tf.ones_like(errors), Multipliers(*multipliers))
+    assert np.abs(weights.energy_error).max() < 101 and weights.energy_error[-1] == 0

@@ -7,8 +7,9 @@ import tensorflow as tf
 
 from entropy_hmc._transitions.dynamics import DIVERGENCE_THRESHOLD
 
-# 1/x has no finite mean. Without a floor on x, one rejection fills Adam's second moment and brings it to a halt.
-_LEAST_JUMP = 0.01
+# Neither a jump nor its reciprocal counts for more than this many usual ones. 1/x has no finite mean, and after many
+# rejections λ is so small that x has no bound. One such term would fill Adam's second moment and bring it to a halt.
+_MAX_JUMP_RATIO = 100.0
 
 
 class Multipliers(NamedTuple):
@@ -73,7 +74,8 @@ class JumpObjective(Objective):
 
     def path_weights(self, energy_error: tf.Tensor, squared_jump: tf.Tensor, multipliers: Multipliers) -> PathWeights:
         accepted = tf.exp(-tf.maximum(energy_error, 0.0)) * squared_jump
-        slope = self.slope(tf.math.divide_no_nan(accepted, multipliers.mean_jump[..., None]))
+        x = tf.minimum(tf.math.divide_no_nan(accepted, multipliers.mean_jump[..., None]), _MAX_JUMP_RATIO)
+        slope = tf.where(energy_error > self.max_energy_error, tf.zeros_like(x), self.slope(x))
         return PathWeights(-slope * tf.cast(energy_error > 0, slope.dtype), tf.math.divide_no_nan(slope, squared_jump))
 
 
@@ -92,7 +94,7 @@ class L2HMC(JumpObjective):
     name = "l2hmc"
 
     def slope(self, x: tf.Tensor) -> tf.Tensor:
-        return x + 1 / tf.maximum(x, _LEAST_JUMP)
+        return x + 1 / tf.maximum(x, 1 / _MAX_JUMP_RATIO)
 
 
 OBJECTIVES: dict[str, Objective] = {kind.name: kind() for kind in (SpeedMeasure, ExpectedSquaredJump, L2HMC)}
