@@ -2,9 +2,9 @@
 
     python -m benchmarks.ablation --data DATA --targets pima garch --models schools radon
 
-`--targets` go through the bare kernel, and `--models` are centred hierarchies through `sample()`. Without the entropy no
-curvature is probed. Without the misfit it is probed in every step, and no hierarchical map is started. The switches are
-read at run time, so one compiled program serves all variants and seeds.
+`--targets` go through the bare kernel, and `--models` are centred hierarchies through `sample()`. Without the entropy
+no curvature is probed. Without the misfit it is probed in every step, and no hierarchical map is started. The switches
+are read at run time, so one compiled program serves all variants and seeds.
 """
 
 import argparse

@@ -6,7 +6,7 @@ from typing import Any
 
 import tensorflow as tf
 
-# These name a Python gradient and a captured tensor by counters. The gradient's operations and the tensor's value count.
+# These name a Python gradient and a captured tensor by counters. Their operations and values still count.
 _IGNORED_ATTRIBUTES = ("_gradient_op_type", "_user_specified_name")
 
 
