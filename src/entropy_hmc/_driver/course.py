@@ -25,6 +25,8 @@ from entropy_hmc._schedule import SITE_FITS, SURVEYS
 
 # Compiling a program takes about as long as this many multiplications by the entries of a dense factor.
 _COMPILE_COST = 10**10
+# In a larger model the map is dear to train, and its scales are often known so well that sites suffice.
+_MAX_UNSURVEYED_DIM = 500
 # These options describe the coordinates as they are written.
 _WRITTEN_OPTIONS = ("initial_factor", "step_size")
 
@@ -66,7 +68,7 @@ class Course:
             positions = self.recentring.entered(positions, sites) or positions
             scales = np.flatnonzero(centring.feeds_scale)
         learning = _learning(positions[0])
-        if learning.hierarchy and len(scales):
+        if learning.hierarchy and len(scales) and learning.centre.shape[-1] <= _MAX_UNSURVEYED_DIM:
             return [self._relearnt(x, _driven_by(scales, _learning(x)), ()) for x in positions]
         if not self._is_automatic or without_idle_map(learning).hierarchy:
             return positions
