@@ -15,7 +15,7 @@ from entropy_hmc._driver.program import Position
 from entropy_hmc._driver.recentring import Recentring
 from entropy_hmc._driver.replicas import SingleReplica
 from entropy_hmc._kernel.restart import with_learning
-from entropy_hmc._learners.hierarchy.replay import MAX_CHAINS
+from entropy_hmc._learners.hierarchy.replay import rows_per_step
 from entropy_hmc._learners.hierarchy.survey import find_drivers
 from entropy_hmc._learning import Learning, without_idle_map
 from entropy_hmc._maps import Flow, Hierarchical
@@ -102,7 +102,7 @@ class Course:
     def _with_hierarchy_if_found(self, positions: list[Position]) -> list[Position]:
         learning, workings = _learning(positions[0]), positions[0].results.adaptation.workings
         empty = Hierarchical().blank(learning.factor, learning.centre).drivers
-        drivers = find_drivers(workings.replay, min(workings.stragglers.credit.shape[-1], MAX_CHAINS), empty)
+        drivers = find_drivers(workings.replay, rows_per_step(workings.stragglers.credit.shape[-1]), empty)
         if not self._replicas.agree([float(np.any(drivers))])[0, 0]:
             return positions
 

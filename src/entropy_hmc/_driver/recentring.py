@@ -13,7 +13,7 @@ from entropy_hmc._driver.program import Position
 from entropy_hmc._driver.tracing import fresh_function
 from entropy_hmc._kernel.restart import with_learning
 from entropy_hmc._kernel.results import StateResults
-from entropy_hmc._learners.hierarchy.replay import MAX_CHAINS, Replay
+from entropy_hmc._learners.hierarchy.replay import Replay, rows_per_step
 
 # Points go through the model this many at a time.
 _BLOCK = 40
@@ -52,7 +52,7 @@ class Recentring:
     def refitted(self, positions: list[Position], step: int) -> list[Position]:
         """The same draws under the sites that they suggest."""
         first = positions[0].results.adaptation
-        old, per_step = first.learning.sites, min(first.workings.stragglers.credit.shape[-1], MAX_CHAINS)
+        old, per_step = first.learning.sites, rows_per_step(first.workings.stragglers.credit.shape[-1])
         recent = max(int(_RECENT_SHARE * step) * per_step, _LEAST_ROWS)
         evidence = [self._evidence(x.results.adaptation.workings.replay.position, old) for x in positions]
         rows = (np.concatenate([_flat(x[..., :recent, :]) for x in field]) for field in zip(*evidence, strict=True))

@@ -81,7 +81,7 @@ class HierarchyFit(Learner):
     def _surveyed(self, state: Adaptation, lesson: Lesson, hierarchy: Hierarchy, fitting: Fitting) -> Pair:
         """With any new drivers. The first of them start the map, as a copy of the linear one."""
         replay = state.workings.replay
-        drivers = find_drivers(replay, rows_per_step(lesson.point), hierarchy.drivers)
+        drivers = find_drivers(replay, rows_per_step(lesson.point.position.shape[-2]), hierarchy.drivers)
         if self.starts_with_one:
             is_first = column(tf.range(drivers.shape[-2]) == 0)
             drivers = select(fitting.count < 0, tf.where(is_first, drivers, hierarchy.drivers), drivers)
@@ -105,7 +105,8 @@ class HierarchyFit(Learner):
 def _trained(state: Adaptation, lesson: Lesson, pace: tf.Tensor, pair: Pair) -> Pair:
     """After one step's rounds of Adam. The first batch begins with the rows that the map has not yet seen."""
     clock, replay, linear = lesson.clock, state.workings.replay, state.learning
-    fresh, places, scouts = rows_per_step(lesson.point), tf.range(_BATCH), scouted(pair[0], lesson)
+    fresh = rows_per_step(lesson.point.position.shape[-2])
+    places, scouts = tf.range(_BATCH), scouted(pair[0], lesson)
 
     def take_round(index: tf.Tensor, carried: tuple[Pair, tf.Tensor]) -> tuple[Pair, tf.Tensor]:
         (hierarchy, fitting), unseen = carried

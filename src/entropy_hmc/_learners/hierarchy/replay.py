@@ -13,7 +13,7 @@ from entropy_hmc._target import Point
 # With ten chains that is a tenth of the default warm-up. A large state has fewer rows, down to the least.
 _ROWS, _LEAST_ROWS, _MAX_NUMBERS = 480, 96, 2**20
 # Rows from more chains than this would crowd out all but the last few steps.
-MAX_CHAINS = 16
+_MAX_CHAINS = 16
 
 
 class Replay(NamedTuple):
@@ -24,8 +24,8 @@ class Replay(NamedTuple):
         return Replay(*(tf.gather(x, rows, axis=x.shape.rank - 2) for x in self))
 
 
-def rows_per_step(point: Point) -> int:
-    return min(point.position.shape[-2] or MAX_CHAINS, MAX_CHAINS)
+def rows_per_step(num_chains: int | None) -> int:
+    return min(num_chains or _MAX_CHAINS, _MAX_CHAINS)
 
 
 def rows_of(point: Point, count: int, first: tf.Tensor | int) -> Replay:
@@ -37,7 +37,7 @@ def rows_of(point: Point, count: int, first: tf.Tensor | int) -> Replay:
 
 def newest(lesson: Lesson) -> Replay:
     """This step's rows. Many chains take turns."""
-    count = rows_per_step(lesson.point)
+    count = rows_per_step(lesson.point.position.shape[-2])
     return rows_of(lesson.point, count, lesson.clock.step % 2**20 * count)
 
 

@@ -25,4 +25,5 @@ def scouted(hierarchy: Hierarchy, lesson: Lesson) -> Replay:
     z = tf.where(row(is_driver) > 0, far, lesson.whitened.position)
     position = row(hierarchy.centre) + row(hierarchy.scale) * hierarchy.forward(z).standardised
     point = lesson.target.at(select(hierarchy.is_used > 0, position, start.point.position))
-    return rows_of(select(is_finite(point.potential), point, start.point), rows_per_step(start.point), 0)
+    count = rows_per_step(start.point.position.shape[-2])
+    return rows_of(select(is_finite(point.potential), point, start.point), count, 0)
