@@ -31,6 +31,14 @@ def is_probe_due(clock: Clock) -> tf.Tensor:
     return ~is_thinned | (clock.step % interval == 0)
 
 
+def _unshared(vectors: tf.Tensor) -> tf.Tensor:
+    """Less their mean over chains, if there are several. In the typical set that is noise.
+
+    On the way there it is the slope that all descend. Taken for curvature, it would shrink C just where they must go.
+    """
+    return vectors - tf.minimum(row_count(vectors) - 1, 1) * tf.reduce_mean(vectors, -2, keepdims=True)
+
+
 @dataclasses.dataclass(frozen=True)
 class Whitening(Learner):
     """Adam on the factor, up the proposal's entropy and down the misfit |z - g̃|²."""
@@ -50,7 +58,7 @@ class Whitening(Learner):
         spread = spread_gradient(lesson.linear.position, lesson.linear.force, settings.max_influence)
         # Weighted by the chance of leaving it, each position counts once, however long its chain stays there.
         weight = column(column(tf.cast(lesson.clock.has_arrived, probe.dtype)) * lesson.accept_prob)
-        terms = entropy.join(spread._replace(left=weight * spread.left))
+        terms = entropy.join(spread._replace(left=weight * spread.left, right=_unshared(spread.right)))
         return ascend_factor(with_entropy(state, series, is_due), lesson, self.plan, terms)
 
 
