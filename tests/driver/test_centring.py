@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
+from driver.sited import assert_is_exact, random_sites
 
 from entropy_hmc._driver.models.build import build_model
 from entropy_hmc._driver.models.centring import Sites
@@ -74,11 +75,6 @@ FAMILIES = {
 }
 
 
-def random_sites(centring, rng):
-    size = len(centring.feeds_scale)
-    return Sites(tf.constant(rng.uniform(0.1, 3, size)), tf.constant(rng.normal(size=size)))
-
-
 @pytest.fixture
 def point_by_point(monkeypatch):
     """Runs the model eagerly, which spares each case the tracing of its gradients."""
@@ -91,23 +87,6 @@ def point_by_point(monkeypatch):
     monkeypatch.setattr(Vectorised, "has_loop", False, raising=False)
     monkeypatch.setattr(Vectorised, "__call__", each)
     monkeypatch.setattr(Vectorised, "log_prob", lambda self, *arguments: each(self, ["log_prob"], *arguments)[0])
-
-
-def assert_is_exact(model):
-    centring, data, rng = model.centring, model.observed, np.random.default_rng(0)
-    sites = random_sites(centring, rng)
-    u = tf.constant(rng.uniform(-1, 1, (1, len(sites.pull))))
-    with tf.GradientTape(persistent=True) as tape:
-        tape.watch(u)
-        x = centring.to_written(u, data, sites)
-        entries = tf.unstack(x[0])
-    log_det = np.linalg.slogdet([tape.gradient(entry, u)[0] for entry in entries])[1]
-    np.testing.assert_allclose(centring.log_prob(u, data, sites), model.log_prob(x, data) + log_det, rtol=1e-9)
-    np.testing.assert_allclose(centring.from_written(x, data, sites), u, atol=1e-9)
-    values, expected = centring.constrain(u, data, sites), model.constrain(x, data)
-    assert list(values) == list(expected)
-    for name in values:
-        np.testing.assert_allclose(values[name], expected[name], rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", FAMILIES)
@@ -152,7 +131,7 @@ def test_the_evidence_of_normal_data_gives_sites_that_whiten_the_part(name):
     model = build(FAMILIES[name], noise=0.5 * ONE)
     centring, data = model.centring, model.observed
     u = tf.constant(np.random.default_rng(0).normal(size=(8, len(centring.feeds_scale))) / 2)
-    sites = centring.fit_sites(*centring.evidence(u, data, centring.initial_sites()))
+    sites = centring.fit_sites(*centring.evidence(u, data, centring.initial_sites())[1:])
     np.testing.assert_allclose(sites, [np.r_[0, 0, 4 + 0 * np.ravel(data["y"])], np.r_[0, 0, 4 * np.ravel(data["y"])]])
     with tf.GradientTape() as tape:
         tape.watch(u := u[:1])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._driver.models.centring import Sites
+from entropy_hmc._driver.models.centring import Evidence, Sites
 from entropy_hmc._driver.models.model import Centring, Data
 from entropy_hmc._driver.program import Position
 from entropy_hmc._driver.tracing import fresh_function
@@ -56,11 +56,11 @@ class Recentring:
         recent = max(int(_RECENT_SHARE * step) * per_step, _LEAST_ROWS)
         evidence = [self._evidence(x.results.adaptation.workings.replay.position, old) for x in positions]
         rows = (np.concatenate([_flat(x[..., :recent, :]) for x in field]) for field in zip(*evidence, strict=True))
-        sites = Sites(*map(tf.constant, self._centring.fit_sites(*rows)))
+        sites = Sites(*map(tf.constant, self._centring.fit_sites(*Evidence(*rows)[1:])))
         moved = [self._moved(position, self.written(position.state, old), sites) for position in positions]
         if not _keeps_all_chains(positions, moved):
             return positions
-        stored = [np.nan_to_num(self._sited(written, sites)[::2], posinf=0, neginf=0) for written, _ in evidence]
+        stored = [np.nan_to_num(self._sited(written, sites)[::2], posinf=0, neginf=0) for written, *_ in evidence]
         replays = [Replay(tf.constant(u), tf.constant(-slope)) for u, slope in stored]
         return [self._carried_over(*each, sites, recent) for each in zip(positions, moved, replays, strict=True)]
 

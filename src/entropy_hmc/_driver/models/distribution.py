@@ -75,7 +75,7 @@ class DistributionModel:
     def centring(self) -> Centring | None:
         if len(self._layout.latents) == 1:
             return None
-        found = survey(self._layout, self.observed)
+        found = survey(self._layout, self.observed, reads_products=not self._vectorised.has_loop)
         return SitedModel(self._layout, found, self.observed, self._takes_batches) if found.names else None
 
     def propose_start(self, rng: np.random.Generator, attempt: int) -> tf.Tensor | None:

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._driver.models.centring import Sites
+from entropy_hmc._driver.models.centring import Evidence, Sites
 
 Data = Mapping[str, Any]
 
@@ -32,17 +32,14 @@ class Centring(Protocol):
     def from_written(self, x: tf.Tensor, observed: Data, sites: Sites) -> tf.Tensor:
         """Undoes `to_written`."""
 
-    def evidence(self, u: tf.Tensor, observed: Data, sites: Sites) -> tuple[tf.Tensor, tf.Tensor]:
-        """Returns the model's own state x, and for each sited element the gradient in x of all but its own prior.
-
-        The sited parts below it keep their u, so that their funnels add no noise. Other elements have zero.
-        """
+    def evidence(self, u: tf.Tensor, observed: Data, sites: Sites) -> Evidence:
+        """In an element's slope the sited parts below it keep their u, so that their funnels add no noise."""
 
     def initial_sites(self) -> Sites:
         """Returns the sites of the non-centred form, as arrays of the state's dtype."""
 
     def fit_sites(self, x: np.ndarray, gradient: np.ndarray) -> Sites:
-        """Returns the sites that rows [n, d] of evidence suggest."""
+        """Returns the sites that rows [n, d] of effects and slopes suggest."""
 
 
 class Model(Protocol):

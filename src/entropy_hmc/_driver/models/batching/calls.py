@@ -19,9 +19,14 @@ def is_plain(graph: tf.Graph) -> bool:
     kinds = {op.type for op in graph.get_operations()}
     if CALL in kinds:
         kinds = operation_kinds(graph) - {CALL}
-    definitions = [graph.op_def_for_type(kind) for kind in kinds if hasattr(tf.raw_ops, kind)]
-    has_body = any("func" in attribute.type for definition in definitions for attribute in definition.attr)
-    return len(definitions) == len(kinds) and not has_body and not any(x.is_stateful for x in definitions)
+    return all(is_plain_operation(kind, graph) for kind in kinds)
+
+
+def is_plain_operation(kind: str, graph: tf.Graph) -> bool:
+    if not hasattr(tf.raw_ops, kind):
+        return False
+    definition = graph.op_def_for_type(kind)
+    return not definition.is_stateful and not any("func" in attribute.type for attribute in definition.attr)
 
 
 def operation_kinds(graph: tf.Graph) -> set[str]:

@@ -9,7 +9,8 @@ import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._driver.models.centring.forms import Form, read_form
-from entropy_hmc._driver.models.centring.sites import Sites, regress
+from entropy_hmc._driver.models.centring.products import Effect
+from entropy_hmc._driver.models.centring.sites import Evidence, Sites, regress
 from entropy_hmc._driver.models.centring.survey import Survey
 from entropy_hmc._driver.models.layout import Layout, Run
 from entropy_hmc._driver.models.model import Data
@@ -23,7 +24,7 @@ class SitedModel:
         self.names = survey.names
         self.feeds_scale = survey.feeds_scale
         self._layout = layout
-        self._affine_chains = survey.affine_chains
+        self._survey = survey
         self._example = (tf.TensorSpec([layout.size], layout.dtype), (observed, self.initial_sites()))
         self._takes_batches = takes_batches
         self._is_sited = np.zeros(layout.size, bool)
@@ -45,16 +46,16 @@ class SitedModel:
     def from_written(self, x: tf.Tensor, observed: Data, sites: Sites) -> tf.Tensor:
         return self._backward(("u",), x, self._inputs(observed, sites))[0]
 
-    def evidence(self, u: tf.Tensor, observed: Data, sites: Sites) -> tuple[tf.Tensor, tf.Tensor]:
+    def evidence(self, u: tf.Tensor, observed: Data, sites: Sites) -> Evidence:
         if not self._runs_as_batch(u):
-            x, gradient = self._forward(("written", "evidence"), u, self._inputs(observed, sites), with_density=True)
-            return x, gradient
+            return Evidence(*self._forward(Evidence._fields, u, self._inputs(observed, sites), with_density=True))
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(u := tf.convert_to_tensor(u))
-            run, written = self._run(u, observed, sites)
+            run, written, _ = self._run(u, observed, sites)
             terms = run.stacked_terms()
         gradients = tape.gradient(terms, written, unconnected_gradients=tf.UnconnectedGradients.ZERO)
-        return self._overwrite(u, written), self._overwrite(tf.zeros_like(u), gradients)
+        x = self._overwrite(u, written)
+        return Evidence(x, x, self._overwrite(tf.zeros_like(u), gradients))
 
     def initial_sites(self) -> Sites:
         return Sites(*np.zeros((2, self._layout.size), self._layout.dtype.as_numpy_dtype))
@@ -77,11 +78,12 @@ class SitedModel:
         return observed, Sites(*(tf.convert_to_tensor(field, self._layout.dtype) for field in sites))
 
     def _outputs(self, u: tf.Tensor, inputs: tuple[Data, Sites], with_density: bool) -> Outputs:
-        run, written = self._run(u, *inputs, with_density)
+        run, written, effects = self._run(u, *inputs, with_density)
         gradients = functools.cache(lambda: gradient_of(run.log_prob, [u, *written.values()]))
 
-        def evidence() -> tf.Tensor:
+        def slopes() -> tf.Tensor:
             found = {name: gradients()[index] for index, name in enumerate(written, 1) if index in gradients()}
+            found |= {name: found[name] / effect.scale for name, effect in effects.items() if name in found}
             return self._overwrite(tf.zeros_like(u), found)
 
         return {
@@ -89,11 +91,16 @@ class SitedModel:
             "gradient": lambda: {0: gradients()[0]},
             "values": run.values,
             "written": lambda: self._overwrite(u, written),
-            "evidence": evidence,
+            "effects": lambda: self._overwrite(
+                u, written | {name: loc + scale * written[name] for name, (loc, scale) in effects.items()}
+            ),
+            "slopes": slopes,
         }
 
     def _inverse_outputs(self, x: tf.Tensor, inputs: tuple[Data, Sites], with_density: bool) -> Outputs:
         sites, sited = self._by_part(inputs[1]), {}
+        for name in self._survey.products:
+            sites[name] = self._effect(name, self._layout.split(x)).sites_on_part(sites[name])
 
         def place(name: str, part: tfd.Distribution, free: Any) -> tuple[Any, None]:
             if name in sites:
@@ -105,21 +112,31 @@ class SitedModel:
 
     def _run(
         self, u: tf.Tensor, observed: Data, sites: Sites, with_density: bool = True
-    ) -> tuple[Run, dict[str, tf.Tensor]]:
-        """Also returns the tensors by which the rest of the model knows the sited parts."""
-        by_part, written = self._by_part(self._inputs(observed, sites)[1]), {}
+    ) -> tuple[Run, dict[str, tf.Tensor], dict[str, Effect]]:
+        """Also returns the tensors by which the rest of the model knows the sited parts, and what it makes of some."""
+        by_part, effects = self._by_part(self._inputs(observed, sites)[1]), {}
+        written: dict[str, tf.Tensor] = {}
 
-        def place(name: str, part: tfd.Distribution, u: Any) -> tuple[Any, tf.Tensor | None]:
+        def place(name: str, part: tfd.Distribution, free: Any) -> tuple[Any, tf.Tensor | None]:
             if name not in by_part:
-                return u, None
-            x, log_prob = self._form(name, part, u).forward(u, by_part[name])
+                return free, None
+            if name in self._survey.products:
+                effects[name] = self._effect(name, self._layout.split(u) | written)
+                by_part[name] = effects[name].sites_on_part(by_part[name])
+            x, log_prob = self._form(name, part, free).forward(free, by_part[name])
             written[name] = tf.identity(x)
             return written[name], log_prob
 
-        return self._layout.run(u, observed, place, with_density), written
+        return self._layout.run(u, observed, place, with_density), written, effects
+
+    def _effect(self, name: str, parts: dict[str, Any]) -> Effect:
+        known = dict(self._survey.captures)
+        for part, names in self._survey.coordinates.items():
+            known.update(zip(names, tf.nest.flatten(parts[part]), strict=True))
+        return self._survey.products[name].effect(known, parts[name])
 
     def _form(self, name: str, part: tfd.Distribution, like: tf.Tensor) -> Form:
-        form = read_form(part, like, name in self._affine_chains)
+        form = read_form(part, like, name in self._survey.affine_chains)
         if form is None:
             raise ValueError(f"'{name}' changes its family from one run of the model to the next.")
         return form

@@ -22,6 +22,14 @@ class Sites(NamedTuple):
     pull: Any  # [d]
 
 
+class Evidence(NamedTuple):
+    """What some points say about the sites. Each field is [points, d]."""
+
+    written: Any  # The model's own state.
+    effects: Any  # The same, but for a non-centred part the effects that the model makes of it.
+    slopes: Any  # For each sited element, the gradient in its effect of all but its own prior. Others have zero.
+
+
 def regress(x: np.ndarray, gradient: np.ndarray) -> Sites:
     """Fits gradient ≈ pull − precision·x to each column of two arrays [n, k], without its wild or non-finite rows."""
     is_kept = _is_tame(x) & _is_tame(gradient)
