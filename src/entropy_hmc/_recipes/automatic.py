@@ -29,7 +29,8 @@ def automatic_recipe(plan: Plan, learning: Learning) -> Recipe:
     ]
     if learning.hierarchy:
         # A hierarchical map is fitted to the recent draws, and taken up if it fits new ones better than C does.
-        learners += [HierarchyFit(is_forced=isinstance(plan.preconditioner, Hierarchical))]
+        is_forced = isinstance(plan.preconditioner, Hierarchical)
+        learners += [HierarchyFit(is_forced, has_funnels=not learning.sites)]
 
     def motion(clock: Clock) -> JitteredTime:
         is_guided = plan.settings.guided_start and plan.may_adapt

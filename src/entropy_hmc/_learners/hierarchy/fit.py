@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import operator
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
@@ -51,6 +52,7 @@ class HierarchyFit(Learner):
     # Whether the map starts from its strongest driver alone. A fixed L crosses a funnel so slowly that the effects pass
     # for drivers too, and a driver is never modulated. Later surveys see the draws of a better map.
     starts_with_one: bool = False
+    has_funnels: bool = True  # or whether sites have removed them
 
     def begin(self, state: Adaptation, point: Point) -> Adaptation:
         hierarchy = state.learning.hierarchy
@@ -63,8 +65,8 @@ class HierarchyFit(Learner):
         pair = repeated(is_survey, lambda _, pair: self._surveyed(state, lesson, *pair), pair)
 
         is_training = clock.has_reached(SURVEYS[0]) & tf.reduce_any(pair[1].count >= 0)
-        pace = clock.decayed(1.0, _RATE_DECAY)
-        hierarchy, fitting = repeated(is_training, lambda _, pair: _trained(state, lesson, pace, pair), pair)
+        step = functools.partial(descend, pace=clock.decayed(1.0, _RATE_DECAY), has_funnels=self.has_funnels)
+        hierarchy, fitting = repeated(is_training, lambda _, pair: _trained(state, lesson, step, pair), pair)
 
         own, linear = tf.unstack(fitting.misfits, axis=-1)
         was_used = hierarchy.is_used > 0
@@ -102,7 +104,7 @@ class HierarchyFit(Learner):
         return with_drivers(hierarchy, drivers), fitting._replace(count=count)
 
 
-def _trained(state: Adaptation, lesson: Lesson, pace: tf.Tensor, pair: Pair) -> Pair:
+def _trained(state: Adaptation, lesson: Lesson, step: Callable[..., Any], pair: Pair) -> Pair:
     """After one step's rounds of Adam. The first batch begins with the rows that the map has not yet seen."""
     clock, replay, linear = lesson.clock, state.workings.replay, state.learning
     fresh = rows_per_step(lesson.point.position.shape[-2])
@@ -114,7 +116,7 @@ def _trained(state: Adaptation, lesson: Lesson, pace: tf.Tensor, pair: Pair) -> 
         batch = replay.take(tf.where((index == 0) & (places < fresh), places, picks))
         batch = Replay(*(tf.concat(rows, -2) for rows in zip(batch, scouts, strict=True)))
         count = tf.maximum(fitting.count, 0.0) + 1
-        trained, adam, misfit = descend(hierarchy, fitting.adam, batch, count, pace)
+        trained, adam, misfit = step(hierarchy, fitting.adam, batch, count)
         is_whole = (fitting.count >= 0) & all_finite((trained.factor, adam.mean_square), count.shape.rank)
         better = select(is_whole, (trained, fitting._replace(adam=adam, count=count)), (hierarchy, fitting))
         return better, tf.where(index == 0, misfit[..., :fresh], unseen)

@@ -12,8 +12,8 @@ from entropy_hmc._learners.hierarchy.replay import Replay, rows_of, rows_per_ste
 from entropy_hmc._maps.hierarchical.hierarchy import Hierarchy
 
 # A lone driver's whitened spread is wider by this much, and less for each of several, whose corners are emptier.
-_WIDENING, _SHARING = 1.4, 0.25
-# Before that it is cut off at this many standard deviations. A lone driver then reaches nearly five.
+_WIDENING, _SHARING = 1.2, 0.25
+# Before that it is cut off at this many standard deviations. A lone driver then reaches beyond four.
 _MAX_DEVIATIONS = 2.0
 
 

@@ -21,6 +21,9 @@ _MIN_FURTHER_STRENGTH = 0.45
 _MIN_LAG = 12
 # A coordinate that the drivers already explain but for this share of its variance has little to add.
 _MIN_NOVELTY = 0.1
+# One whose gradient's size they explain by more than this share is an effect. It must stay free to follow them,
+# though a chain that lingers where it is large can make it pass for a scale.
+_MAX_FOLLOWING = 0.2
 # No draw counts as further out than this many standard deviations, and no size as less than this share of the usual.
 _MAX_DEVIATIONS, _LEAST_SIZE = 3.0, 0.45
 MEAN_ABSOLUTE = 0.8  # of a standard normal
@@ -46,6 +49,11 @@ def find_drivers(replay: Replay, rows_per_step: int, drivers: tf.Tensor) -> tf.T
     sizes = _centred(tf.concat([of_gradient, of_gradient - of_position], -1))
     candidates = _centred(tf.clip_by_value(position, -_MAX_DEVIATIONS, _MAX_DEVIATIONS))
 
+    def variation(sizes: tf.Tensor) -> tf.Tensor:
+        return tf.reduce_sum(tf.square(sizes[..., :dim]), -2)
+
+    least_variation = (1 - _MAX_FOLLOWING) * variation(sizes)
+
     def choose(index: tf.Tensor, state: tuple[tf.Tensor, ...]) -> tuple[tf.Tensor, ...]:
         drivers, s, sizes = state
         kernel = is_pair * tf.matmul(sizes, sizes, transpose_b=True)
@@ -53,7 +61,8 @@ def find_drivers(replay: Replay, rows_per_step: int, drivers: tf.Tensor) -> tf.T
         error = tf.sqrt(2 * tf.reduce_sum(s * s * tf.matmul(kernel * kernel, s * s), -2))
         strength = total / rows**2 / tf.maximum(tf.reduce_mean(s * s, -2), _MIN_NOVELTY)
         bar = blend(_MIN_STRENGTH, _MIN_FURTHER_STRENGTH, tf.cast(index > 0, dtype))
-        stands_out = tf.cast((total > _MIN_SIGNIFICANCE * error) & (strength > bar), dtype)
+        is_free = variation(sizes) >= least_variation
+        stands_out = tf.cast((total > _MIN_SIGNIFICANCE * error) & (strength > bar) & is_free, dtype)
         stands_out *= 1 - tf.reduce_sum(drivers, -2)
         best = tf.one_hot(tf.argmax(stands_out * strength, -1), dim, dtype=dtype) * stands_out
         slot = column(tf.one_hot(index, drivers.shape[-2], dtype=dtype))

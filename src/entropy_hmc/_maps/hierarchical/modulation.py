@@ -1,9 +1,10 @@
 """x = mean + scale·(offset + v) for each coordinate, where all three follow a few other coordinates, the drivers.
 
-The log scale, the mean and the offset are each a sum of smooth splines in the drivers, linear in the tails. That is the
-shape of a Gaussian effect given its group's log scale: it follows the group while its own data are weak, and levels
-off once they are strong; or the other way round, if it is written non-centred. The drivers themselves have weights of
-zero and pass unchanged, so the inverse is as cheap as the map.
+They have the shapes that a Gaussian effect has, given its group's log scale. Its own log scale follows the group's
+while its data are weak, and levels off once they are strong, or the other way round if it is written non-centred: that
+is a sum of soft hinges. Its mean levels off at both ends, so the mean and the offset are sums of soft steps, whose
+errors do not grow beyond the draws. The drivers themselves have weights of zero and pass unchanged, so the inverse is
+as cheap as the map.
 """
 
 from typing import NamedTuple
@@ -11,11 +12,20 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-NUM_FEATURES = 3
-# Besides the driver itself, the splines have a soft hinge at each of these, which rises away from the middle.
-_KNOTS = (-2.5, -0.7, 0.7, 2.5)
-_SHARPNESS = 2.0
-NUM_SPLINES = 1 + len(_KNOTS)
+# Each hinge and step rises from one of these, away from the middle. The first hinge is the driver itself.
+_KNOTS = (0.0, -2.5, -0.7, 0.7, 2.5)
+_SHARPNESS, _STEP_HEIGHT = 2.0, 2.0
+
+
+class Splines(NamedTuple):
+    """Functions of the drivers."""
+
+    values: tf.Tensor  # [..., knots·drivers]
+    slopes: tf.Tensor  # [..., knots, drivers]
+
+    def pull_back(self, weights: tf.Tensor, gradient: tf.Tensor) -> tf.Tensor:
+        """For each knot and driver, its share of the gradient in `values @ weights`."""
+        return self.slopes * _reshaped(tf.matmul(gradient, weights, transpose_b=True), 1, self.slopes.shape[-2:])
 
 
 class Conditional(NamedTuple):
@@ -25,7 +35,8 @@ class Conditional(NamedTuple):
     offset: tf.Tensor
     scale: tf.Tensor
     log_scale: tf.Tensor
-    spline_slopes: tf.Tensor  # [..., splines, drivers]
+    hinges: Splines
+    steps: Splines
 
     def forward(self, v: tf.Tensor) -> tf.Tensor:
         return self.mean + self.scale * (self.offset + v)
@@ -34,15 +45,23 @@ class Conditional(NamedTuple):
         return (x - self.mean) / self.scale - self.offset
 
 
-def _splines(s: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """From `[..., drivers]`, the values `[..., splines·drivers]` and their slopes."""
-    knots = np.array([0, *_KNOTS], s.dtype.as_numpy_dtype)[:, None]
-    side, s = np.sign(knots), s[..., None, :]
+def _splines(s: tf.Tensor, is_driver: tf.Tensor) -> tuple[Splines, Splines]:
+    """The hinges and the steps at `[..., drivers]`. An empty place among the drivers has none."""
+    knots = np.array(_KNOTS, s.dtype.as_numpy_dtype)[:, None]
+    side, is_first, s = np.copysign(1, knots), knots == 0, s[..., None, :]
     beyond = _SHARPNESS * side * (s - knots)
-    hinges = tf.maximum(beyond, 0.0) + tf.math.log(1 + tf.exp(tf.minimum(beyond, -beyond)))
-    values = tf.where(knots == 0, s, hinges / _SHARPNESS)
-    slopes = tf.where(knots == 0, tf.ones((), s.dtype), side * tf.exp(beyond - hinges))
-    return _reshaped(values, 2, [NUM_SPLINES * s.shape[-1]]), slopes
+    bend = tf.maximum(beyond, 0.0) + tf.math.log(1 + tf.exp(tf.minimum(beyond, -beyond)))
+    rise = tf.exp(beyond - bend)
+    hinges = tf.where(is_first, s, bend / _SHARPNESS), tf.where(is_first, tf.ones((), s.dtype), side * rise)
+    steps = (
+        _STEP_HEIGHT * (rise - is_first.astype(knots.dtype) / 2),
+        _STEP_HEIGHT * _SHARPNESS * side * rise * (1 - rise),
+    )
+    hinges, steps = (
+        Splines(_reshaped(values * is_driver[..., None, None, :], 2, [len(_KNOTS) * s.shape[-1]]), slopes)
+        for values, slopes in (hinges, steps)
+    )
+    return hinges, steps
 
 
 def _reshaped(x: tf.Tensor, num_axes: int, sizes: list[int]) -> tf.Tensor:
@@ -51,26 +70,32 @@ def _reshaped(x: tf.Tensor, num_axes: int, sizes: list[int]) -> tf.Tensor:
 
 
 class Modulation(NamedTuple):
-    slopes: tf.Tensor  # [*groups, splines·drivers, 3·d]
-    offsets: tf.Tensor  # [*groups, 1, 3·d]
+    hinges: tf.Tensor  # [*groups, knots·drivers, d]: their weights in the log scale
+    log_scale: tf.Tensor  # [*groups, 1, d]
+    steps: tf.Tensor  # [*groups, knots·drivers, 2·d]: theirs in the mean, and in the offset
+    levels: tf.Tensor  # [*groups, 1, 2·d]
 
     def given(self, drivers: tf.Tensor, x: tf.Tensor) -> Conditional:
         """`drivers` has a row for each driver, which picks its coordinate of x."""
-        values, slopes = _splines(tf.matmul(x, drivers, transpose_b=True))
-        values *= tf.concat([tf.reduce_sum(drivers, -1)] * NUM_SPLINES, -1)[..., None, :]
-        log_scale, mean, offset = tf.split(tf.matmul(values, self.slopes) + self.offsets, NUM_FEATURES, -1)
-        return Conditional(mean, offset, tf.exp(log_scale), log_scale, slopes)
+        hinges, steps = _splines(tf.matmul(x, drivers, transpose_b=True), tf.reduce_sum(drivers, -1))
+        log_scale = tf.matmul(hinges.values, self.hinges) + self.log_scale
+        mean, offset = tf.split(tf.matmul(steps.values, self.steps) + self.levels, 2, -1)
+        return Conditional(mean, offset, tf.exp(log_scale), log_scale, hinges, steps)
 
     def pull_back(self, drivers: tf.Tensor, at: Conditional, v: tf.Tensor, gradient: tf.Tensor) -> tf.Tensor:
         """The gradient of U(x) - Σ log scale in v, from that of U in x."""
         direct = gradient * at.scale
-        of_features = tf.concat([direct * (at.offset + v) - 1, gradient, direct], -1)
-        of_splines = _reshaped(
-            tf.matmul(of_features, self.slopes, transpose_b=True), 1, [NUM_SPLINES, drivers.shape[-2]]
-        )
-        return direct + tf.matmul(tf.reduce_sum(of_splines * at.spline_slopes, -2), drivers)
+        shares = at.hinges.pull_back(self.hinges, direct * (at.offset + v) - 1)
+        shares += at.steps.pull_back(self.steps, tf.concat([gradient, direct], -1))
+        return direct + tf.matmul(tf.reduce_sum(shares, -2), drivers)
+
+    def only_for(self, follows: tf.Tensor) -> "Modulation":
+        """With the weights of each coordinate times `follows`, which is `[*groups, 1, d]`."""
+        twice = tf.concat([follows] * 2, -1)
+        return Modulation(self.hinges * follows, self.log_scale * follows, self.steps * twice, self.levels * twice)
 
 
 def no_modulation(like: tf.Tensor, num_drivers: int) -> Modulation:
-    groups, width = like.shape[:-1].as_list(), NUM_FEATURES * like.shape[-1]
-    return Modulation(*(tf.zeros([*groups, rows, width], like.dtype) for rows in (NUM_SPLINES * num_drivers, 1)))
+    *groups, dim = like.shape
+    sizes = [(rows, width) for width in (dim, 2 * dim) for rows in (len(_KNOTS) * num_drivers, 1)]
+    return Modulation(*(tf.zeros([*groups, *size], like.dtype) for size in sizes))
