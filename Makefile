@@ -14,8 +14,10 @@ PYTEST := TF_NUM_INTRAOP_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 
 test: $(VENV)/installed-dev
 	$(PYTEST) --dist loadfile -m "not slow"
 
+# In two runs, since XLA never unmaps a program, and Linux's limit on mappings ends a process after some dozens.
 test-slow: $(VENV)/installed-dev
-	$(PYTEST) --dist loadfile -m slow
+	$(PYTEST) --dist loadfile -m slow tests/core
+	$(PYTEST) --dist loadfile -m slow --ignore tests/core
 
 # On a GPU the maximum of a number and NaN is NaN, and on a CPU it is the number. This gives the CPU the GPU's rule.
 test-gpu-rules: $(VENV)/installed-dev
