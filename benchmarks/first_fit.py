@@ -4,7 +4,7 @@
     python -m benchmarks.first_fit --data DATA --pymc-python .venv-pymc/bin/python [--baseline OTHER_CHECKOUT]
 
 Non-centred hierarchies run side by side with PyMC and nutpie. A small, nearly Gaussian model (pima) also runs
-without XLA, and with XLA's disk cache, which an earlier process with the same seed has filled. All run 10 chains of
+with XLA forced, and with XLA's disk cache, which an earlier process with the same seed has filled. All run 10 chains of
 1000 draws, and the clock starts after the imports. Figures are medians over seeds. Use an idle machine.
 """
 
@@ -27,7 +27,7 @@ from benchmarks.records import Record, append_record, group
 
 HIERARCHIES, SMALL = ("schools", "radon", "election"), "pima"
 OURS, CACHED, BASELINE, PEER = "sample()", "sample(), disk cache", "baseline", "PyMC with nutpie"
-PLAIN = "sample(), no XLA"
+COMPILED = "sample(), always XLA"
 HEADER = ("Model", "Sampler", "Seeds", "Seconds", "CPU seconds", "ESS", "ESS per second")
 
 
@@ -60,7 +60,7 @@ def run_once(args: argparse.Namespace, sampler: str, name: str, seed: int, xla_c
         with tempfile.TemporaryDirectory() as empty:
             env = {"PYTENSOR_FLAGS": f"base_compiledir={empty}", "NUMBA_CACHE_DIR": empty}
             return measure_in_process("benchmarks.hierarchies.pymc_nutpie", job, args.timeout, args.pymc_python, env)
-    job["options"] = {"jit_compile": sampler != PLAIN}
+    job["options"] = {"jit_compile": True} if sampler == COMPILED else {}
     flags = [flag for flag in os.environ.get("TF_XLA_FLAGS", "").split() if "persistent_cache" not in flag]
     flags += [f"--tf_xla_persistent_cache_directory={xla_cache}"] * (sampler == CACHED)
     env = {"PYTHONPATH": source_of(args.baseline if sampler == BASELINE else args.source)}
@@ -80,7 +80,7 @@ def report(runs: Sequence[Record]) -> str:
     lines = [markdown.table(HEADER, rows), ""]
     for key, measure, pairs in (
         ("rate", "ESS per second", [(OURS, PEER), (OURS, BASELINE)]),
-        ("seconds", "Seconds", [(OURS, BASELINE), (CACHED, BASELINE), (CACHED, OURS), (PLAIN, OURS)]),
+        ("seconds", "Seconds", [(OURS, BASELINE), (CACHED, BASELINE), (CACHED, OURS), (COMPILED, OURS)]),
     ):
         for top, bottom in pairs:
             names = [name for name, sampler in figures if sampler == top and (name, bottom) in figures]
@@ -107,7 +107,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     runs = []
     for name in args.models:
         is_wanted = {OURS: True, CACHED: name == SMALL or args.cache_all, BASELINE: args.baseline}
-        is_wanted[PLAIN] = name == SMALL
+        is_wanted[COMPILED] = name == SMALL
         is_wanted[PEER] = args.pymc_python and name in HIERARCHIES
         with tempfile.TemporaryDirectory() as xla_cache:
             # Samplers take turns, so that a machine whose speed drifts treats them alike.

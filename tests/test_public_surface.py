@@ -16,7 +16,7 @@ SIGNATURES = {
     "max_leapfrog_steps=1024 initial_factor=None warm_start=None separate_chain_axes=() changing_target=False "
     "rescue_chains=True hessian_vector_product='finite_difference' exact_gradients=False settings=None name=None",
     "sample": "model observed=None * num_draws=1000 num_chains=None seed=None initial_state=None progress=True "
-    "checkpoint_dir=None strategy=None jit_compile=True coords=None dims=None var_names=None thin=1 missing='refuse' "
+    "checkpoint_dir=None strategy=None jit_compile=None coords=None dims=None var_names=None thin=1 missing='refuse' "
     "reparameterize=True",
     "Diagonal": "",
     "Cholesky": "",

@@ -8,7 +8,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import tensorflow as tf
 
+from entropy_hmc._driver.compiling import Compiling
 from entropy_hmc._driver.course import Course
 from entropy_hmc._driver.kept import KeptDraws
 from entropy_hmc._driver.models.model import Data
@@ -56,6 +58,7 @@ class Run:
     snapshot: Snapshot
     kept: KeptDraws
     course: Course
+    compiling: Compiling
 
     def __post_init__(self) -> None:
         """Moves a checkpoint's draws to where new ones go."""
@@ -64,25 +67,34 @@ class Run:
             block.draws.update(self.kept.add_draws(block.draws, step))
             step += len(block.stats["has_divergence"])
 
-    def finish(self, program: Program, program_for: Callable[[Any], Program], bar: ProgressBar) -> None:
-        """Runs to the end, or until Ctrl-C. `program_for` is called with the positions whenever their type changes."""
+    def uses_xla(self) -> bool:
+        step, placed, blocks = self.snapshot
+        return self.compiling.uses_xla(step, self.replicas.local(placed), blocks)
+
+    def finish(self, program: Program, next_program: Callable[[], Program], bar: ProgressBar) -> None:
+        """Runs to the end, or until Ctrl-C. `next_program` is called whenever the run needs another."""
         sampled = [block for block in self.snapshot.blocks if block.draws]
         bar.start(self.snapshot.step, sum(int(b.stats["has_divergence"].sum()) for b in sampled))
         self._save()
         with contextlib.suppress(KeyboardInterrupt):
-            self._loop(program, program_for, bar)
+            self._loop(program, next_program, bar)
         with contextlib.suppress(KeyboardInterrupt):
             self._save()
 
-    def _loop(self, program: Program, program_for: Callable[[Any], Program], bar: ProgressBar) -> None:
+    def _loop(self, program: Program, next_program: Callable[[], Program], bar: ProgressBar) -> None:
         wanted, layout = 1, self._layout()
         next_save = time.monotonic() + CHECKPOINT_SECONDS
         while self.snapshot.step < self.num_steps:
             if layout != self._layout():
-                program, layout = program_for(self.snapshot.placed), self._layout()
+                program, layout = next_program(), self._layout()
             began = time.monotonic()
             count = min(wanted, program.capacity, self._steps_to_boundary())
-            self._advance(program, count)
+            try:
+                self._advance(program, count)
+            except tf.errors.InvalidArgumentError:
+                if self.compiling.gives_up_plain_graph():
+                    continue
+                raise
             bar.update(self.snapshot.step, self.snapshot.blocks[-1])
             now = time.monotonic()
             # Workers must cut the same chunks and save at the same steps, so all follow the first one's clock.
@@ -93,12 +105,12 @@ class Run:
                 next_save = now + max(CHECKPOINT_SECONDS, (time.monotonic() - now) / CHECKPOINT_SHARE)
 
     def _layout(self) -> Any:
-        return layout_of(self.replicas.local(self.snapshot.placed).results.adaptation.learning)
+        return layout_of(self.replicas.local(self.snapshot.placed).results.adaptation.learning), self.uses_xla()
 
     def _steps_to_boundary(self) -> int:
         step = self.snapshot.step
         turn = self.course.next_turn(step, self.replicas.local(self.snapshot.placed))
-        limits = [min(turn or self.num_steps, self.num_steps) - step]
+        limits = [end - step for end in (turn, self.compiling.next_review(step), self.num_steps) if end]
         if step < self.num_warmup_steps:
             limits.append(self.num_warmup_steps - step)
             if self.pools_learning:

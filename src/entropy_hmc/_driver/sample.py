@@ -13,6 +13,7 @@ import tensorflow as tf
 
 from entropy_hmc._checks import check_count, did_you_mean
 from entropy_hmc._driver import seeds
+from entropy_hmc._driver.compiling import Compiling
 from entropy_hmc._driver.course import Course
 from entropy_hmc._driver.kept import KeptDraws
 from entropy_hmc._driver.memory import check_run_size
@@ -48,7 +49,7 @@ def sample(
     progress: bool = True,
     checkpoint_dir: str | os.PathLike[str] | None = None,
     strategy: tf.distribute.Strategy | None = None,
-    jit_compile: bool = True,
+    jit_compile: bool | None = None,
     coords: Mapping[str, Any] | None = None,
     dims: Mapping[str, Any] | None = None,
     var_names: Sequence[str] | None = None,
@@ -74,7 +75,8 @@ def sample(
       progress: Whether to show a progress bar.
       checkpoint_dir: A folder that keeps the run. The same call resumes it, and a larger `num_draws` extends it.
       strategy: Spreads the chains over its replicas, which pool what they learn.
-      jit_compile: Whether to compile with XLA. A model that XLA cannot compile runs as a plain graph, with a warning.
+      jit_compile: Whether to compile with XLA. By default a small model is compiled only once its run proves long, so
+        pass True to fit one many times. A model that XLA cannot compile runs as a plain graph, with a warning.
       coords: Labels along each named axis, as in {"county": names}, for the summary, the warnings and ArviZ.
       dims: The names of each variable's axes, as in {"intercept": ["county"]}.
       var_names: The variables to keep, by default all. The others never leave the compiled program.
@@ -139,20 +141,22 @@ def sample(
         first = functools.partial(course.first, has_neck=lambda: has_neck(traced, state, model.spans))
         snapshot = _first_snapshot(positions, options, first, checkpoint, replicas, pools_learning)
         spans = num_warmup_steps, num_steps
-        run = Run(replicas, model.observed, seed, *spans, pools_learning, checkpoint, snapshot, kept, course)
+        compiling = Compiling(jit_compile, traced.function.graph, state, is_alone=strategy is None)
+        run = Run(replicas, model.observed, seed, *spans, pools_learning, checkpoint, snapshot, kept, course, compiling)
 
-        def program_for(placed: Any) -> Program:
+        def next_program() -> Program:
+            placed = run.snapshot.placed
             dry_run = functools.partial(replicas.dry_run, placed=placed, observed=model.observed)
-            return get_program(model, traced, replicas.local(placed), options, jit_compile, dry_run, kept.shapes)
+            return get_program(model, traced, replicas.local(placed), options, run.uses_xla(), dry_run, kept.shapes)
 
         if snapshot.step < num_steps:
             if not replicas.agree([is_folder_free]).all():  # Reading a finished run back needs no lock.
                 raise refusal(folder, "is in use by another run", "Wait for it to end, or use another checkpoint_dir")
             with contextlib.closing(ProgressBar(num_warmup_steps, num_steps, progress and replicas.is_chief)) as bar:
-                program = program_for(snapshot.placed)
+                program = next_program()
                 if checkpoint is not None and stored_seed is None and replicas.is_chief:
                     checkpoint.begin(state, seed)
-                run.finish(program, program_for, bar)
+                run.finish(program, next_program, bar)
         fit = assemble_fit(run, written_model, model, traced, options, labels, reparameterize)
     return issue_warnings(fit)
 
