@@ -96,4 +96,5 @@ def test_a_scale_may_itself_be_sited():
 
     model = build_model(tfd.JointDistributionCoroutine(parts), {"y": np.ones(3)}, None, 1)
     assert model.centring.names == ("own", "raw")
+    assert model.centring.centred_names == ("own",), "a warning may advise non-centring only these"
     assert_is_exact(model)

@@ -18,6 +18,7 @@ class Centring(Protocol):
     """
 
     names: tuple[str, ...]  # The sited parts.
+    centred_names: tuple[str, ...]  # Those of them that are written centred.
     feeds_scale: np.ndarray  # [d], whether some part's scale moves with the coordinate.
 
     def log_prob(self, u: tf.Tensor, observed: Data, sites: Sites) -> tf.Tensor:

@@ -79,7 +79,7 @@ def assemble_fit(
     def centred() -> Collection[str] | None:
         if callable(written_model):  # A log density function, whose parts cannot be seen.
             return None
-        return () if model.centring is None else model.centring.names
+        return () if model.centring is None else model.centring.centred_names
 
     def rounding_noise() -> float:
         state = tf.nest.map_structure(lambda *shards: tf.concat(shards, 0), *(x.state for x in positions))

@@ -22,6 +22,7 @@ class SitedModel:
 
     def __init__(self, layout: Layout, survey: Survey, observed: Data, takes_batches: Callable[[int], bool]) -> None:
         self.names = survey.names
+        self.centred_names = tuple(name for name in survey.names if name not in survey.products)
         self.feeds_scale = survey.feeds_scale
         self._layout = layout
         self._survey = survey
