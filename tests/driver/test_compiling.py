@@ -5,7 +5,7 @@ import pytest
 import tensorflow as tf
 from driver.problems import assert_same_run, fit_line, fit_schools, line, quiet_sample, stopping_at
 
-from entropy_hmc._driver import compiling, program
+from entropy_hmc._driver import compiling, program, run
 
 
 @pytest.fixture
@@ -59,7 +59,7 @@ def test_a_long_run_is_compiled_at_the_same_step_however_it_is_cut(built, monkey
     assert_same_run(fit_line(num_draws=400, checkpoint_dir=tmp_path), whole)
 
 
-def test_an_error_that_only_a_plain_graph_raises_loses_no_run(built):
+def test_an_error_that_only_a_plain_graph_raises_loses_no_run(built, monkeypatch):
     def table(x):
         """XLA clamps an index that is out of range."""
         return tf.gather(np.zeros(1), tf.cast(x[..., 0] > 2, tf.int32))
@@ -67,3 +67,5 @@ def test_an_error_that_only_a_plain_graph_raises_loses_no_run(built):
     fit = sample_normal(table)
     assert built == [False, True] and not fit.warnings
     assert np.mean(fit.draws["x"][..., 0] > 2) > 0.01
+    monkeypatch.setattr(run, "CHUNK_SECONDS", 0.0)
+    assert_same_run(sample_normal(table), fit)

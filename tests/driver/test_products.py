@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
-from driver.sited import assert_is_exact
+from driver.sited import assert_is_exact, random_sites
 
 from entropy_hmc._driver.models.build import build_model
 
@@ -72,8 +72,9 @@ def test_the_raw_part_need_not_be_standard(raw):
         lambda z, m, s: s * z + tf.sin(z),
         lambda z, m, s: z * (s * tf.reduce_sum(z)),
         lambda z, m, s: tf.gather(z, GROUP) * (s * np.arange(6)),
+        lambda z, m, s: z * tf.custom_gradient(lambda x: (x * x, lambda g: 2 * g * x))(s),
     ],
-    ids=["a constant scale", "read twice", "a scale that reads the part", "a scale for each row"],
+    ids=["a constant scale", "read twice", "a scale that reads the part", "a scale for each row", "a custom gradient"],
 )
 def test_other_arithmetic_is_sampled_as_written(effect):
     assert build(effect).centring is None
@@ -98,3 +99,20 @@ def test_a_scale_may_itself_be_sited():
     assert model.centring.names == ("own", "raw")
     assert model.centring.centred_names == ("own",), "a warning may advise non-centring only these"
     assert_is_exact(model)
+
+
+@pytest.mark.slow
+def test_beside_a_chain_whose_sites_need_a_loop():
+    def parts():
+        step = yield tfd.HalfNormal(ONE, name="step")
+        yield tfd.MarkovChain(tfd.Normal(0 * step, 1), lambda _, x: tfd.Normal(tf.tanh(x), step), 3, name="x")
+        own = yield tfd.Sample(tfd.HalfNormal(ONE), 3, name="own")
+        raw = yield tfd.Normal(np.zeros(3), 1, name="raw")
+        yield tfd.Normal(own * raw, 1, name="y")
+
+    model = build_model(tfd.JointDistributionCoroutine(parts), {"y": np.ones(3)}, None, 2)
+    centring, data, rng = model.centring, model.observed, np.random.default_rng(0)
+    assert centring.names == ("x", "raw")
+    u, sites = tf.constant(rng.normal(size=(2, 10))), random_sites(centring, rng)
+    expected = [centring._run(point, data, sites)[0].log_prob for point in u]
+    np.testing.assert_allclose(centring.log_prob(u, data, sites), expected)

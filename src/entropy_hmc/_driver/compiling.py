@@ -29,39 +29,34 @@ _FRAIL = ("Cholesky", "Matrix", "Eig", "Svd", "Lu", "Tridiagonal", "CheckNumeric
 class Compiling:
     def __init__(self, jit_compile: bool | None, model_graph: tf.Graph, state: tf.Tensor, is_alone: bool) -> None:
         """`is_alone` says that no strategy spreads the chains."""
-        self._choice = jit_compile
+        self.choice = jit_compile  # None for as long as it is open
         if jit_compile is not None:
             return
         on_cpu = all("CPU" in part.device for part in tf.nest.flatten(state))
         has_cache = "tf_xla_persistent_cache_directory" in os.environ.get("TF_XLA_FLAGS", "")
         is_frail = any(word in kind for kind in operation_kinds(model_graph) for word in _FRAIL)
         if has_cache or is_frail or not (is_alone and on_cpu and is_plain(model_graph)):
-            self._choice = True
+            self.choice = True
             return
         size = sum(part.shape.num_elements() for part in tf.nest.flatten(state))
         self._per_step = _KERNEL_OPERATIONS * _PER_OPERATION + _KERNEL_COPIES * size * _PER_NUMBER
         self._per_gradient = _overhead(model_graph)
         if _USUAL_STEPS * (self._per_step + _USUAL_GRADIENTS * self._per_gradient) > _COMPILE_SECONDS:
-            self._choice = True
+            self.choice = True
 
     def uses_xla(self, step: int, position: Position, blocks: Sequence[Records]) -> bool:
         """For the steps from `step` on. `blocks` holds the statistics of the earlier ones."""
-        if self._choice is not None:
-            return self._choice
+        if self.choice is not None:
+            return self.choice
         learning, reviewed = position.results.adaptation.learning, step - step % _REVIEW_STEPS
         gradients = np.concatenate([[], *(block.stats["leapfrogs_taken"][:, 0] for block in blocks)])[:reviewed].sum()
         has_paid = reviewed * self._per_step + gradients * self._per_gradient > _COMPILE_SECONDS
         if has_paid or learning.hierarchy or learning.flow:
-            self._choice = True
-        return bool(self._choice)
+            self.choice = True
+        return bool(self.choice)
 
     def next_review(self, step: int) -> int | None:
-        return step - step % _REVIEW_STEPS + _REVIEW_STEPS if self._choice is None else None
-
-    def gives_up_plain_graph(self) -> bool:
-        """After an error, such as an index made of NaN, which XLA would have let pass. False if it was no choice."""
-        was_open, self._choice = self._choice is None, self._choice is not False
-        return was_open
+        return step - step % _REVIEW_STEPS + _REVIEW_STEPS if self.choice is None else None
 
 
 def _overhead(graph: tf.Graph) -> float:

@@ -92,9 +92,11 @@ class Run:
             try:
                 self._advance(program, count)
             except tf.errors.InvalidArgumentError:
-                if self.compiling.gives_up_plain_graph():
-                    continue
-                raise
+                # Such as an index made of NaN, which XLA lets pass. It takes over at that very step.
+                if self.compiling.choice is not None:
+                    raise
+                wanted, self.compiling.choice = 1, True if count == 1 else None
+                continue
             bar.update(self.snapshot.step, self.snapshot.blocks[-1])
             now = time.monotonic()
             # Workers must cut the same chunks and save at the same steps, so all follow the first one's clock.

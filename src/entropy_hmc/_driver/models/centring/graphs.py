@@ -61,8 +61,11 @@ def _operations_between(sources: Container[str], tensors: list[tf.Tensor]) -> li
 
 
 def can_repeat(tensor: tf.Tensor, sources: Container[str]) -> bool:
+    """An `IdentityN` carries a `tf.custom_gradient`, which a repeat would lose."""
     return all(
-        is_plain_operation(op.type, op.graph) and all(x.shape.is_fully_defined() for x in op.inputs)
+        is_plain_operation(op.type, op.graph)
+        and op.type != "IdentityN"
+        and all(x.shape.is_fully_defined() for x in op.inputs)
         for op in _operations_between(sources, [tensor])
     )
 

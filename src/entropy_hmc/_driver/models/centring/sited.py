@@ -150,4 +150,5 @@ class SitedModel:
         return self._layout.join(self._layout.split(point) | parts, tuple(point.shape[:-1]))
 
     def _runs_as_batch(self, points: tf.Tensor) -> bool:
-        return self._forward.has_loop and self._takes_batches(points.shape[0])
+        """Products were traced for one point."""
+        return self._forward.has_loop and not self._survey.products and self._takes_batches(points.shape[0])
