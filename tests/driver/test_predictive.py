@@ -262,3 +262,15 @@ def test_a_prior_that_cannot_be_sampled_is_named_and_does_not_hinder_predictions
     with pytest.raises(ValueError, match=r"'mu' \(Flat\) cannot be sampled"):
         eh.sample_prior(model)
     assert_white(made_up_fit({"mu": DRAWS["mu"]}, model, {"y": 0.0}).predict(seed=0)["y"] - DRAWS["mu"])
+
+
+def test_a_term_with_no_data_is_scored_and_does_not_stop_predictions():
+    @tfd.JointDistributionCoroutine
+    def model():
+        mu = yield tfd.Normal(ZERO, 2, name="mu")
+        yield tfp.experimental.distributions.IncrementLogProb(-mu * Y, name="term")
+        yield tfd.Normal(mu * np.ones(4), 1, name="y")
+
+    fit = made_up_fit({"mu": DRAWS["mu"]}, model, {"term": np.zeros((4, 0)), "y": Y})
+    assert_white(fit.predict(seed=0)["y"] - DRAWS["mu"][..., None])
+    np.testing.assert_allclose(fit.log_likelihood()["term"], -DRAWS["mu"][..., None] * Y)

@@ -42,7 +42,8 @@ class Replay:
                 return value
             # Data that no parameter explains, such as a pinned scale, are a constant to the parts that follow.
             given = flatten_named(parts.pack(name, part, step.example), name)
-            return parts.pack(name, part, {k: tf.where(gaps_of(x), leaves[k], given[k]) for k, x in step.data.items()})
+            filled = {k: tf.where(gaps_of(x), leaves[k], given[k]) for k, x in step.data.items() if gaps_of(x).any()}
+            return parts.pack(name, part, given | filled)
 
         walk(self._plan.distribution, visit)
         return self._checked({name: values[name] for name in names}, Role.OMITTED)
