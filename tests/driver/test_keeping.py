@@ -217,6 +217,6 @@ def test_a_device_without_xla_gets_a_plain_graph(monkeypatch):
     monkeypatch.setattr(SingleReplica, "dry_run", refuse_the_first)
     with warnings.catch_warnings(record=True) as issued:
         warnings.simplefilter("always")
-        fit = fit_line(num_draws=10)
+        fit = fit_line(num_draws=10, jit_compile=True)
     assert len(attempts) == 2 and fit.draws["noise"].shape == (10, 4)
     assert sum("registered platform" in str(warning.message) for warning in issued) == 1
