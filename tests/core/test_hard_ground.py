@@ -234,8 +234,9 @@ def test_an_improper_target_gives_finite_draws_and_spoils_neither_two_modes_nor_
         funnel = -(x[2, :, 0] ** 2) / 18 - (x[2, :, 1] ** 2 * tf.exp(-x[2, :, 0]) + x[2, :, 0]) / 2
         return tf.stack([flat, modes, funnel])
 
-    kernel = eh.EntropyAdaptiveHMC(log_prob, separate_chain_axes=0)
-    draws, _, results = run(kernel, starts(3, 8, 2, dtype=np.float32), draws=400)
+    # The improper group takes all groups to the cap in every step.
+    kernel = eh.EntropyAdaptiveHMC(log_prob, separate_chain_axes=0, max_leapfrog_steps=32)
+    draws, _, results = run(kernel, starts(3, 8, 2, dtype=np.float32), draws=6000)
     assert_finite((draws, results.adaptation.learning))
     assert not results.adaptation.is_settled
     _, modes, funnel = np.moveaxis(draws, 1, 0)
