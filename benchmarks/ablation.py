@@ -29,8 +29,8 @@ from benchmarks.records import Record, append_record, group
 from benchmarks.samplers import PRODUCT
 from benchmarks.samplers.entropy import compiled
 from benchmarks.score import initial_points, score
-from entropy_hmc._learners import whitening
-from entropy_hmc._learners.hierarchy import fit
+from entropy_hmc._core.learners import whitening
+from entropy_hmc._core.learners.hierarchy import fit
 
 VARIANTS = ("nothing", "entropy", "misfit")
 MEASURES = ("sampling", "whole run")

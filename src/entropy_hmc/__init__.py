@@ -1,14 +1,14 @@
 """Entropy-adaptive Hamiltonian Monte Carlo for TensorFlow Probability."""
 
-from entropy_hmc._driver.predictive.simulate import sample_prior
-from entropy_hmc._driver.report.fit import Fit, load_fit
-from entropy_hmc._driver.sample import sample
-from entropy_hmc._driver.storage.learning import load_learning, save_learning
+from entropy_hmc._core.learning import Learning
+from entropy_hmc._core.maps import Banded, Cholesky, Diagonal, Flow, Hierarchical, LowRank
+from entropy_hmc._core.settings import AdaptationSettings
 from entropy_hmc._kernel.kernel import EntropyAdaptiveHMC
 from entropy_hmc._kernel.results import EntropyAdaptiveHMCResults, learnt_factor, preconditioner_name, trace_stats
-from entropy_hmc._learning import Learning
-from entropy_hmc._maps import Banded, Cholesky, Diagonal, Flow, Hierarchical, LowRank
-from entropy_hmc._settings import AdaptationSettings
+from entropy_hmc._results.fit import Fit, load_fit
+from entropy_hmc._results.predictive.simulate import sample_prior
+from entropy_hmc._run.sample import sample
+from entropy_hmc._storage.learning import load_learning, save_learning
 
 __all__ = [
     "AdaptationSettings",

@@ -5,11 +5,11 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 import entropy_hmc as eh
-from entropy_hmc._layout import Layout
-from entropy_hmc._learners.hierarchy.descent import with_drivers
-from entropy_hmc._maps.base import outer
-from entropy_hmc._maps.hierarchical.square import SquareFactor
-from entropy_hmc._target import Target
+from entropy_hmc._core.layout import StateLayout
+from entropy_hmc._core.learners.hierarchy.descent import with_drivers
+from entropy_hmc._core.maps.base import outer
+from entropy_hmc._core.maps.hierarchical.square import SquareFactor
+from entropy_hmc._core.target import Target
 
 tfd, tfb = tfp.distributions, tfp.bijectors
 
@@ -59,7 +59,7 @@ def bent(x):
 
 
 def flat_target(log_prob_fn, position, products="autodiff"):
-    return Target(log_prob_fn, Layout(position, position.shape[:-1], ()), products)
+    return Target(log_prob_fn, StateLayout(position, position.shape[:-1], ()), products)
 
 
 def random_factor(structure, dim, seed=0, groups=()):

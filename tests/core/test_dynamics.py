@@ -6,11 +6,11 @@ import tensorflow as tf
 from core.support import STRUCTURES, bent, dense, flat_target, random_factor, random_flow, starts
 
 import entropy_hmc as eh
-from entropy_hmc._maps.base import LinearChart
-from entropy_hmc._maps.flow import FlowChart
-from entropy_hmc._transitions.dynamics import integrate, phase_at
-from entropy_hmc._transitions.noise import draw_noise, rademacher
-from entropy_hmc._transitions.retry import RETRY_ERROR, with_retry
+from entropy_hmc._core.maps.base import LinearChart
+from entropy_hmc._core.maps.flow import FlowChart
+from entropy_hmc._core.transitions.dynamics import integrate, phase_at
+from entropy_hmc._core.transitions.noise import draw_noise, rademacher
+from entropy_hmc._core.transitions.retry import RETRY_ERROR, with_retry
 
 DIM, STEP, STEPS = 4, 0.2, 4
 CENTRE = tf.constant([0.3, -0.2, 0.1, 0.0], tf.float64)

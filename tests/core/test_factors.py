@@ -7,10 +7,10 @@ from core.support import STRUCTURES, as_matrix, dense, random_factor
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from entropy_hmc._maps import band_algebra
-from entropy_hmc._maps.banded import BandedFactor
-from entropy_hmc._maps.base import OuterProducts, outer
-from entropy_hmc._maps.serial import SerialFactor
+from entropy_hmc._core.maps import band_algebra
+from entropy_hmc._core.maps.banded import BandedFactor
+from entropy_hmc._core.maps.base import OuterProducts, outer
+from entropy_hmc._core.maps.serial import SerialFactor
 
 DIM = 7
 each_structure = pytest.mark.parametrize("structure", STRUCTURES.values(), ids=STRUCTURES)

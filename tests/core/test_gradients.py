@@ -18,14 +18,19 @@ from core.support import (
 )
 
 import entropy_hmc as eh
-from entropy_hmc._learners import entropy, flow_gradient
-from entropy_hmc._learners.objectives import OBJECTIVES, Multipliers
-from entropy_hmc._learners.path_gradient import LinearSensitivity, adjoint_sweep, bound_influence, fast_path_gradient
-from entropy_hmc._learners.roulette import CURVATURE_WEIGHT, draw_num_products, roulette
-from entropy_hmc._maps.base import LinearChart, outer
-from entropy_hmc._maps.cholesky import CholeskyFactor
-from entropy_hmc._maps.flow import FlowChart
-from entropy_hmc._transitions.dynamics import Waypoint, integrate
+from entropy_hmc._core.learners import entropy, flow_gradient
+from entropy_hmc._core.learners.objectives import OBJECTIVES, Multipliers
+from entropy_hmc._core.learners.path_gradient import (
+    LinearSensitivity,
+    adjoint_sweep,
+    bound_influence,
+    fast_path_gradient,
+)
+from entropy_hmc._core.learners.roulette import CURVATURE_WEIGHT, draw_num_products, roulette
+from entropy_hmc._core.maps.base import LinearChart, outer
+from entropy_hmc._core.maps.cholesky import CholeskyFactor
+from entropy_hmc._core.maps.flow import FlowChart
+from entropy_hmc._core.transitions.dynamics import Waypoint, integrate
 
 DIM, STEP, STEPS, MEAN_JUMP = 4, 0.3, 3, 2.0
 SETTINGS = eh.AdaptationSettings(max_influence=np.inf, spectral_bound=0.99)

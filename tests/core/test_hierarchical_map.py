@@ -6,12 +6,12 @@ import tensorflow as tf
 from core.support import STRUCTURES, as_matrix, bent, dense, flat_target, random_factor, random_hierarchy, starts
 
 import entropy_hmc as eh
-from entropy_hmc._learners.hierarchy import descent
-from entropy_hmc._learners.hierarchy.replay import Replay
-from entropy_hmc._maps.base import LinearChart
-from entropy_hmc._maps.hierarchical.charts import HierarchicalChart, SwitchedChart
-from entropy_hmc._maps.hierarchical.square import SquareFactor
-from entropy_hmc._transitions.dynamics import integrate
+from entropy_hmc._core.learners.hierarchy import descent
+from entropy_hmc._core.learners.history import History
+from entropy_hmc._core.maps.base import LinearChart
+from entropy_hmc._core.maps.hierarchical.charts import HierarchicalChart, SwitchedChart
+from entropy_hmc._core.maps.hierarchical.square import SquareFactor
+from entropy_hmc._core.transitions.dynamics import integrate
 
 DIM = 5
 Z = 1.5 * starts(6, DIM)  # on both sides of every knot
@@ -64,7 +64,7 @@ def loss(hierarchy, rows):
 
 
 def test_the_slope_in_every_weight_and_in_the_factor_is_that_of_autodiff():
-    hierarchy, rows, change = random_hierarchy(DIM), Replay(Z, gradient_at(Z)), tf.zeros((DIM, DIM), tf.float64)
+    hierarchy, rows, change = random_hierarchy(DIM), History(Z, gradient_at(Z)), tf.zeros((DIM, DIM), tf.float64)
     with tf.GradientTape() as tape:
         tape.watch((hierarchy.bends, change))
         matrix = hierarchy.factor.matrix @ (np.eye(DIM) + change)
@@ -78,7 +78,7 @@ def test_the_slope_in_every_weight_and_in_the_factor_is_that_of_autodiff():
 
 
 def test_the_slope_passes_through_a_band():
-    hierarchy, rows = random_hierarchy(DIM, STRUCTURES["band_and_rank"]), Replay(Z, gradient_at(Z))
+    hierarchy, rows = random_hierarchy(DIM, STRUCTURES["band_and_rank"]), History(Z, gradient_at(Z))
     direction = random_hierarchy(DIM, seed=1).bends
 
     def loss_at(distance):
@@ -133,7 +133,7 @@ def test_a_square_factor_starts_as_the_symmetric_root_and_keeps_its_inverse():
     factor, lower = SquareFactor.aligned(triangular, tf.ones(DIM, tf.float64)), dense(triangular, DIM)
     np.testing.assert_allclose(factor.matrix @ factor.matrix, lower @ lower.T, atol=1e-10)
     np.testing.assert_allclose(factor.matrix @ factor.inverse, np.eye(DIM), atol=1e-10)
-    gradient, take = factor.project(descent.slope_at(random_hierarchy(DIM), Replay(Z, gradient_at(Z))).factor)
+    gradient, take = factor.project(descent.slope_at(random_hierarchy(DIM), History(Z, gradient_at(Z))).factor)
     moved = take(gradient).repaired()
     assert np.abs(moved.matrix - factor.matrix).max() > 0.05
     np.testing.assert_allclose(moved.matrix @ moved.inverse, np.eye(DIM), atol=1e-10)

@@ -10,7 +10,7 @@ import tensorflow_probability as tfp
 from core.support import STRUCTURES, in_mode, random_factor, random_flow, random_hierarchy
 
 import entropy_hmc as eh
-from entropy_hmc._transitions import motions, retry
+from entropy_hmc._core.transitions import motions, retry
 
 DIM, CHAINS, STEPS = 3, 20_000, 12
 MIXING = np.array([[1.0, 0, 0], [0.5, 0.8, 0], [-0.3, 0.4, 0.7]])

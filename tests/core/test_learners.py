@@ -6,22 +6,22 @@ import tensorflow as tf
 from core.support import dense, funnel
 
 import entropy_hmc as eh
-from entropy_hmc._learners.arrival import ArrivalWatch
-from entropy_hmc._learners.base import Lesson
-from entropy_hmc._learners.hierarchy.descent import descend, initial_optimiser, with_drivers
-from entropy_hmc._learners.hierarchy.replay import Replay
-from entropy_hmc._learners.hierarchy.survey import find_drivers
-from entropy_hmc._learners.length import TrajectoryLength
-from entropy_hmc._learners.moments import RunningMoments
-from entropy_hmc._learners.step_size import IntegratorChoice, StepSize
-from entropy_hmc._learners.structure import BandChoice, DiagonalChoice
-from entropy_hmc._maps.base import LinearChart
-from entropy_hmc._maps.linear import Linear
-from entropy_hmc._recipes.stage import Recipe, Stage
-from entropy_hmc._schedule import Clock
-from entropy_hmc._target import Point
-from entropy_hmc._transitions.dynamics import Trajectory, phase_at
-from entropy_hmc._transitions.motions import QUARTER_PERIOD
+from entropy_hmc._core.learners.arrival import ArrivalWatch
+from entropy_hmc._core.learners.base import TransitionInfo
+from entropy_hmc._core.learners.hierarchy.descent import descend, initial_optimiser, with_drivers
+from entropy_hmc._core.learners.hierarchy.survey import find_drivers
+from entropy_hmc._core.learners.history import History
+from entropy_hmc._core.learners.length import TrajectoryLength
+from entropy_hmc._core.learners.moments import RunningMoments
+from entropy_hmc._core.learners.step_size import IntegratorChoice, StepSize
+from entropy_hmc._core.learners.structure import BandChoice, DiagonalChoice
+from entropy_hmc._core.maps.base import LinearChart
+from entropy_hmc._core.maps.linear import Linear
+from entropy_hmc._core.recipes.stage import Recipe, Stage
+from entropy_hmc._core.schedule import Clock
+from entropy_hmc._core.target import Point
+from entropy_hmc._core.transitions.dynamics import Trajectory, phase_at
+from entropy_hmc._core.transitions.motions import QUARTER_PERIOD
 
 CHAINS, STEPS = 10, 400
 
@@ -53,7 +53,7 @@ def taught(learners, points, factor=None, energy_error=lambda step_size, step: 0
         error = tf.where(hits_wall, number(np.inf), ones * energy_error(state.learning.step_size, state.step))
         trajectory = Trajectory(start, None, end, ones, tf.constant(1), error, first_error=error)
         clock = Clock(state.step, state.num_steps, tf.float64, state.workings.arrival.delay)
-        state = stage.teach(state, Lesson(None, clock, state, chart, trajectory, after, ones, number(0.5)))
+        state = stage.teach(state, TransitionInfo(None, clock, state, chart, trajectory, after, ones, number(0.5)))
         return [state._replace(step=state.step + 1)]
 
     first = Recipe(None, [stage]).begin(learning, Point(*(x[0] for x in points)), tf.constant(STEPS))
@@ -157,7 +157,7 @@ def funnel_rows(slopes, seed=0, size=10):
     with tf.GradientTape() as tape:
         tape.watch(position)
         potential = -funnel(position, slopes)
-    return Replay(*(tf.reshape(x, [480, -1]) for x in (position, tape.gradient(potential, position))))
+    return History(*(tf.reshape(x, [480, -1]) for x in (position, tape.gradient(potential, position))))
 
 
 @pytest.mark.parametrize(("slopes", "expected"), [([0, 0, 0], []), ([0, 0.5, 0], [10]), ([0.15, 0, -0.3], [0, 20])])
@@ -170,10 +170,10 @@ def test_the_survey_finds_the_scales_and_nothing_else(slopes, expected):
 def test_the_survey_keeps_earlier_drivers_and_is_not_fooled_by_chains_that_reject_half_their_proposals():
     known = tf.one_hot([25, -1, -1], 30, dtype=tf.float64)
     assert list(np.nonzero(find_drivers(funnel_rows([0, 0.5, 0]), CHAINS, known))[1]) == [25, 10]
-    slow = Replay(
+    slow = History(
         *(np.repeat(np.reshape(x, (48, CHAINS, 30))[:24], 2, 0).reshape(480, 30) for x in funnel_rows([0.0] * 3))
     )
-    assert not np.any(find_drivers(Replay(*map(number, slow)), CHAINS, 0 * known))
+    assert not np.any(find_drivers(History(*map(number, slow)), CHAINS, 0 * known))
 
 
 def test_descent_on_stored_draws_removes_a_funnel():

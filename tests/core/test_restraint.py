@@ -6,8 +6,8 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 import entropy_hmc as eh
-from entropy_hmc._learners.objectives import OBJECTIVES, Multipliers
-from entropy_hmc._learners.restraint import Restraint
+from entropy_hmc._core.learners.objectives import OBJECTIVES, Multipliers
+from entropy_hmc._core.learners.restraint import Restraint
 
 DIM = 51
 GRID = np.linspace(0, 4, DIM)

@@ -10,7 +10,7 @@ import tensorflow_probability as tfp
 from core.support import assert_moments, assert_same, bent, chain, in_mode, random_flow, run, standard_normal, starts
 
 import entropy_hmc as eh
-from entropy_hmc._learning import without_idle_map
+from entropy_hmc._core.learning import without_idle_map
 
 
 @pytest.mark.parametrize("mode", ["eager", "xla"])

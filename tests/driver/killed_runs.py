@@ -14,7 +14,8 @@ import time
 import numpy as np
 from driver.problems import LIGHT, fit_line, fit_schools
 
-from entropy_hmc._driver import progress, run
+from entropy_hmc._run import loop as run
+from entropy_hmc._run import progress
 
 NUM_DRAWS = 400
 NUM_WARMUP_STEPS = LIGHT["num_adaptation_steps"]

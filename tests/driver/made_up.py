@@ -5,8 +5,8 @@ import pathlib
 import numpy as np
 
 import entropy_hmc as eh
-from entropy_hmc._driver.predictive.origin import Origin
-from entropy_hmc._driver.report.labels import check_labels
+from entropy_hmc._results.labels import check_labels
+from entropy_hmc._results.predictive.origin import Origin
 
 LEARNING = pathlib.Path(__file__).parent / "fixtures" / "version_2" / "diagonal.npz"
 

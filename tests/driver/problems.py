@@ -9,7 +9,8 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 import entropy_hmc as eh
-from entropy_hmc._driver import progress, run
+from entropy_hmc._run import loop as run
+from entropy_hmc._run import progress
 
 tfd = tfp.distributions
 

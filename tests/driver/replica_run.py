@@ -13,7 +13,7 @@ import tensorflow_probability as tfp
 from core.support import assert_same
 from driver.problems import assert_moments, assert_same_run, fit_schools, quiet_sample, stopping_at
 
-from entropy_hmc._driver.replicas import StrategyReplicas
+from entropy_hmc._run.replicas import StrategyReplicas
 
 MEAN = np.array([5.0, -1.0, 0.0])
 FACTOR = np.array([[10.0, 0, 0], [0.9, 0.4, 0], [0.01, -0.02, 0.05]])

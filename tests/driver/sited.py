@@ -3,7 +3,7 @@
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._driver.models.centring import Sites
+from entropy_hmc._model.centring import Sites
 
 
 def random_sites(centring, rng):

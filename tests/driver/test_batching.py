@@ -5,10 +5,10 @@ import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from entropy_hmc._driver.models.build import build_model
-from entropy_hmc._driver.models.densities import log_prob_terms
-from entropy_hmc._driver.models.vectorise import Vectorised, gradient_of
-from entropy_hmc._driver.target import TracedModel
+from entropy_hmc._graph.vectorise import Vectorised, gradient_of
+from entropy_hmc._model.build import build_model
+from entropy_hmc._model.densities import log_prob_terms
+from entropy_hmc._model.traced import TracedModel
 
 tfd = tfp.distributions
 # Every axis is as long as that of the chains, so that no mix-up of axes is caught by a shape alone.

@@ -6,9 +6,9 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from driver.sited import assert_is_exact, random_sites
 
-from entropy_hmc._driver.models.build import build_model
-from entropy_hmc._driver.models.centring import Sites
-from entropy_hmc._driver.models.vectorise import Vectorised
+from entropy_hmc._graph.vectorise import Vectorised
+from entropy_hmc._model.build import build_model
+from entropy_hmc._model.centring import Sites
 
 tfd, tfb = tfp.distributions, tfp.bijectors
 ZERO, ONE = np.float64(0), np.float64(1)

@@ -5,7 +5,8 @@ import pytest
 import tensorflow as tf
 from driver.problems import assert_same_run, fit_line, fit_schools, line, quiet_sample, stopping_at
 
-from entropy_hmc._driver import compiling, program, run
+from entropy_hmc._run import compiling, program
+from entropy_hmc._run import loop as run
 
 
 @pytest.fixture

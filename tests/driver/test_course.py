@@ -9,10 +9,10 @@ from core.support import assert_funnel, assert_moments, funnel, random_flow, ran
 from driver.problems import assert_same_run, fit_schools, quiet_sample, schools_log_scale, stopping_at
 
 import entropy_hmc as eh
-from entropy_hmc._driver import course
-from entropy_hmc._driver.starts import start_from_learning
-from entropy_hmc._maps import chart_at
-from entropy_hmc._maps.diagonal import DiagonalFactor
+from entropy_hmc._core.maps import chart_at
+from entropy_hmc._core.maps.diagonal import DiagonalFactor
+from entropy_hmc._model.starts import start_from_learning
+from entropy_hmc._run import course
 
 
 def fit_funnel(**options):

@@ -9,10 +9,10 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from scipy import stats
 
-from entropy_hmc._driver.models.build import build_model
-from entropy_hmc._driver.models.doubts import doubts_about
-from entropy_hmc._driver.starts import find_start
-from entropy_hmc._driver.target import TracedModel
+from entropy_hmc._model.build import build_model
+from entropy_hmc._model.data.doubts import doubts_about
+from entropy_hmc._model.starts import find_start
+from entropy_hmc._model.traced import TracedModel
 
 tfd = tfp.distributions
 NAN = np.nan

@@ -16,11 +16,15 @@ import pytest
 import tensorflow as tf
 from driver.problems import assert_same_run, fit_line
 
-from entropy_hmc._driver import memory, program, run
-from entropy_hmc._driver.kept import KeptDraws, select_names
-from entropy_hmc._driver.replicas import SingleReplica
-from entropy_hmc._driver.report import advice, assemble
-from entropy_hmc._driver.storage import archive, checkpoint, lock
+from entropy_hmc import _memory as memory
+from entropy_hmc._results.diagnostics import advice
+from entropy_hmc._run import assemble, program
+from entropy_hmc._run import loop as run
+from entropy_hmc._run.checkpoints import folder as checkpoint
+from entropy_hmc._run.checkpoints import lock
+from entropy_hmc._run.kept import KeptDraws, select_names
+from entropy_hmc._run.replicas import SingleReplica
+from entropy_hmc._storage import archive
 
 pytestmark = pytest.mark.filterwarnings("ignore:The checkpoint in")
 

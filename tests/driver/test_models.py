@@ -11,9 +11,9 @@ from driver.problems import Y, line
 from scipy import stats
 
 import entropy_hmc as eh
-from entropy_hmc._driver.models.build import build_model
-from entropy_hmc._driver.starts import find_start
-from entropy_hmc._driver.target import TracedModel
+from entropy_hmc._model.build import build_model
+from entropy_hmc._model.starts import find_start
+from entropy_hmc._model.traced import TracedModel
 
 tfd = tfp.distributions
 Root = tfd.JointDistributionCoroutine.Root

@@ -21,7 +21,7 @@ from driver.write_fixtures import (
 )
 
 import entropy_hmc as eh
-from entropy_hmc._driver.storage.archive import FORMAT_VERSION
+from entropy_hmc._storage.archive import FORMAT_VERSION
 
 FIXTURES = pathlib.Path(__file__).with_name("fixtures")
 VERSIONS = range(1, FORMAT_VERSION + 1)

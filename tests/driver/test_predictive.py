@@ -10,8 +10,8 @@ from driver.problems import LIGHT, quiet_sample
 from scipy import stats
 
 import entropy_hmc as eh
-from entropy_hmc._driver.predictive import mapping, parts
-from entropy_hmc._driver.report.export import import_arviz
+from entropy_hmc._results.export import import_arviz
+from entropy_hmc._results.predictive import mapping, parts
 
 tfd, tfb = tfp.distributions, tfp.bijectors
 ZERO = np.float64(0)

@@ -6,7 +6,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from driver.sited import assert_is_exact, random_sites
 
-from entropy_hmc._driver.models.build import build_model
+from entropy_hmc._model.build import build_model
 
 tfd = tfp.distributions
 ZERO, ONE = np.float64(0), np.float64(1)

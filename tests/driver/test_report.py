@@ -11,9 +11,9 @@ import pytest
 from driver.made_up import autoregressive, made_up_fit, normal
 from driver.problems import Y, fit_line, line
 
-from entropy_hmc._driver.report.assemble import issue_warnings
-from entropy_hmc._driver.report.export import import_arviz
-from entropy_hmc._driver.report.table import summarise
+from entropy_hmc._results.export import import_arviz
+from entropy_hmc._results.table import summarise
+from entropy_hmc._run.assemble import issue_warnings
 
 
 @pytest.fixture(scope="module")

@@ -14,12 +14,13 @@ import tensorflow_probability as tfp
 from driver.problems import LIGHT, X, Y, assert_same_run, fit_line, line, quiet_sample
 
 import entropy_hmc as eh
-from entropy_hmc._driver import program, progress, run
-from entropy_hmc._driver.fingerprint import fingerprint
-from entropy_hmc._driver.models.build import build_model
-from entropy_hmc._driver.options import describe
-from entropy_hmc._driver.precision import full_precision
-from entropy_hmc._driver.target import TracedModel
+from entropy_hmc._graph.fingerprint import fingerprint
+from entropy_hmc._model.build import build_model
+from entropy_hmc._model.traced import TracedModel
+from entropy_hmc._run import loop as run
+from entropy_hmc._run import program, progress
+from entropy_hmc._run.options import describe
+from entropy_hmc._run.precision import full_precision
 
 tfd = tfp.distributions
 

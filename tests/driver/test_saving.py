@@ -12,7 +12,7 @@ from driver.made_up import made_up_fit
 from tensorflow_probability import distributions as tfd
 
 import entropy_hmc as eh
-from entropy_hmc._driver.storage import archive
+from entropy_hmc._storage import archive
 
 FIXTURES = pathlib.Path(__file__).parent / "fixtures"
 

@@ -11,11 +11,11 @@ import tensorflow as tf
 from driver.problems import EFFECTS, ERRORS, quiet_sample
 from tensorflow_probability import distributions as tfd
 
-from entropy_hmc._driver import program
-from entropy_hmc._driver.models.build import build_model
-from entropy_hmc._driver.necks import has_neck
-from entropy_hmc._driver.records import Records, pack, unpack
-from entropy_hmc._driver.target import TracedModel
+from entropy_hmc._model.build import build_model
+from entropy_hmc._model.traced import TracedModel
+from entropy_hmc._run import program
+from entropy_hmc._run.necks import has_neck
+from entropy_hmc._run.records import Records, pack, unpack
 
 DESIGN = np.random.default_rng(0).normal(size=(40, 5)).astype(np.float32)
 RESPONSE = DESIGN @ np.ones(5, np.float32)

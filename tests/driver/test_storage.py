@@ -15,7 +15,7 @@ from driver import killed_runs
 from driver.problems import LIGHT, X, Y, assert_same_run, fit_line, fit_schools, line
 
 import entropy_hmc as eh
-from entropy_hmc._driver.storage import archive
+from entropy_hmc._storage import archive
 
 tfd = tfp.distributions
 TESTS = pathlib.Path(__file__).parents[1]

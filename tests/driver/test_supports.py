@@ -7,10 +7,10 @@ import tensorflow_probability as tfp
 from driver.test_centring import assert_is_exact
 from scipy import special, stats
 
-from entropy_hmc._driver.models.build import build_model
-from entropy_hmc._driver.models.constraints import support_bijector
-from entropy_hmc._driver.models.densities import log_prob_terms
-from entropy_hmc._driver.models.layout import Layout
+from entropy_hmc._model.build import build_model
+from entropy_hmc._model.densities import log_prob_terms
+from entropy_hmc._model.layout import Layout
+from entropy_hmc._model.supports import support_bijector
 
 tfd, tfb = tfp.distributions, tfp.bijectors
 ZERO, ONE = np.float64(0), np.float64(1)

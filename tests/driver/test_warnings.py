@@ -8,8 +8,8 @@ import tensorflow as tf
 from driver.made_up import autoregressive, made_up_fit, normal
 from tensorflow_probability import distributions as tfd
 
-from entropy_hmc._driver.report import advice, convergence, rounding, verdict
-from entropy_hmc._driver.report.wording import Circumstances, topic_of
+from entropy_hmc._results.diagnostics import advice, convergence, rounding, verdict
+from entropy_hmc._results.diagnostics.wording import Circumstances, topic_of
 
 
 def warnings_of(fit, noise=0.0, **circumstances):

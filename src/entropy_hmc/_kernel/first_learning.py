@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from entropy_hmc._core.layout import StateLayout
+from entropy_hmc._core.learning import Learning
+from entropy_hmc._core.maps import Flow, Hierarchical
+from entropy_hmc._core.maps.base import Factor
+from entropy_hmc._core.maps.cholesky import check_dense_size
+from entropy_hmc._core.plan import Plan
+from entropy_hmc._core.transitions.motions import QUARTER_PERIOD
 from entropy_hmc._kernel.options import as_tensor, earlier_learning, known_value
 from entropy_hmc._kernel.warm_start import continued
-from entropy_hmc._layout import Layout
-from entropy_hmc._learning import Learning
-from entropy_hmc._maps import Flow, Hierarchical
-from entropy_hmc._maps.base import Factor
-from entropy_hmc._maps.cholesky import check_dense_size
-from entropy_hmc._plan import Plan
-from entropy_hmc._transitions.motions import QUARTER_PERIOD
 
 # A shorter warm-up has too few draws to fit a hierarchical map, and in a larger state its weights fill gigabytes.
 _MIN_HIERARCHY_WARM_UP, _MAX_HIERARCHY_SIZE = 150, 50_000
@@ -26,7 +26,7 @@ _DIAGONAL_OPERATORS = (
 )
 
 
-def _step_size_and_scale(step_size: Any, layout: Layout) -> tuple[tf.Tensor, tf.Tensor]:
+def _step_size_and_scale(step_size: Any, layout: StateLayout) -> tuple[tf.Tensor, tf.Tensor]:
     """Stock HMC's step size, which may differ by part, coordinate and chain, as one step times a diagonal scale."""
     ones = tf.ones([*layout.groups, layout.dim], layout.dtype)
     steps = [as_tensor(step, layout.dtype) for step in tf.nest.flatten(step_size)]
@@ -45,7 +45,7 @@ def _step_size_and_scale(step_size: Any, layout: Layout) -> tuple[tf.Tensor, tf.
     return step, tf.exp(tf.reduce_mean(logs, -2)) / step[..., None]
 
 
-def _broadcast(factor: tf.Tensor, shape: list[int], layout: Layout) -> tf.Tensor:
+def _broadcast(factor: tf.Tensor, shape: list[int], layout: StateLayout) -> tf.Tensor:
     sizes = factor.shape.as_list()
     if len(sizes) > len(shape) or any(a not in (None, 1, b) for a, b in zip(sizes[::-1], shape[::-1], strict=False)):
         raise ValueError(
@@ -56,7 +56,7 @@ def _broadcast(factor: tf.Tensor, shape: list[int], layout: Layout) -> tf.Tensor
     return tf.broadcast_to(factor, shape)
 
 
-def _given_factor(given: Any, plan: Plan, layout: Layout) -> Factor:
+def _given_factor(given: Any, plan: Plan, layout: StateLayout) -> Factor:
     is_diagonal = isinstance(given, _DIAGONAL_OPERATORS)
     if is_diagonal:
         given = given.diag_part()
@@ -103,7 +103,7 @@ def _with_room_for_maps(learning: Learning, plan: Plan) -> Learning:
     return learning
 
 
-def first_learning(options: Mapping[str, Any], plan: Plan, layout: Layout) -> Learning:
+def first_learning(options: Mapping[str, Any], plan: Plan, layout: StateLayout) -> Learning:
     """Cheap and deterministic, since replica exchange bootstraps in every step."""
     zero = tf.zeros(layout.groups, layout.dtype)
     step_size, scale = _step_size_and_scale(

@@ -6,21 +6,21 @@ from typing import Any
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from entropy_hmc._arrays import select, shaped_like
+from entropy_hmc._core.arrays import select, shaped_like
+from entropy_hmc._core.layout import StateLayout, state_parts
+from entropy_hmc._core.learning import Learning
+from entropy_hmc._core.maps.base import Preconditioner
+from entropy_hmc._core.plan import Plan
+from entropy_hmc._core.recipes import choose_recipe
+from entropy_hmc._core.settings import AdaptationSettings
+from entropy_hmc._core.step import Step, take_step
+from entropy_hmc._core.target import Point, Target, density_shape, log_prob_and_gradients
+from entropy_hmc._core.transitions.dynamics import energy
+from entropy_hmc._core.transitions.noise import salted
 from entropy_hmc._devices import warn_of_tensor_float_32
 from entropy_hmc._kernel.first_learning import first_learning
 from entropy_hmc._kernel.options import check_options, make_plan, refuse_unknown, separate_axes
 from entropy_hmc._kernel.results import Counts, EntropyAdaptiveHMCResults, StateResults
-from entropy_hmc._layout import Layout, state_parts
-from entropy_hmc._learning import Learning
-from entropy_hmc._maps.base import Preconditioner
-from entropy_hmc._plan import Plan
-from entropy_hmc._recipes import choose_recipe
-from entropy_hmc._settings import AdaptationSettings
-from entropy_hmc._step import Step, take_step
-from entropy_hmc._target import Point, Target, density_shape, log_prob_and_gradients
-from entropy_hmc._transitions.dynamics import energy
-from entropy_hmc._transitions.noise import salted
 
 
 class EntropyAdaptiveHMC(tfp.mcmc.TransitionKernel):
@@ -121,7 +121,7 @@ class EntropyAdaptiveHMC(tfp.mcmc.TransitionKernel):
         return self
 
     def _target(self, state: Any, shape: tf.TensorShape) -> Target:
-        layout = Layout(state, shape, separate_axes(self._parameters["separate_chain_axes"]))
+        layout = StateLayout(state, shape, separate_axes(self._parameters["separate_chain_axes"]))
         return Target(self.target_log_prob_fn, layout, self._parameters["hessian_vector_product"])
 
     def bootstrap_results(self, init_state: Any) -> EntropyAdaptiveHMCResults:
@@ -185,12 +185,12 @@ def _with_step_size(plan: Plan, learning: Learning, asked: tf.Tensor) -> Learnin
     return learning._replace(step_size=learning.step_size * (asked / own) if learning.step_size.shape.rank else asked)
 
 
-def _state(layout: Layout, point: Point) -> Any:
+def _state(layout: StateLayout, point: Point) -> Any:
     return layout.pack(shaped_like(layout.split(point.position), layout.parts))
 
 
 def _results(
-    layout: Layout, step: Step, previous: EntropyAdaptiveHMCResults, seed: tf.Tensor
+    layout: StateLayout, step: Step, previous: EntropyAdaptiveHMCResults, seed: tf.Tensor
 ) -> EntropyAdaptiveHMCResults:
     def per_chain(x: tf.Tensor) -> tf.Tensor:
         return tf.ensure_shape(layout.ungroup(x), layout.chain_shape)

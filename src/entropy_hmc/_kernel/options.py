@@ -9,13 +9,13 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._checks import check_count, did_you_mean
+from entropy_hmc._core.learners.objectives import OBJECTIVES
+from entropy_hmc._core.learning import Learning, without_idle_map
+from entropy_hmc._core.maps import PRECONDITIONERS
+from entropy_hmc._core.maps.base import Preconditioner
+from entropy_hmc._core.plan import Plan
+from entropy_hmc._core.settings import AdaptationSettings
 from entropy_hmc._kernel.results import find_learning, holds_learning
-from entropy_hmc._learners.objectives import OBJECTIVES
-from entropy_hmc._learning import Learning, without_idle_map
-from entropy_hmc._maps import PRECONDITIONERS
-from entropy_hmc._maps.base import Preconditioner
-from entropy_hmc._plan import Plan
-from entropy_hmc._settings import AdaptationSettings
 
 # The rival objectives have no rule for choosing L, so with "auto" they take the paper's best.
 _RIVAL_LEAPFROG_STEPS = 5

@@ -5,9 +5,9 @@ from typing import Any
 
 import tensorflow as tf
 
-from entropy_hmc._arrays import select
+from entropy_hmc._core.arrays import select
+from entropy_hmc._core.maps.hierarchical.square import SquareFactor
 from entropy_hmc._kernel.results import EntropyAdaptiveHMCResults
-from entropy_hmc._maps.hierarchical.square import SquareFactor
 
 Mean = Callable[[list[tf.Tensor]], Sequence[tf.Tensor]]
 
@@ -25,8 +25,8 @@ def pool_results(results: EntropyAdaptiveHMCResults, mean: Mean, is_first: tf.Te
     own = flagged, state.workings.residual, tf.nest.map_structure(lambda x: weight * x, curved), weight
     shared, residual, first, share = tf.nest.pack_sequence_as(own, list(mean(tf.nest.flatten(own))))
     # The replicas drop a dense factor only if all of them want to.
-    state = state._replace(learning=shared).keeping(residual=residual)
-    state = state.having_learnt(
+    state = state._replace(learning=shared).with_learner_state(residual=residual)
+    state = state.with_learning(
         factor=shared.factor.repaired(),
         frequency=tf.round(shared.frequency),
         is_diagonal=shared.is_diagonal > 0.999,
@@ -34,8 +34,8 @@ def pool_results(results: EntropyAdaptiveHMCResults, mean: Mean, is_first: tf.Te
     )
     if curved:
         hierarchy, count = tf.nest.map_structure(lambda x: x / share, first)
-        state = state.having_learnt(hierarchy=_pooled_hierarchy(shared.hierarchy, hierarchy))
-        state = state.keeping(hierarchy=state.workings.hierarchy._replace(count=tf.round(count)))
+        state = state.with_learning(hierarchy=_pooled_hierarchy(shared.hierarchy, hierarchy))
+        state = state.with_learner_state(hierarchy=state.workings.hierarchy._replace(count=tf.round(count)))
     return results._replace(step_size=tf.reduce_min(state.learning.step_size), adaptation=state)
 
 

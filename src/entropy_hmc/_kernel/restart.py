@@ -5,12 +5,12 @@ from typing import Any
 
 import tensorflow as tf
 
+from entropy_hmc._core.layout import StateLayout
+from entropy_hmc._core.learning import Learning
+from entropy_hmc._core.recipes import choose_recipe
+from entropy_hmc._core.target import Target
 from entropy_hmc._kernel.options import make_plan, separate_axes
 from entropy_hmc._kernel.results import EntropyAdaptiveHMCResults
-from entropy_hmc._layout import Layout
-from entropy_hmc._learning import Learning
-from entropy_hmc._recipes import choose_recipe
-from entropy_hmc._target import Target
 
 
 def with_learning(
@@ -21,9 +21,11 @@ def with_learning(
     renew: Collection[str],
 ) -> EntropyAdaptiveHMCResults:
     """The results of a kernel with these options, in which the learners named in `renew` start afresh."""
-    layout = Layout(state, results.target_log_prob.shape, separate_axes(options["separate_chain_axes"]))
+    layout = StateLayout(state, results.target_log_prob.shape, separate_axes(options["separate_chain_axes"]))
     plan = make_plan(options, layout.dtype)
     point = Target(tf.identity, layout, "autodiff").point(layout.join(layout.parts), *results.accepted_results)
     fresh = choose_recipe(plan, learning).begin(learning, point, plan.num_adaptation_steps).workings
-    adaptation = results.adaptation._replace(learning=learning).keeping(**{x: getattr(fresh, x) for x in renew})
+    adaptation = results.adaptation._replace(learning=learning).with_learner_state(
+        **{x: getattr(fresh, x) for x in renew}
+    )
     return results._replace(step_size=tf.reduce_min(learning.step_size), adaptation=adaptation)

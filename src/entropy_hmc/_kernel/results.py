@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._learners.state import Adaptation
-from entropy_hmc._learning import Learning, without_idle_map
-from entropy_hmc._maps import Diagonal
+from entropy_hmc._core.learners.state import Adaptation
+from entropy_hmc._core.learning import Learning, without_idle_map
+from entropy_hmc._core.maps import Diagonal
 
 
 class StateResults(NamedTuple):

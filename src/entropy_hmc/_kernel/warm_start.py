@@ -4,18 +4,18 @@ from typing import Any
 
 import tensorflow as tf
 
+from entropy_hmc._core.layout import StateLayout
+from entropy_hmc._core.learning import Learning
+from entropy_hmc._core.maps import Flow, Hierarchical
+from entropy_hmc._core.maps.banded import BandedFactor
+from entropy_hmc._core.maps.base import Factor, Preconditioner
+from entropy_hmc._core.maps.couplings import Couplings
+from entropy_hmc._core.maps.diagonal import DiagonalFactor
+from entropy_hmc._core.maps.hierarchical.square import SquareFactor
+from entropy_hmc._core.maps.low_rank import LowRankFactor
+from entropy_hmc._core.maps.serial import SerialFactor
+from entropy_hmc._core.plan import Plan
 from entropy_hmc._kernel.options import as_tensor
-from entropy_hmc._layout import Layout
-from entropy_hmc._learning import Learning
-from entropy_hmc._maps import Flow, Hierarchical
-from entropy_hmc._maps.banded import BandedFactor
-from entropy_hmc._maps.base import Factor, Preconditioner
-from entropy_hmc._maps.couplings import Couplings
-from entropy_hmc._maps.diagonal import DiagonalFactor
-from entropy_hmc._maps.hierarchical.square import SquareFactor
-from entropy_hmc._maps.low_rank import LowRankFactor
-from entropy_hmc._maps.serial import SerialFactor
-from entropy_hmc._plan import Plan
 
 
 def _shapes(nest: Any) -> list[tf.TensorShape]:
@@ -58,7 +58,7 @@ def _fitted_to(structure: Preconditioner | None, learning: Learning) -> Learning
     return None if factor is None else unflagged._replace(factor=factor)
 
 
-def continued(learning: Learning, plan: Plan, layout: Layout) -> Learning:
+def continued(learning: Learning, plan: Plan, layout: StateLayout) -> Learning:
     if list(learning.centre.shape) != [*layout.groups, layout.dim]:
         raise ValueError(
             f"The earlier learning has shape {tuple(learning.centre.shape)} (separate chain axes, then the flattened "

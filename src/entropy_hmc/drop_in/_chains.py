@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from entropy_hmc._driver.precision import full_precision
-from entropy_hmc._driver.tracing import fresh_function
+from entropy_hmc._graph.tracing import fresh_function
+from entropy_hmc._run.precision import full_precision
 
 # As in Stan and TFP, each unconstrained coordinate starts uniformly within this distance of zero.
 START_RADIUS = 2.0

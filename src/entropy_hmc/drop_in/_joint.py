@@ -10,7 +10,7 @@ import tensorflow_probability as tfp
 from tensorflow_probability import bijectors as tfb
 from tensorflow_probability import distributions as tfd
 
-from entropy_hmc._driver.tracing import fresh_function
+from entropy_hmc._graph.tracing import fresh_function
 from entropy_hmc.drop_in._arguments import static_shape
 from entropy_hmc.drop_in._chains import State
 

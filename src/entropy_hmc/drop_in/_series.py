@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from entropy_hmc._driver.tracing import fresh_function
+from entropy_hmc._graph.tracing import fresh_function
 from entropy_hmc.drop_in._arguments import static_shape
 from entropy_hmc.drop_in._chains import State
 

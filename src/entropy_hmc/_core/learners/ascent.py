@@ -1,0 +1,89 @@
+"""The steps that all gradient learners share: probe the curvature, take a step of Adam, and record the entropy."""
+
+from typing import Any
+
+import tensorflow as tf
+
+from entropy_hmc._core.arrays import all_finite, is_finite, row_count, select
+from entropy_hmc._core.learners.adam import AdamState, adam_step
+from entropy_hmc._core.learners.base import TransitionInfo
+from entropy_hmc._core.learners.restraint import Restraint
+from entropy_hmc._core.learners.roulette import Series, draw_num_products, roulette
+from entropy_hmc._core.learners.state import Adaptation
+from entropy_hmc._core.maps.base import OuterProducts
+from entropy_hmc._core.plan import Plan
+from entropy_hmc._core.settings import AdaptationSettings
+from entropy_hmc._core.transitions.dynamics import Waypoint
+
+
+def probe_point(info: TransitionInfo) -> Waypoint:
+    """Where the Hessian is probed: the midpoint, as in the paper, if it was kept and the trajectory did not diverge."""
+    trajectory, start = info.trajectory, info.trajectory.start
+    if trajectory.middle is None:
+        return Waypoint(start.shift, start.point.position, start.point.gradient)
+    shift, gradient = select(trajectory.has_divergence, (start.shift, start.point.gradient), trajectory.middle)
+    return Waypoint(shift, info.chart.position(shift), gradient)
+
+
+def probe_factor(info: TransitionInfo, probe: tf.Tensor, is_due: tf.Tensor, settings: AdaptationSettings) -> Series:
+    """The roulette's series for the Hessian as the linear factor whitens it. It is zero unless due."""
+    factor, point = info.before.learning.factor, probe_point(info)
+
+    def product(x: tf.Tensor) -> tuple[tf.Tensor]:
+        return (factor.apply_transpose(info.target.hessian_product(point.position, point.gradient, factor.apply(x))),)
+
+    return roulette(product, probe, tf.where(is_due, draw_num_products(info.roulette, settings), 0), settings)
+
+
+def unless_broken(
+    state: Adaptation, new: tuple[Any, AdamState], old: tuple[Any, AdamState]
+) -> tuple[Adaptation, Any, AdamState]:
+    """New weights and their optimiser for the groups where they are finite. Others are counted, and keep the old."""
+    is_whole = all_finite((new[0], new[1].mean_square), state.learning.step_size.shape.rank)
+    skipped = state.workings.skipped + tf.reduce_sum(tf.cast(~is_whole, tf.int32))
+    return state.with_learner_state(skipped=skipped), *select(is_whole, new, old)
+
+
+def ascend_factor(
+    state: Adaptation,
+    info: TransitionInfo,
+    plan: Plan,
+    terms: OuterProducts,
+    more: Any = None,
+    restraint: Restraint | None = None,
+) -> Adaptation:
+    """One step of Adam along the mean over chains of `terms`, and of `more`, which is already projected."""
+    settings, factor, clock = plan.settings, state.learning.factor, info.clock
+    gradient, take = factor.project(terms)
+    if more is not None:
+        gradient = tf.nest.map_structure(tf.add, gradient, more)
+    first_rate = plan.objective.learning_rate if plan.learning_rate is None else plan.learning_rate
+    rate = clock.decayed(first_rate, settings.learning_rate_decay)
+    step, adam = adam_step(
+        state.workings.adam,
+        tf.nest.map_structure(lambda g: g / row_count(info.point.position), gradient),
+        tf.cast(clock.step + 1, clock.dtype),
+        rate,
+        settings.adam_beta_1,
+        settings.adam_beta_2,
+        settings.adam_epsilon,
+    )
+    if restraint is not None:
+        step = restraint.applied(step, factor, state.learning.centre, rate, settings.adam_beta_1)
+    state, factor, adam = unless_broken(state, (take(step), adam), (factor, state.workings.adam))
+    return state.with_learning(factor=factor).with_learner_state(adam=adam)
+
+
+def with_entropy(
+    state: Adaptation, series: Series, has_probed: tf.Tensor, log_jacobian: tf.Tensor | float = 0.0
+) -> Adaptation:
+    """Record the entropy and the eigenvalue, as means over the chains whose probes were finite."""
+    entropies = series.log_determinant + log_jacobian
+    counts, zero = is_finite(entropies), tf.zeros((), entropies.dtype)
+    count = tf.maximum(tf.reduce_sum(tf.cast(counts, zero.dtype), -1), 1.0)
+    entropy, eigenvalue = (tf.reduce_sum(tf.where(counts, x, zero), -1) / count for x in (entropies, series.eigenvalue))
+    is_news = has_probed | (state.eigenvalue == 0)
+    return state._replace(
+        entropy=tf.where(is_news, state.learning.factor.log_determinant() + entropy, state.entropy),
+        eigenvalue=tf.where(is_news, eigenvalue, state.eigenvalue),
+    )

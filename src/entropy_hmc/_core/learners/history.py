@@ -1,0 +1,59 @@
+"""The most recent draws of the warm-up, with their gradients."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from entropy_hmc._core.learners.base import Learner, TransitionInfo
+from entropy_hmc._core.learners.state import Adaptation
+from entropy_hmc._core.target import Point
+
+# With ten chains that is a tenth of the default warm-up. A large state has fewer rows, down to the least.
+_ROWS, _LEAST_ROWS, _MAX_NUMBERS = 480, 96, 2**20
+# Rows from more chains than this would crowd out all but the last few steps.
+_MAX_CHAINS = 16
+
+
+class History(NamedTuple):
+    position: tf.Tensor  # [*groups, rows, d], the newest first
+    gradient: tf.Tensor
+
+    def take(self, rows: tf.Tensor | np.ndarray) -> "History":
+        return History(*(tf.gather(x, rows, axis=x.shape.rank - 2) for x in self))
+
+
+def rows_per_step(num_chains: int | None) -> int:
+    return min(num_chains or _MAX_CHAINS, _MAX_CHAINS)
+
+
+def rows_of(point: Point, count: int, first: tf.Tensor | int) -> History:
+    rows = History(point.position, point.gradient)
+    if count == point.position.shape[-2]:
+        return rows
+    return rows.take((first + tf.range(count)) % tf.shape(point.position)[-2])
+
+
+def newest(info: TransitionInfo) -> History:
+    """This step's rows. Many chains take turns."""
+    count = rows_per_step(info.point.position.shape[-2])
+    return rows_of(info.point, count, info.clock.step % 2**20 * count)
+
+
+@dataclasses.dataclass(frozen=True)
+class Recording(Learner):
+    """Keeps draws for a hierarchical map or for sites, or for a host that may yet add either."""
+
+    def begin(self, state: Adaptation, point: Point) -> Adaptation:
+        if not state.learning.hierarchy and not state.learning.sites:
+            return state
+        rows = int(np.clip(_MAX_NUMBERS // state.learning.centre.shape.num_elements(), _LEAST_ROWS, _ROWS))
+        return state.with_learner_state(replay=rows_of(point, rows, 0))
+
+    def update(self, state: Adaptation, info: TransitionInfo) -> Adaptation:
+        def pushed(old: tf.Tensor, new: tf.Tensor) -> tf.Tensor:
+            return tf.concat([new, old[..., : -new.shape[-2], :]], -2)
+
+        replay = state.workings.replay
+        return state.with_learner_state(replay=History(*map(pushed, replay, newest(info)))) if replay else state

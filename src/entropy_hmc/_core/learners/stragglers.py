@@ -1,0 +1,117 @@
+"""Help for chains that the shared preconditioner does not fit, because they are far from the others."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from entropy_hmc._core.arrays import is_finite, mean_square
+from entropy_hmc._core.learners.base import Learner, TransitionInfo
+from entropy_hmc._core.learners.ranking import Ranking, region_gap, usual_gap
+from entropy_hmc._core.learners.state import Adaptation
+from entropy_hmc._core.schedule import APPROACH_END, GATHERING_START, RESCUE_END, Clock
+from entropy_hmc._core.target import Point
+from entropy_hmc._core.transitions.dynamics import Trajectory
+
+# A chain that accepts with less than this probability halves its own step. Otherwise the step grows back, and beyond
+# one, so that a rejection or two change nothing.
+_STUCK_ACCEPTANCE = 0.02
+_SHRINK, _REGROW, _CREDIT_RANGE = 0.5, 1.5, (1e-12, 4.0)
+# A straggler's potential is above the median by more than a Gaussian's usually is, and this many times as far as the
+# best chain's is below it. The last matters in a hierarchy, where healthy chains differ by thousands, and moving the
+# higher ones would drive them all down the funnel.
+_LEADS = 4.0
+# Between attempts, a chain whose target differs from its donor's goes on sampling its own.
+_RESCUE_INTERVAL = 5
+# A trajectory from the donor's position has an energy error beyond this if the two chains' targets differ.
+_MAX_RESCUE_ERROR = 5.0
+# Far out, the potential is so large that rounding alone gives energy errors of up to this many units in its last place.
+# A chain is that far out if such an error is under this share of its squared force.
+_ROUNDING_UNITS, _ROUNDING_SHARE = 100.0, 1e-3
+
+
+class Stragglers(NamedTuple):
+    credit: tf.Tensor  # for each chain: below one, it shortens that chain's steps
+    donor: tf.Tensor  # the chain whose position its next trajectory starts from, or -1 for its own
+
+    def only_if(self, is_adapting: tf.Tensor) -> "Stragglers":
+        one = tf.ones((), self.credit.dtype)
+        return Stragglers(tf.where(is_adapting, self.credit, one), tf.where(is_adapting, self.donor, -1))
+
+    @property
+    def step_scale(self) -> tf.Tensor:
+        return tf.where(self.donor < 0, tf.minimum(self.credit, 1.0), tf.ones((), self.credit.dtype))
+
+
+def no_stragglers(potential: tf.Tensor) -> Stragglers:
+    return Stragglers(tf.ones_like(potential), tf.zeros_like(potential, tf.int32) - 1)
+
+
+def without_rounding(trajectory: Trajectory, clock: Clock) -> Trajectory:
+    """Early in warm-up, forgive errors that no shorter step would cure. They would shrink the step to nothing."""
+    start, error = trajectory.start, trajectory.energy_error
+    size = tf.maximum(start.point.potential, -start.point.potential)
+    rounding = _ROUNDING_UNITS * float(np.finfo(error.dtype.as_numpy_dtype).eps) * size
+    is_rounding = (error > 0) & (error < tf.minimum(rounding, _ROUNDING_SHARE * mean_square(start.force)))
+    is_early = (clock.step > 0) & ~clock.has_reached(RESCUE_END)
+    return trajectory._replace(energy_error=tf.where(is_rounding & is_early, tf.zeros_like(error), error))
+
+
+def update_credit(stragglers: Stragglers, accept_prob: tf.Tensor, potential: tf.Tensor, ranking: Ranking) -> tf.Tensor:
+    """Only chains above the median lose credit.
+
+    Steps that depend on a chain's own history bias it towards where it rejects. For a chain of low potential that is
+    the neck of a funnel, and in high dimension the bias is strong enough to drag it all the way down.
+    """
+    credit = tf.where(stragglers.donor < 0, stragglers.credit, tf.ones((), accept_prob.dtype))
+    is_stuck = (accept_prob < _STUCK_ACCEPTANCE) & (potential > ranking.median)
+    return tf.clip_by_value(tf.where(is_stuck, _SHRINK * credit, _REGROW * credit), *_CREDIT_RANGE)
+
+
+def _chain_numbers(like: tf.Tensor) -> tf.Tensor:
+    known = like.shape[-1]
+    return tf.constant(np.arange(known, dtype=np.int32)) if known else tf.range(tf.shape(like)[-1])
+
+
+def choose_donors(clock: Clock, point: Point, ranking: Ranking, start: float = APPROACH_END) -> tf.Tensor:
+    """For each straggler, one of the better half of the chains. An impossible start is helped at once."""
+    potential, dim, best = point.potential, point.position.shape[-1], ranking.best
+    is_far = potential > ranking.median + usual_gap(dim) + _LEADS * (ranking.median - best)
+    is_far |= (potential > best + region_gap(dim)) & clock.has_reached(GATHERING_START)
+    num_donors = tf.clip_by_value(tf.reduce_sum(tf.cast(~is_far, tf.int32), -1, keepdims=True), 1, ranking.half)
+    is_due = clock.has_reached(start) & (clock.step % _RESCUE_INTERVAL == 0)
+    needs_help = is_far & (is_due | ~is_finite(potential)) & ~clock.has_reached(RESCUE_END)
+    ranks = _chain_numbers(potential) % num_donors
+    return tf.where(needs_help, tf.gather(ranking.order, ranks, batch_dims=potential.shape.rank - 1), -1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Caution(Learner):
+    """Lets a chain that keeps rejecting shorten its own steps."""
+
+    def update(self, state: Adaptation, info: TransitionInfo) -> Adaptation:
+        helped = state.workings.stragglers
+        credit = update_credit(helped, info.accept_prob, info.point.potential, info.ranking)
+        return state.with_learner_state(stragglers=helped._replace(credit=credit))
+
+
+@dataclasses.dataclass(frozen=True)
+class Rescue(Learner):
+    """Has a chain far above the others start its next trajectory from one of them."""
+
+    start: float = APPROACH_END  # the share of warm-up from which it does
+
+    def update(self, state: Adaptation, info: TransitionInfo) -> Adaptation:
+        donor = choose_donors(info.clock, info.point, info.ranking, self.start)
+        return state.with_learner_state(stragglers=state.workings.stragglers._replace(donor=donor))
+
+
+def starting_point(point: Point, donor: tf.Tensor) -> Point:
+    index = tf.where(donor < 0, _chain_numbers(donor), donor)
+    return tf.nest.map_structure(lambda x: tf.gather(x, index, batch_dims=donor.shape.rank - 1), point)
+
+
+def settle_rescues(trajectory: Trajectory, is_accepted: tf.Tensor, donor: tf.Tensor) -> tf.Tensor:
+    """Whether each chain moves. The end of a trajectory is evaluated under the chain's own target, which checks it."""
+    return tf.where(donor >= 0, tf.square(trajectory.energy_error) < _MAX_RESCUE_ERROR**2, is_accepted)

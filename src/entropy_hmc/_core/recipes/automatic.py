@@ -1,0 +1,50 @@
+"""The default method, which `num_leapfrog_steps="auto"` selects.
+
+The paper has one factor C set the geometry, the step size and the length of a trajectory at once. Here C only whitens
+the target, and each of the others has a rule of its own. Each step integrates for a jittered time and accepts or
+rejects the end. In warm-up the learners below then act, in this order.
+"""
+
+from entropy_hmc._core.learners.base import Learner
+from entropy_hmc._core.learners.hierarchy.fit import HierarchyFit
+from entropy_hmc._core.learners.length import TrajectoryLength
+from entropy_hmc._core.learners.step_size import IntegratorChoice, StepSize
+from entropy_hmc._core.learners.whitening import Whitening
+from entropy_hmc._core.learning import Learning
+from entropy_hmc._core.maps import Hierarchical
+from entropy_hmc._core.plan import Plan
+from entropy_hmc._core.recipes.common import linear_helpers
+from entropy_hmc._core.recipes.stage import Recipe, Stage
+from entropy_hmc._core.schedule import Clock
+from entropy_hmc._core.transitions.motions import JitteredTime
+
+
+def automatic_recipe(plan: Plan, learning: Learning) -> Recipe:
+    learners = [
+        # C climbs the proposal's entropy, by the paper's roulette, and descends the misfit |z - g̃|², which is free.
+        Whitening(plan),
+        *trajectory_learners(plan),
+        # The centre, the choice of a linear structure, help for stragglers, and the verdict on the warm-up.
+        *linear_helpers(plan, learning),
+    ]
+    if learning.hierarchy:
+        # A hierarchical map is fitted to the recent draws, and taken up if it fits new ones better than C does.
+        is_forced = isinstance(plan.preconditioner, Hierarchical)
+        learners += [HierarchyFit(is_forced, has_funnels=not learning.sites)]
+
+    def motion(clock: Clock) -> JitteredTime:
+        is_guided = plan.settings.guided_start and plan.may_adapt
+        return JitteredTime(plan.max_leapfrog_steps, is_guided, is_blind=not (plan.has_factor or plan.has_step_size))
+
+    return Recipe(motion, [Stage(learners)])
+
+
+def trajectory_learners(plan: Plan) -> list[Learner]:
+    return [
+        # The step size follows the acceptance rate.
+        StepSize(plan.target_accept_prob),
+        # The time is a quarter period of the longest whitened direction.
+        TrajectoryLength(),
+        # Where the whitened target is nearly Gaussian, that part of the motion is solved exactly.
+        IntegratorChoice(),
+    ]

@@ -1,0 +1,52 @@
+"""A recipe is a list of stages, and a stage is a span of warm-up with the learners that act in it."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import tensorflow as tf
+
+from entropy_hmc._core.arrays import repeated
+from entropy_hmc._core.learners.arrival import unwatched
+from entropy_hmc._core.learners.base import Learner, TransitionInfo
+from entropy_hmc._core.learners.state import Adaptation, LearnerState
+from entropy_hmc._core.learners.stragglers import no_stragglers
+from entropy_hmc._core.learning import Learning
+from entropy_hmc._core.schedule import Clock
+from entropy_hmc._core.target import Point
+from entropy_hmc._core.transitions.motions import Motion
+
+
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    learners: Sequence[Learner]
+    span: Callable[[Clock], Clock] = Clock.renewed  # the stage's own clock, from that of the whole warm-up
+
+    def teach(self, state: Adaptation, info: TransitionInfo) -> Adaptation:
+        """The state after each learner has seen the transition, if it falls in this stage."""
+        clock = self.span(info.stage_clock)
+
+        def once(_: tf.Tensor, state: Adaptation) -> Adaptation:
+            # Copies, so that what they compute on demand is computed inside the loop, and so not in a frozen step.
+            seen = dataclasses.replace(info, stage_clock=clock.renewed(), before=state)
+            for learner in self.learners:
+                state = learner.update(state, seen)
+            return state
+
+        return repeated(clock.is_adapting, once, state)
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """All stages move the chains in the same way, so that a compiled step holds one integrator."""
+
+    motion: Callable[[Clock], Motion]
+    stages: Sequence[Stage]
+
+    def begin(self, learning: Learning, point: Point, num_steps: tf.Tensor) -> Adaptation:
+        zero = tf.zeros_like(learning.step_size)
+        workings = LearnerState(no_stragglers(point.potential), unwatched(zero), skipped=tf.constant(0))
+        state = Adaptation(tf.constant(0), num_steps, learning, num_steps == 0, zero, zero, workings)
+        for stage in self.stages:
+            for learner in stage.learners:
+                state = learner.begin(state, point)
+        return state

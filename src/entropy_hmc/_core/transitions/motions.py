@@ -1,0 +1,127 @@
+"""The two kinds of trajectory: the paper's L leapfrog steps, and a jittered time in as few steps as will do."""
+
+import dataclasses
+import math
+from typing import NamedTuple, Protocol
+
+import tensorflow as tf
+
+from entropy_hmc._core.arrays import blend, column, row_count
+from entropy_hmc._core.learning import Learning
+from entropy_hmc._core.maps.base import Chart
+from entropy_hmc._core.schedule import FULL_RATE_END, Clock
+from entropy_hmc._core.target import Point, Target
+from entropy_hmc._core.transitions.dynamics import Phase, Trajectory, integrate
+from entropy_hmc._core.transitions.noise import Noise
+from entropy_hmc._core.transitions.retry import with_retry
+
+QUARTER_PERIOD = math.pi / 2
+# The time is jittered by this fraction at a quarter period, and by up to the second as it grows, since a long time
+# means directions of many periods, of which none may resonate.
+_JITTER = (0.1, 0.8)
+# Early trajectories are cut to this many steps, doubling at each such fraction of warm-up: until the factor has
+# been learnt, long ones are wasted.
+_FIRST_CAP, _DOUBLING = 3.0, 0.07
+# How often a chain takes short steps: under leapfrog so much for each step of the trajectory, within a range.
+_CAUTION, _CAUTION_RANGE, _SPLIT_CAUTION = 0.02, (0.1, 0.25), 0.015
+# And how short.
+_LEAST_STEP, _MOST_STEP = 0.2, 0.7
+# Early in warm-up a kick moves a coordinate by at most this many whitened units a step: in the very first step, whose
+# scale is a blind guess, and later. A trajectory that blows up then ends near by, where an ODE's solver still returns.
+_FIRST_REACH, _EARLY_REACH = 2.0, 5.0
+# A second try cuts each step into so many parts, at random on a log scale, since the corner's stiffness is unknown.
+_REFINEMENT, _RETRIED_CHAINS = (3.0, 10.0), 16
+
+
+class Departure(NamedTuple):
+    """All that a trajectory starts from."""
+
+    target: Target
+    chart: Chart
+    point: Point
+    learning: Learning
+    clock: Clock
+    noise: Noise
+    step_scale: tf.Tensor  # for each chain, a factor on the shared step
+
+
+class Motion(Protocol):
+    def propose(self, start: Departure) -> tuple[Trajectory, tf.Tensor]:
+        """A trajectory for each chain, and whether `max_leapfrog_steps` cut them short."""
+
+
+@dataclasses.dataclass(frozen=True)
+class FixedSteps:
+    num_steps: tf.Tensor
+    keep_middle: tf.Tensor | None = None
+
+    def propose(self, start: Departure) -> tuple[Trajectory, tf.Tensor]:
+        launch = start.point, start.noise.velocity(), column(start.learning.step_size) * start.step_scale
+        trajectory = start.chart.run(
+            lambda chart: integrate(start.target, chart, *launch, self.num_steps, keep_middle=self.keep_middle)
+        )
+        return trajectory, tf.constant(False)
+
+
+@dataclasses.dataclass(frozen=True)
+class JitteredTime:
+    max_steps: tf.Tensor
+    limits_force: bool = False  # early in warm-up
+    is_blind: bool = False  # whether the first step knows nothing of the target's scale
+
+    def propose(self, start: Departure) -> tuple[Trajectory, tf.Tensor]:
+        learning, noise, clock = start.learning, start.noise, start.clock
+        most = tf.cast(self.max_steps, clock.dtype)
+        cap = tf.where(clock.is_adapting, tf.minimum(_FIRST_CAP * 2 ** (clock.progress / _DOUBLING), most), most)
+        step, count, wanted = plan_trajectory(learning.trajectory_length, learning.step_size, noise.jitter(), cap)
+        step_size = column(step) * cautious_steps(noise.caution(), count, learning.frequency) * start.step_scale
+        is_early, is_first = ~clock.has_reached(FULL_RATE_END), clock.is_first
+
+        def force_limit(first_force: tf.Tensor) -> tf.Tensor:
+            """In the first step it does not depend on the state, which keeps that step exact."""
+            per_reach, unlimited = column(step_size) ** -2, tf.constant(float("inf"), clock.dtype)
+            at_start = 2 * tf.reduce_max(tf.maximum(first_force, -first_force), -1, keepdims=True)
+            later = tf.where(is_early, tf.maximum(_EARLY_REACH * (1 + per_reach), at_start), unlimited)
+            return tf.where(is_first, _FIRST_REACH * per_reach if self.is_blind else unlimited, later)
+
+        velocity, limit = noise.velocity(), force_limit if self.limits_force else None
+
+        def move(chart: Chart) -> Trajectory:
+            def run(at: Phase, parts: tf.Tensor) -> Trajectory:
+                steps = step_size / tf.cast(parts, clock.dtype), count * parts, learning.frequency
+                return integrate(start.target, chart, at.point, at.velocity, *steps, force_limit=limit, shift=at.shift)
+
+            zeros = tf.zeros_like(velocity)
+            origin = Phase(start.point, zeros, velocity, zeros, tf.zeros_like(start.point.potential))
+            if chart.needs_retries:
+                return with_retry(run, origin, count, _refinement(noise, count, self.max_steps), noise.accept())
+            trajectory = run(origin, tf.constant(1))
+            return trajectory._replace(first_error=trajectory.energy_error, extra_steps=tf.constant(0))
+
+        return start.chart.run(move), (wanted > cap) & (count == self.max_steps)
+
+
+def _refinement(noise: Noise, num_steps: tf.Tensor, max_steps: tf.Tensor) -> tf.Tensor:
+    """Into how many parts a second try cuts each step, or one if there is to be none."""
+    # All chains wait for the retries of any one, so among many each gets its second try only now and then.
+    share = noise.refinement() * tf.maximum(row_count(column(noise.accept())) / _RETRIED_CHAINS, 1.0)
+    parts = tf.cast(_REFINEMENT[0] * (_REFINEMENT[1] / _REFINEMENT[0]) ** tf.minimum(share, 1.0), tf.int32)
+    return tf.where((share < 1) & (num_steps * (parts + 2) <= max_steps), parts, 1)
+
+
+def plan_trajectory(
+    length: tf.Tensor, step_size: tf.Tensor, jitter: tf.Tensor, cap: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    """The step of each group, the number of steps that all groups take, and how many they would without the cap."""
+    width = _JITTER[1] * length - (_JITTER[1] - _JITTER[0]) * tf.minimum(length, QUARTER_PERIOD)
+    time = length + width * (2 * jitter - 1)
+    wanted = tf.maximum(tf.math.ceil(tf.reduce_max(time / step_size)), 1.0)
+    count = tf.cast(tf.where(wanted < cap, wanted, cap), tf.int32)
+    return tf.minimum(time / tf.cast(count, time.dtype), step_size), count, wanted
+
+
+def cautious_steps(uniform: tf.Tensor, num_steps: tf.Tensor, frequency: tf.Tensor) -> tf.Tensor:
+    """For each chain, a factor on its step that is now and then small, so that no stiff region can hold it for long."""
+    chance = tf.clip_by_value(_CAUTION * tf.cast(num_steps, uniform.dtype), *_CAUTION_RANGE)
+    share = uniform / column(blend(chance, _SPLIT_CAUTION, frequency))
+    return tf.where(share < 1, blend(_LEAST_STEP, _MOST_STEP, share), tf.ones((), uniform.dtype))

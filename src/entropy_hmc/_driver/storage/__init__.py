@@ -1,1 +1,0 @@
-"""The stored formats: checkpoints and saved learning."""

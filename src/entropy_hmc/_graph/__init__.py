@@ -1,0 +1,1 @@
+"""All that inspects or rewrites TensorFlow's operations."""

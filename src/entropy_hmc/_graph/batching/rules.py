@@ -1,0 +1,173 @@
+"""What each operation becomes when some of its inputs have a last axis of chains."""
+
+from collections.abc import Callable
+from typing import Any
+
+import tensorflow as tf
+
+from entropy_hmc._graph.batching.values import BROADCASTING, Value, chains_first, chains_last, run
+
+# A rule takes the operation, its inputs and the number of chains. It returns the outputs, or None if it does not apply.
+Rule = Callable[[tf.Operation, list[Value], int], Any]
+_RULES: dict[str, Rule] = {}
+
+
+def run_batched(op: tf.Operation, inputs: list[Value], num_chains: int) -> list[tf.Tensor]:
+    outputs = _RULES[op.type](op, inputs, num_chains) if op.type in _RULES else None
+    return tf.nest.flatten(_mapped(op, inputs) if outputs is None else outputs)
+
+
+def _mapped(op: tf.Operation, inputs: list[Value]) -> list[tf.Tensor]:
+    """Leaves a rare operation to TensorFlow."""
+
+    def at_point(varying: dict[int, tf.Tensor]) -> list[tf.Tensor]:
+        return run(op, [varying.get(index, x.tensor) for index, x in enumerate(inputs)])
+
+    varying = {index: chains_first(x.tensor) for index, x in enumerate(inputs) if x.varies}
+    return [chains_last(output) for output in tf.vectorized_map(at_point, varying, warn=False)]
+
+
+def _rule(kinds: str) -> Callable[[Rule], Rule]:
+    def register(rule: Rule) -> Rule:
+        _RULES.update(dict.fromkeys(kinds.split(), rule))
+        return rule
+
+    return register
+
+
+def _from_the_left(axes: Any, rank: int) -> Any:
+    return tf.nest.map_structure(lambda axis: axis % rank, axes)
+
+
+@_rule(" ".join(BROADCASTING))
+def _broadcasting(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
+    return run(op, [x.aligned() for x in inputs])
+
+
+@_rule("AddN EluGrad ReciprocalGrad ReluGrad RsqrtGrad Select SigmoidGrad SoftplusGrad SqrtGrad TanhGrad")
+def _of_one_shape(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
+    if any(x.shape != inputs[0].shape for x in inputs):
+        return None
+    return run(op, [x.spread(num_chains) for x in inputs])
+
+
+@_rule("All Any Cumprod Cumsum CumulativeLogsumexp Max Mean Min Prod ReverseV2 Sum")
+def _along_axes(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
+    x, axes = inputs
+    return run(op, [x.tensor, _from_the_left(axes.numbers(), len(x.shape))]) if axes.numbers() != [] else x.tensor
+
+
+@_rule("Reshape")
+def _reshape(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
+    x, shape = inputs[0], tf.nest.flatten(inputs[1].numbers())
+    return x.tensor if x.shape == shape else tf.reshape(x.tensor, [*shape, num_chains])
+
+
+@_rule("ExpandDims")
+def _expand_dims(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
+    x, axis = inputs
+    return tf.expand_dims(x.tensor, _from_the_left(axis.numbers(), len(x.shape) + 1))
+
+
+@_rule("Squeeze")
+def _squeeze(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
+    (x,) = inputs
+    axes = _from_the_left(op.get_attr("squeeze_dims"), len(x.shape))
+    kept = [size for axis, size in enumerate(x.shape) if size != 1 or (axes and axis not in axes)]
+    return tf.reshape(x.tensor, [*kept, num_chains])
+
+
+@_rule("BroadcastTo Fill")
+def _broadcast_to(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
+    x, shape = inputs[::-1] if op.type == "Fill" else inputs
+    return x.tensor if x.shape == shape.numbers() else tf.broadcast_to(x.tensor, [*shape.numbers(), num_chains])
+
+
+@_rule("Tile Transpose Pad Slice")
+def _with_an_entry_per_axis(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
+    x, *lists = inputs
+    entries: dict[str, list[Any]] = {"Tile": [1], "Transpose": [len(x.shape)], "Pad": [[0, 0]], "Slice": [0, -1]}
+    return run(op, [x.tensor, *([*old.numbers(), new] for old, new in zip(lists, entries[op.type], strict=True))])
+
+
+@_rule("Pack")
+def _pack(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
+    return tf.stack([x.spread(num_chains) for x in inputs], op.get_attr("axis") % (len(inputs[0].shape) + 1))
+
+
+@_rule("Unpack")
+def _unpack(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
+    return run(op, [inputs[0].tensor], axis=op.get_attr("axis") % len(inputs[0].shape))
+
+
+@_rule("ConcatV2")
+def _concat(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
+    *pieces, axis = inputs
+    return tf.concat([x.spread(num_chains) for x in pieces], axis.numbers() % len(pieces[0].shape))
+
+
+@_rule("SplitV")
+def _split(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
+    x, sizes, axis = inputs
+    return tf.split(x.tensor, sizes.numbers(), axis.numbers() % len(x.shape))
+
+
+@_rule("StridedSlice StridedSliceGrad")
+def _strided_slice(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
+    if not all(x.is_constant for x in inputs[1:4]):
+        return None
+    bounds, masks = [x.numbers() for x in inputs[1:4]], {}
+    if op.get_attr("ellipsis_mask"):  # Without one, the axes that are not named are kept anyway.
+        masks = {name: op.get_attr(name) | 1 << len(bounds[0]) for name in ("begin_mask", "end_mask")}
+        bounds = [[*old, new] for old, new in zip(bounds, (0, 0, 1), strict=True)]
+    bounds = [tf.constant(x, tf.int32) for x in bounds]
+    if op.type == "StridedSlice":
+        return run(op, [inputs[0].tensor, *bounds], **masks)
+    return run(op, [[*inputs[0].numbers(), num_chains], *bounds, inputs[4].tensor], **masks)
+
+
+@_rule("GatherV2")
+def _gather(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
+    x, indices, axis = inputs
+    if indices.varies or op.get_attr("batch_dims"):
+        return None
+    return run(op, [x.tensor, indices.tensor, axis.numbers() % len(x.shape)])
+
+
+@_rule("GatherNd UnsortedSegmentSum")
+def _by_leading_indices(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
+    return None if any(x.varies for x in inputs[1:]) else run(op, [x.tensor for x in inputs])
+
+
+@_rule("MatMul")
+def _matmul(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
+    a, b = inputs
+    if a.varies and b.varies:
+        flips = {f"transpose_{side}": op.get_attr(f"transpose_{side}") for side in "ab"}
+        return chains_last(tf.matmul(chains_first(a.tensor), chains_first(b.tensor), **flips))
+    left = ("ji" if op.get_attr("transpose_a") else "ij") + "c" * a.varies
+    right = ("kj" if op.get_attr("transpose_b") else "jk") + "c" * b.varies
+    return tf.einsum(f"{left},{right}->ikc", a.tensor, b.tensor)
+
+
+@_rule("Cholesky LogSoftmax MatrixBandPart MatrixDiagPartV3 MatrixDiagV3 MatrixInverse Softmax")
+def _over_batches(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
+    x, *settings = inputs
+    if any(setting.varies for setting in settings):
+        return None
+    return chains_last(run(op, [chains_first(x.tensor), *(setting.tensor for setting in settings)])[0])
+
+
+@_rule("MatrixSetDiagV3")
+def _set_diagonal(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
+    return chains_last(run(op, [*(chains_first(x.spread(num_chains)) for x in inputs[:2]), inputs[2].numbers()])[0])
+
+
+@_rule("BatchMatMulV2 MatrixTriangularSolve")
+def _over_broadcast_batches(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
+    rank = max(len(x.shape) for x in inputs)
+
+    def as_batch(x: Value) -> tf.Tensor:
+        return tf.reshape(chains_first(x.tensor), [num_chains] + [1] * (rank - len(x.shape)) + x.shape)
+
+    return chains_last(run(op, [as_batch(x) if x.varies else x.tensor for x in inputs])[0])

@@ -1,0 +1,95 @@
+"""What a traced graph shows about how one tensor depends on others. Unlike a trial, it holds at every point."""
+
+from collections.abc import Container, Iterable, Mapping
+
+import tensorflow as tf
+
+from entropy_hmc._graph.batching.values import run
+from entropy_hmc._graph.operations import is_plain_operation
+
+_SHAPE_ONLY = ("Shape", "ShapeN", "Size", "Rank", "ZerosLike", "OnesLike")
+_COPIES = ("Identity", "BroadcastTo", "EnsureShape", "Reshape")
+_SUMS = ("Add", "AddV2", "AddN", "Sub", "Neg", "Identity", "BroadcastTo", "EnsureShape")
+
+
+def sources_of(tensors: Iterable[tf.Tensor], sources: Mapping[str, str]) -> set[str]:
+    """Returns the labels of the nearest `sources`, which are given by tensor name, that the values depend on."""
+    found, seen = set(), set()
+    pending = [tensor for tensor in tensors if tf.is_symbolic_tensor(tensor)]
+    while pending:
+        tensor = pending.pop()
+        if tensor.name in sources:
+            found.add(sources[tensor.name])
+        elif tensor.name not in seen and tensor.op.type not in _SHAPE_ONLY:
+            seen.add(tensor.name)
+            pending.extend(tensor.op.inputs)
+    return found
+
+
+def depends_on(tensor: tf.Tensor, source: tf.Tensor) -> bool:
+    return bool(sources_of([tensor], {source.name: ""}))
+
+
+def only_reader(tensor: tf.Tensor) -> tuple[tf.Operation, int] | None:
+    """The one operation that computes with these values, and which of its inputs they are."""
+    readers, pending, shape = [], [tensor], tensor.shape
+    while pending:
+        tensor = pending.pop()
+        for op in dict.fromkeys(tensor.consumers()):
+            if _only_copies(op):
+                pending.append(op.outputs[0])
+            elif op.type not in _SHAPE_ONLY:
+                readers += [(op, index) for index, x in enumerate(op.inputs) if x.name == tensor.name]
+    return readers[0] if len(readers) == 1 and readers[0][0].inputs[readers[0][1]].shape == shape else None
+
+
+def _only_copies(op: tf.Operation) -> bool:
+    """Whether the same numbers come out in the same order, as they do from the bijector of a `tfd.Sample`."""
+    if op.type == "Transpose" and (order := tf.get_static_value(op.inputs[1])) is not None:
+        moved = [axis for axis in order if op.inputs[0].shape[axis] != 1]
+        return moved == sorted(moved)
+    return op.type in _COPIES and op.outputs[0].shape.num_elements() == op.inputs[0].shape.num_elements()
+
+
+def _operations_between(sources: Container[str], tensors: list[tf.Tensor]) -> list[tf.Operation]:
+    needed, pending = set(), list(tensors)
+    while pending:
+        if (tensor := pending.pop()).name not in sources and tensor.op not in needed:
+            needed.add(tensor.op)
+            pending.extend(() if tensor.op.type in _SHAPE_ONLY else tensor.op.inputs)
+    return [op for op in tensors[0].graph.get_operations() if op in needed]
+
+
+def can_repeat(tensor: tf.Tensor, sources: Container[str]) -> bool:
+    """An `IdentityN` carries a `tf.custom_gradient`, which a repeat would lose."""
+    return all(
+        is_plain_operation(op.type, op.graph)
+        and op.type != "IdentityN"
+        and all(x.shape.is_fully_defined() for x in op.inputs)
+        for op in _operations_between(sources, [tensor])
+    )
+
+
+def repeat(tensors: list[tf.Tensor], known: Mapping[str, tf.Tensor]) -> list[tf.Tensor]:
+    """Computes the tensors anew, from other values for the graph's sources and captures, which are given by name."""
+    values = dict(known)
+    for op in _operations_between(known, tensors):
+        if op.type == "Const":
+            results = [tf.constant(tf.get_static_value(op.outputs[0]), op.outputs[0].dtype)]
+        else:
+            results = run(
+                op, [tf.zeros(x.shape, x.dtype) if op.type in _SHAPE_ONLY else values[x.name] for x in op.inputs]
+            )
+        values.update(zip((x.name for x in op.outputs), results, strict=True))
+    return [values[x.name] for x in tensors]
+
+
+def is_elementwise_affine(tensor: tf.Tensor, source: tf.Tensor) -> bool:
+    """Whether each element of `tensor` is a·x + b, where x is the same element of `source`."""
+    if not depends_on(tensor, source) or tensor.name == source.name:
+        return True
+    inputs = list(tensor.op.inputs)
+    varying = [index for index, x in enumerate(inputs) if depends_on(x, source)]
+    kind = tensor.op.type
+    is_linear = kind in _SUMS or (kind == "Mul" and len(varying) == 1) or (kind == "RealDiv" and varying == [0])
+    return is_linear and tensor.shape == source.shape and all(is_elementwise_affine(inputs[i], source) for i in varying)

@@ -1,0 +1,88 @@
+"""Parts whose elements are each x = loc + scale·ε, for the value itself or for its logarithm."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import tensorflow as tf
+from tensorflow_probability import distributions as tfd
+
+from entropy_hmc._model.centring.sites import Sites
+from entropy_hmc._model.families import family
+
+
+class Elements(NamedTuple):
+    """With w = 1/(1 + precision·scale²), x = w·(loc + pull·scale²) + √w·scale·u.
+
+    For a normal ε, u is standard normal under the prior times the site.
+    """
+
+    loc: tf.Tensor
+    scale: tf.Tensor | float
+    standard: Callable[[tf.Tensor], tf.Tensor]  # The log density of ε.
+    is_transformed: bool = False  # Whether x differs from the part's value.
+    shape_parameters: tuple[tf.Tensor, ...] = ()
+
+    def locations(self) -> list[tf.Tensor]:
+        return [self.loc]
+
+    def scales(self) -> list[tf.Tensor]:
+        """The scale of a half-normal is the location of its logarithm."""
+        return [self.scale if tf.is_tensor(self.scale) else self.loc]
+
+    def forward(self, u: tf.Tensor, sites: Sites) -> tuple[tf.Tensor, tf.Tensor]:
+        root = self.root_weight(sites)
+        spread = root * self.scale
+        # ε comes from u, since (x − loc)/scale has no digits left in the neck of a funnel.
+        noise = root * (u + spread * (sites.pull - sites.precision * self.loc))
+        x = root * root * self.loc + spread * (sites.pull * spread + u)
+        return x, self.standard(noise) + tf.math.log(root)
+
+    def inverse(self, x: tf.Tensor, sites: Sites) -> tf.Tensor:
+        root = self.root_weight(sites)
+        spread = root * self.scale
+        return (x - root * root * self.loc) / spread - sites.pull * spread
+
+    def root_weight(self, sites: Sites) -> tf.Tensor:
+        return tf.math.rsqrt(1 + sites.precision * self.scale * self.scale)
+
+
+def standard_normal(z: tf.Tensor) -> tf.Tensor:
+    return -0.5 * tf.square(z) - 0.5 * math.log(2 * math.pi)
+
+
+_ON_THE_LINE: dict[str, Callable[[tf.Tensor], tf.Tensor]] = {
+    "Normal": standard_normal,
+    "Laplace": lambda z: -tf.abs(z) - math.log(2),
+    "Cauchy": lambda z: -tf.math.log1p(tf.square(z)) - math.log(math.pi),
+    "Logistic": lambda z: -z - 2 * tf.math.softplus(-z),
+}
+# The densities of log|ε|.
+_ON_THE_HALF_LINE: dict[str, Callable[[tf.Tensor], tf.Tensor]] = {
+    "HalfNormal": lambda z: z - 0.5 * tf.exp(2 * z) + 0.5 * math.log(2 / math.pi),
+    "HalfCauchy": lambda z: z - tf.math.softplus(2 * z) + math.log(2 / math.pi),
+}
+
+
+def read_elements(part: tfd.Distribution) -> Elements | None:
+    """Describes the part's unconstrained value, or returns None for another family."""
+    kind = family(part)
+    if kind in _ON_THE_LINE:
+        return Elements(tf.convert_to_tensor(part.loc), _positive(part.scale), _ON_THE_LINE[kind])
+    if kind in ("LogNormal", "LogitNormal"):
+        return Elements(tf.convert_to_tensor(part.loc), _positive(part.scale), standard_normal, is_transformed=True)
+    if kind in _ON_THE_HALF_LINE:
+        return Elements(tf.math.log(part.scale), 1.0, _ON_THE_HALF_LINE[kind], is_transformed=True)
+    if kind in ("StudentT", "HalfStudentT"):
+        df, scale = tf.convert_to_tensor(part.df), tf.abs(part.scale)
+        student = tfd.StudentT(df, 0, 1).log_prob
+        if kind == "StudentT":
+            return Elements(tf.convert_to_tensor(part.loc), scale, student, shape_parameters=(df,))
+        return Elements(tf.math.log(scale), 1.0, lambda z: z + student(tf.exp(z)) + math.log(2), True, (df,))
+    return None
+
+
+def _positive(scale: tf.Tensor) -> tf.Tensor:
+    """A negative scale makes the written density NaN, and so must be out of bounds here too."""
+    scale = tf.convert_to_tensor(scale)
+    return tf.where(scale < 0, tf.constant(math.nan, scale.dtype), scale)

@@ -1,0 +1,65 @@
+"""Reading a part as a location and a scale, through its wrappers."""
+
+from typing import NamedTuple
+
+import tensorflow as tf
+from tensorflow_probability import distributions as tfd
+
+from entropy_hmc._model.centring.chains import Chain, read_chain, read_step
+from entropy_hmc._model.centring.elements import Elements
+from entropy_hmc._model.centring.sites import Sites
+from entropy_hmc._model.centring.vectors import Vectors
+from entropy_hmc._model.families import Unwrapped, family, unwrap
+from entropy_hmc._model.supports import on_log_scale
+
+
+class Form(NamedTuple):
+    """The map between a part's sited coordinates u and its unconstrained value x, given its parents."""
+
+    core: Elements | Vectors | Chain
+    axes: Unwrapped
+
+    def forward(self, u: tf.Tensor, sites: Sites) -> tuple[tf.Tensor, tf.Tensor]:
+        """Returns x, and terms of the same shape that add up to the prior's log density in u."""
+        x, log_prob = self.core.forward(*self._to_core(u, sites))
+        return self.axes.from_core(x), self.axes.from_core(log_prob)
+
+    def inverse(self, x: tf.Tensor, sites: Sites) -> tf.Tensor:
+        return self.axes.from_core(self.core.inverse(*self._to_core(x, sites)))
+
+    def _to_core(self, x: tf.Tensor, sites: Sites) -> tuple[tf.Tensor, Sites]:
+        if sites.pull.shape != x.shape:  # A batch of chains.
+            sites = Sites(*(tf.broadcast_to(field, x.shape) for field in sites))
+        return self.axes.to_core(x), Sites(*map(self.axes.to_core, sites))
+
+
+def read_form(part: tfd.Distribution, like: tf.Tensor, is_affine: bool = False) -> Form | None:
+    """Returns the form of a part whose unconstrained values are like `like`, or None if it has none.
+
+    The unconstrained value of a transformed distribution is that of its base, unless the bijector reshapes it.
+    """
+    if tf.nest.is_nested(part.dtype) or tf.nest.is_nested(like) or not like.dtype.is_floating:
+        return None
+    axes = unwrap(part)
+    has_own_coordinates = False  # See how `support_bijector` treats what is no composite tensor.
+    if family(axes.core) == "TransformedDistribution":
+        has_own_coordinates = not isinstance(axes.core, tfd.TransformedDistribution)
+        if has_own_coordinates and on_log_scale(axes.core.bijector) is not None:
+            return None
+        base = axes.core.distribution
+        if (base.dtype, base.batch_shape, base.event_shape) != (
+            like.dtype,
+            axes.core.batch_shape,
+            axes.core.event_shape,
+        ):
+            return None
+        inner = unwrap(base)
+        axes = Unwrapped(inner.core, axes.moves + inner.moves)
+    core: Elements | Vectors | Chain | None
+    if family(axes.core) == "MarkovChain":
+        core = read_chain(axes.core, axes.to_core(like).shape, is_affine)
+    else:
+        core = read_step(axes.core)
+    if has_own_coordinates and isinstance(core, Elements) and core.is_transformed:
+        return None
+    return None if core is None else Form(core, axes)

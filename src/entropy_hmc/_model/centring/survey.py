@@ -1,0 +1,94 @@
+"""Finding the parts that get sites, from one trace of the model that evaluates no density."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from tensorflow_probability import distributions as tfd
+
+from entropy_hmc._graph.dependencies import sources_of
+from entropy_hmc._graph.tracing import fresh_function
+from entropy_hmc._model.centring.chains import Chain, read_step
+from entropy_hmc._model.centring.forms import Form, read_form
+from entropy_hmc._model.centring.products import Product, read_product
+from entropy_hmc._model.families import unwrap
+from entropy_hmc._model.layout import Layout
+from entropy_hmc._model.model import Data
+
+
+class Survey(NamedTuple):
+    names: tuple[str, ...]  # The latent parts whose location or scale depends on other latent parts.
+    affine_chains: frozenset[str]
+    feeds_scale: np.ndarray  # [d]
+    products: dict[str, Product]  # For those of `names` that are written non-centred.
+    coordinates: dict[str, list[str]]  # The names that each latent part's tensors have in the products' graph,
+    captures: dict[str, tf.Tensor]  # and the arrays that it reads.
+
+
+def survey(layout: Layout, observed: Data, reads_products: bool) -> Survey:
+    """Reads the model's structure. `feeds_scale` counts the scales of observed parts too."""
+    sources: dict[str, str] = {}
+    parents: dict[str, set[str]] = {}
+    chains: dict[str, bool] = {}
+    scales: list[tf.Tensor] = []
+    feeders: set[str] = set()
+    parentless: dict[str, tuple[Form, tf.Tensor]] = {}
+    products: dict[str, Product] = {}
+
+    def site(name: str, form: Form, its_parents: set[str]) -> None:
+        parents[name] = its_parents
+        if isinstance(form.core, Chain):
+            chains[name] = form.core.shows_affine()
+
+    def place(name: str, part: tfd.Distribution, free: Any) -> tuple[Any, None]:
+        if (form := read_form(part, free)) is not None:
+            scales.extend(form.core.scales())
+            if found := sources_of(form.core.locations() + form.core.scales(), sources):
+                site(name, form, found)
+            elif reads_products:
+                parentless[name] = form, free
+        sources.update({tensor.name: name for tensor in tf.nest.flatten(free)})
+        return free, None
+
+    def trace(point: tf.Tensor, observed: Data) -> tf.Tensor:
+        """Returns the slope of a random sum of the scales, if it takes that to tell a part's elements apart."""
+        visits = layout.run(point, observed, place, with_density=False).visits
+        labels = sources | {x.name: "" for x in tf.nest.flatten(observed)}
+        order, read = list(layout.latents), set()
+        for name, (form, free) in parentless.items():
+            # A later part can be read only if it is sampled as written, and so it must then stay.
+            readable = {x for x in order if x not in parents or order.index(x) < order.index(name)} - {name}
+            if name not in read and (product := read_product(free, labels, readable)) is not None:
+                products[name] = product
+                site(name, form, sources_of(product.factors + product.terms, sources))
+                read |= parents[name]
+                scales.append(math.prod(product.factors))
+        for name in observed if parents else ():
+            if (core := read_step(unwrap(visits[name].part).core)) is not None:
+                scales.extend(core.scales())
+        feeders.update(sources_of(scales, sources))
+        if not parents or all(layout.latents[name].size == 1 for name in feeders):
+            return tf.ones_like(point)
+        weights = [tf.random.stateless_normal(tf.shape(x), (0, i), dtype=x.dtype) for i, x in enumerate(scales)]
+        return tf.convert_to_tensor(tf.gradients(scales, point, weights, unconnected_gradients="zero")[0])
+
+    point = tf.constant(np.random.default_rng(0).uniform(-0.5, 0.5, layout.size), layout.dtype)
+    slope_fn = fresh_function(trace).get_concrete_function(point, observed)
+    feeds_scale = np.zeros(layout.size, bool)
+    if parents:
+        for name in feeders:
+            feeds_scale[layout.latents[name].span] = True
+        if feeds_scale.sum() > len(feeders):
+            feeds_scale &= slope_fn(point, observed).numpy() != 0
+        # In sited coordinates, a part that feeds a scale moves with its own parents.
+        for name in reversed(parents):
+            for parent in parents[name] if name in feeders else ():
+                feeders.add(parent)
+                feeds_scale[layout.latents[parent].span] = True
+    affine_chains = frozenset(name for name, is_affine in chains.items() if is_affine)
+    coordinates: dict[str, list[str]] = {name: [] for name in layout.latents}
+    for tensor_name, name in sources.items():
+        coordinates[name].append(tensor_name)
+    captures = {x.name: value for x, value in zip(slope_fn.inputs[::-1], slope_fn.captured_inputs[::-1], strict=False)}
+    return Survey(tuple(parents), affine_chains, feeds_scale, products, coordinates, captures)

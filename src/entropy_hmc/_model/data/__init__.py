@@ -1,0 +1,1 @@
+"""Observed values: reading them, doubts about them, and their gaps."""

@@ -1,0 +1,107 @@
+"""A model traced into one graph that evaluates everything about a state."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from entropy_hmc._graph.tracing import fresh_function
+from entropy_hmc._model.model import Data, Model
+
+
+class Evaluation(NamedTuple):
+    """A model at one point per chain."""
+
+    log_prob: np.ndarray  # [chains]
+    gradient: np.ndarray  # [chains, d]
+    values: np.ndarray  # [chains, number of constrained scalars]
+
+    @property
+    def is_finite(self) -> np.ndarray:
+        return np.isfinite(self.log_prob) & np.isfinite(self.gradient).all(1)
+
+
+class TracedModel:
+    """The density, its gradient and the constrained values for one replica's chains, as a plain graph.
+
+    Each fit traces its model afresh, so that this graph always reflects the arrays that the model reads now.
+    """
+
+    def __init__(self, model: Model, state: Any, num_replicas: int) -> None:
+        self._observed = model.observed
+        self._num_replicas = num_replicas
+        self._has_gradient: list[bool] = []
+        self.value_shapes: dict[str, list[int]] = {}
+
+        def evaluate(state: Any, observed: Data) -> tuple[tf.Tensor, ...]:
+            parts = tf.nest.flatten(state)
+            with tf.GradientTape(watch_accessed_variables=False) as tape:
+                tape.watch(parts)
+                log_prob = model.log_prob(state, observed)
+            gradients = tape.gradient(log_prob, parts)
+            self._has_gradient = [gradient is not None for gradient in gradients]
+            gradients = [tf.zeros_like(x) if g is None else g for x, g in zip(parts, gradients, strict=True)]
+            values = model.constrain(state, observed)
+            self.value_shapes = {name: value.shape[1:].as_list() for name, value in values.items()}
+            return log_prob, _as_rows(gradients), _as_rows(list(values.values()))
+
+        shard = split_chains(state, num_replicas)[0]
+        with explaining_trace_errors():
+            self.function = fresh_function(evaluate).get_concrete_function(shard, model.observed)
+
+    def __call__(self, state: Any) -> Evaluation:
+        shards = [self.function(shard, self._observed) for shard in split_chains(state, self._num_replicas)]
+        return Evaluation(*(np.concatenate(field) for field in zip(*shards, strict=True)))
+
+    def tangent(self, shard: Any) -> Callable[[Any, Data], tf.Tensor]:
+        """Returns a density with the model's value and gradient at `shard`, which is all that the kernel's bootstrap
+        reads. It spares the model a run in eager mode, where vectorising it costs as much as tracing."""
+        anchors = tf.nest.flatten(shard)
+        value, gradient, _ = self.function(shard, self._observed)
+        slopes = tf.split(gradient, [anchor.shape[1:].num_elements() for anchor in anchors], 1)
+
+        def log_prob(state: Any, observed: Data) -> tf.Tensor:
+            terms = zip(tf.nest.flatten(state), anchors, slopes, self._has_gradient, strict=True)
+            rises = [tf.reduce_sum(slope * _as_rows([x - anchor]), 1) for x, anchor, slope, used in terms if used]
+            return tf.cast(tf.cast(value, tf.float64) + sum(rises), anchors[0].dtype)
+
+        return log_prob
+
+
+def split_chains(state: Any, num_replicas: int) -> list[Any]:
+    """Deals consecutive chains to each replica."""
+    pieces = [tf.split(part, num_replicas) for part in tf.nest.flatten(state)]
+    return [tf.nest.pack_sequence_as(state, list(parts)) for parts in zip(*pieces, strict=True)]
+
+
+@contextlib.contextmanager
+def explaining_trace_errors() -> Iterator[None]:
+    """Adds the usual cures to the errors of a model that cannot run on symbolic tensors."""
+    try:
+        yield
+    except (TypeError, ValueError, NotImplementedError, AttributeError) as error:
+        text = str(error).lower()
+        if "symbolic" in text or "cannot interpret 'tf." in text:
+            error.add_note(
+                "sample() traces the model with tf.function, so its variables are symbolic tensors. Convert pandas "
+                "columns with .to_numpy() or put the tensor first in a product, use tf.where or tf.cond in place of "
+                "`if`, and wrap NumPy code in tf.numpy_function with a tf.custom_gradient."
+            )
+        elif ("float64" in text and "float32" in text) or "double tensor" in text:
+            error.add_note(
+                "The model mixes float32 and float64. TFP reads Python numbers as float32, while NumPy and pandas hold "
+                "float64: write np.float64(0) in the priors, or cast the arrays that the model reads to float32."
+            )
+        raise
+
+
+def _as_rows(parts: list[tf.Tensor]) -> tf.Tensor:
+    parts = [tf.convert_to_tensor(part) for part in parts]
+    rows = [
+        tf.reshape(part, [part.shape[0] if part.shape.is_fully_defined() else tf.shape(part)[0], -1]) for part in parts
+    ]
+    if len({part.dtype for part in parts}) > 1:
+        rows = [tf.cast(row, tf.float64) for row in rows]
+    return tf.cast(tf.concat(rows, 1), tf.float64)

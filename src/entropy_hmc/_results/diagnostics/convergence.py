@@ -1,0 +1,74 @@
+"""Warnings from the draws alone: values that are not finite, R-hat and the effective sample size."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from entropy_hmc._results.diagnostics import mixing
+from entropy_hmc._results.diagnostics.scalars import Scalars, Table
+from entropy_hmc._results.diagnostics.wording import MAX_LISTED, listed
+
+# The thresholds that Vehtari et al. (2021) recommend for rank-normalised R-hat and for bulk and tail ESS.
+MAX_R_HAT = 1.01
+MIN_ESS = 400
+# Among many scalars that mix well enough, some pass 1.01 by chance. Up to here, that is allowed for,
+MAX_CHANCE_R_HAT = 1.02
+# so that about this share of sound fits are warned of it.
+FALSE_ALARM_RATE = 0.05
+# In a larger model the diagnostics cover only this many scalars, the worst by a screen that is twenty times quicker.
+MAX_DIAGNOSED_SCALARS = 300
+
+
+def screen(scalars: Scalars) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the scalars that are not finite, and the varying ones that most need a closer look.
+
+    Those are ranked by how far the means of short stretches of each chain scatter, for the draws and for their spread.
+    """
+    length = scalars.num_draws // 4
+
+    def scatter(x: np.ndarray) -> np.ndarray:
+        stretches = x[..., : 4 * length].reshape(*x.shape[:2], 4, length).mean(-1)
+        return stretches.var((1, 2)) / x.var((1, 2))
+
+    def score(x: np.ndarray, is_varying: np.ndarray) -> Table:
+        mean = x.mean((1, 2), keepdims=True)
+        scores = np.fmax(scatter(x), scatter(np.abs(x - mean)))
+        return {"score": scores, "is_varying": is_varying, "is_finite": np.isfinite(mean.ravel())}
+
+    table = scalars.tabulate(score)
+    varying = np.flatnonzero(table["is_varying"])
+    suspects = varying[np.argsort(-table["score"][varying])[:MAX_DIAGNOSED_SCALARS]]
+    return np.flatnonzero(~table["is_finite"]), np.sort(suspects)
+
+
+def about_infinities(scalars: Scalars, indices: np.ndarray, is_single: bool) -> Iterator[str]:
+    if indices.size:
+        yield (
+            f"Infinite or NaN draws of {listed([scalars.label(i) for i in indices[: MAX_LISTED + 1]])}. Check that the "
+            f"posterior is proper{', or use float64' if is_single else ''}."
+        )
+
+
+def about_mixing(scalars: Scalars, suspects: np.ndarray) -> Iterator[str]:
+    table = scalars.tabulate(mixing.describe, suspects)
+    r_hat, ess = table["r_hat"], np.fmin(table["ess_bulk"], table["ess_tail"])
+
+    def worst(values: np.ndarray, order: np.ndarray, is_bad: np.ndarray, digits: int) -> str:
+        chosen = order[is_bad[order]][: MAX_LISTED + 1]
+        return listed([f"{scalars.label(suspects[i])} ({values[i]:.{digits}f})" for i in chosen])
+
+    # Each scalar's R-hat is the greater of two.
+    probability = FALSE_ALARM_RATE / (2 * max(scalars.count, 1))
+    chance = mixing.chance_r_hat(table["tau_within"], scalars.num_chains, scalars.num_draws, probability)
+    is_chance = (r_hat <= np.minimum(chance, MAX_CHANCE_R_HAT)) & (ess >= MIN_ESS)
+    if text := worst(r_hat, np.argsort(-r_hat), (r_hat > MAX_R_HAT) & ~is_chance, 3):
+        yield (
+            f"R-hat is above {MAX_R_HAT} for {text}: the chains disagree, so do not rely on the estimates yet. Raise "
+            "num_draws and num_adaptation_steps. If R-hat stays high, plot the chains: the posterior may have several "
+            "modes or be improper."
+        )
+    if text := worst(ess, np.argsort(ess), ess < MIN_ESS, 0):
+        yield (
+            f"The effective sample size (ESS) is below {MIN_ESS} for {text}, so means and quantiles are imprecise. "
+            "Raise num_draws."
+        )

@@ -1,0 +1,108 @@
+"""A fit as ArviZ's groups, under names that ArviZ and netCDF accept."""
+
+import re
+import types
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from entropy_hmc._results.labels import Labels
+
+Arrays = Mapping[str, np.ndarray]
+
+_SAMPLE_STATS = {
+    "lp": "target_log_prob",
+    "diverging": "has_divergence",
+    "energy": "energy",
+    "acceptance_rate": "accept_prob",
+    "n_steps": "leapfrogs_taken",
+    "step_size": "step_size",
+}
+_SAMPLE_DIMS = ("chain", "draw")
+# netCDF takes no slash or control character, no punctuation at the start and no space at the end.
+_REJECTED = re.compile(r"[/\x00-\x1f\x7f]|^[^\w\x80-\U0010ffff]|\s$|^$")
+
+
+def import_arviz() -> types.ModuleType:
+    """Imports ArviZ on first use, without 0.23's notice about 1.x, which is not addressed to our users."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz
+    return arviz
+
+
+def to_arviz(sampled: Mapping[str, Arrays], stats: Arrays, observed: Arrays, labels: Labels) -> Any:
+    """`sampled` holds the posterior and any other group of arrays [draw, chain, ...]."""
+    arviz = import_arviz()
+    import xarray
+
+    variables = _accepted_names([name for group in (*sampled.values(), observed) for name in group], _SAMPLE_DIMS)
+    given_dims = [dim for name, axes in labels.dims.items() if name in variables for dim in axes if dim is not None]
+    dims = _accepted_names(given_dims, [*_SAMPLE_DIMS, *variables.values()])
+    taken = {*variables.values(), *dims.values()}
+    num_draws, num_chains = stats["accept_prob"].shape
+
+    def dataset(group: str, arrays: Arrays) -> Any:
+        has_draws = group != "observed_data"
+        coords = {"chain": np.arange(num_chains), "draw": np.arange(num_draws)} if has_draws else {}
+        data = {}
+        for name, array in arrays.items():
+            new_name, given = variables[name], labels.dims.get(name, ())
+            array = array.swapaxes(0, 1) if has_draws else np.atleast_1d(array)
+            axes = []
+            if group == "log_likelihood" and (present := _present(observed.get(name), array.shape[2:])) is not None:
+                # A missing value is no observation, and ArviZ would count it as one.
+                array, axes = array[:, :, present], [_unused(f"{new_name}_observed", taken)]
+                coords[axes[0]] = np.flatnonzero(present)
+            for axis, size in list(enumerate(array.shape[2 * has_draws :]))[len(axes) :]:
+                dim = given[axis] if axis < len(given) else None
+                values = labels.coords.get(dim or "", np.arange(size))
+                if dim is None or len(values) != size:
+                    axes.append(_unused(f"{new_name}_dim_{axis}", taken))
+                    coords[axes[-1]] = np.arange(size)
+                else:
+                    axes.append(dims[dim])
+                    coords[axes[-1]] = values
+            data[new_name] = ([*_SAMPLE_DIMS[: 2 * has_draws], *axes], array)
+        return xarray.Dataset(data, coords, {"inference_library": "entropy_hmc"})
+
+    groups = {
+        group: dataset(group, arrays) for group, arrays in {**sampled, "observed_data": observed}.items() if arrays
+    }
+    statistics = {name: (_SAMPLE_DIMS, stats[ours].T) for name, ours in _SAMPLE_STATS.items()}
+    posterior = groups["posterior"]
+    groups["sample_stats"] = xarray.Dataset(statistics, {dim: posterior[dim] for dim in _SAMPLE_DIMS}, posterior.attrs)
+    changes = [
+        f"the {kind} {old!r} is {new!r}"
+        for kind, names in (("variable", variables), ("dimension", dims))
+        for old, new in names.items()
+        if old != new
+    ]
+    if changes:
+        text = f"Renamed in the export, since ArviZ or netCDF reserves or rejects the name: {', '.join(changes)}."
+        warnings.warn(text, stacklevel=3)
+    return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(groups)
+
+
+def _accepted_names(names: Iterable[str], reserved: Iterable[str]) -> dict[str, str]:
+    """Gives each name a distinct one that is accepted: itself, if it can."""
+    accepted = {name: name for name in names}
+    rejected = [name for name in accepted if name in reserved or _REJECTED.search(name)]
+    for name in rejected:
+        accepted[name] = _unused(_REJECTED.sub("_", name), {*reserved, *accepted.values()})
+    return accepted
+
+
+def _unused(name: str, taken: set[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+def _present(data: np.ndarray | None, shape: tuple[int, ...]) -> np.ndarray | None:
+    """Which pointwise terms of this shape have data, or None if all do."""
+    if data is None or data.shape[: len(shape)] != shape or not np.isnan(data).any():
+        return None
+    return ~np.asarray(np.isnan(data).any(tuple(range(len(shape), data.ndim))))

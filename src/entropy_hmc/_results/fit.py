@@ -1,0 +1,214 @@
+"""What `sample()` returns."""
+
+import dataclasses
+import functools
+import html
+import os
+import pathlib
+import textwrap
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from entropy_hmc._core.learning import Learning
+from entropy_hmc._results import export
+from entropy_hmc._results.diagnostics.wording import topic_of
+from entropy_hmc._results.labels import Labels
+from entropy_hmc._results.predictive import simulate
+from entropy_hmc._results.predictive.origin import Origin
+from entropy_hmc._results.predictive.roles import repeated_shapes
+from entropy_hmc._results.saving import read_fit, write_fit
+from entropy_hmc._run.kept import select_names
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+# Showing a fit computes its table, which takes a moment per scalar. Beyond this many, the user has to ask for it.
+_MAX_SHOWN_SCALARS = 200
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit:
+    """Posterior draws, with the means to judge them.
+
+    Attributes:
+      draws: Arrays [draw, chain, ...] by name, in the model's constrained space.
+      warnings: What is wrong, and what to do about it. Empty when the run can be trusted.
+      is_partial: Whether Ctrl-C ended the run early.
+      stats: The kernel's `trace_stats` and the running count of `rescues` for each draw, as arrays [draw, chain].
+      warmup_stats: The same for each step of warm-up.
+      observed: The observed values by name, with NaN where they are missing.
+      learning: What warm-up learnt, in the unconstrained space, for `warm_start` and `save_learning`.
+      preconditioner: The name of the structure that was learnt.
+      coords: The labels along each named axis.
+      dims: The names of each variable's axes.
+    """
+
+    draws: dict[str, np.ndarray]
+    warnings: list[str]
+    is_partial: bool
+    stats: dict[str, np.ndarray]
+    warmup_stats: dict[str, np.ndarray]
+    observed: dict[str, np.ndarray]
+    learning: Learning
+    preconditioner: str
+    coords: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    dims: dict[str, tuple[str | None, ...]] = dataclasses.field(default_factory=dict)
+    _origin: Origin = Origin()
+    # The warnings that the user has been shown already, which showing the fit therefore only names.
+    _shown: set[str] = dataclasses.field(default_factory=set)
+
+    def summary(self, var_names: str | Sequence[str] | None = None) -> "pd.DataFrame":
+        """Returns a row per scalar: mean, sd, q5, q50, q95, mcse_mean, mcse_sd, ess_bulk, ess_tail and r_hat.
+
+        The diagnostics equal ArviZ's, and are NaN for a scalar that never varies.
+
+        Args:
+          var_names: The variables to list, by default all.
+        """
+        if var_names is None:
+            return self._summary.copy()
+        return self._summarise(select_names(var_names, self.draws))
+
+    def predict(self, model: Any = None, *, seed: Any = None) -> dict[str, np.ndarray]:
+        """Draws the observed parts afresh at every posterior draw, missing entries included.
+
+        Args:
+          model: By default the fitted one. Another model supplies new covariates. Its parts are matched with the
+            fit's by name, and latent parts that the fit lacks, such as a new group's, are drawn from their
+            conditional priors.
+          seed: An integer or a pair of integers, either of which makes the predictions repeatable.
+
+        Returns:
+          Arrays [draw, chain, ...] by observed name.
+
+        Raises:
+          ValueError: If the model does not match the fit, or needs a variable that `var_names` left out.
+        """
+        self._require_draws()
+        return simulate.predict(model, self.draws, self.observed, self._origin, seed)
+
+    def log_likelihood(self, model: Any = None) -> dict[str, np.ndarray]:
+        """Returns the log density of each observation at every draw, as arrays [draw, chain, ...] by observed name.
+
+        `tfd.Independent` and `tfd.Sample` give a value for each entry, and a multivariate distribution one for each
+        event. A missing entry has zero.
+
+        Args:
+          model: By default the fitted one. To score other data, pin them: `model.experimental_pin(y=held_out)`.
+        """
+        self._require_draws()
+        return simulate.log_likelihood(model, self.draws, self.observed, self._origin)
+
+    def to_arviz(
+        self,
+        log_likelihood: bool | Mapping[str, np.ndarray] = False,
+        posterior_predictive: bool | Mapping[str, np.ndarray] = False,
+    ) -> Any:
+        """Returns the draws, sample statistics and observed data: InferenceData in ArviZ 0.x, a DataTree in 1.x.
+
+        A name that ArviZ or netCDF cannot take is changed, with a warning.
+
+        Args:
+          log_likelihood: True adds that group, for `az.loo` and `az.compare`. So does a result of `log_likelihood`.
+          posterior_predictive: True adds that group, with the same noise in every call. So does a result of `predict`.
+        """
+        self._require_draws()
+        seed = zlib.crc32(self.stats["energy"].tobytes())
+        groups = {
+            "posterior": self.draws,
+            "log_likelihood": self._group("log_likelihood", log_likelihood, self.log_likelihood),
+            "posterior_predictive": self._group(
+                "posterior_predictive", posterior_predictive, lambda: self.predict(seed=seed)
+            ),
+        }
+        return export.to_arviz(groups, self.stats, self.observed, Labels(self.coords, self.dims))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes all of the fit but its model to one file, atomically and without pickle. `load_fit` opens it.
+
+        Args:
+          path: The file to write, by convention with the suffix ".npz".
+        """
+        write_fit(pathlib.Path(path).expanduser(), self.__getstate__())
+
+    def plot_adaptation(self) -> "Figure":
+        """Plots acceptance, entropy, step size and trajectory length over warm-up. All four should level off."""
+        if not len(self.warmup_stats["accept_prob"]):
+            raise ValueError("This fit has no warm-up steps to plot.")
+        from entropy_hmc._results.plot import plot_adaptation
+
+        return plot_adaptation(self.warmup_stats)
+
+    def __repr__(self) -> str:
+        table = [repr(self._summary)] if self._shows_table() else []
+        texts = [text for text in self.warnings if text not in self._shown]
+        if topics := dict.fromkeys(topic_of(text) for text in self.warnings if text in self._shown):
+            texts.append(f"See the warnings above, or in fit.warnings, about: {', '.join(topics)}.")
+        notes = [textwrap.fill(text, 100, initial_indent="! ", subsequent_indent="  ") for text in texts]
+        return "\n".join([self._headline(), *table, *notes])
+
+    def _repr_html_(self) -> str:
+        table = self._summary._repr_html_() if self._shows_table() else ""
+        notes = "".join(
+            f'<details class="tex2jax_ignore mathjax_ignore"{"" if text in self._shown else " open"}>'
+            f"<summary>Warning: {topic_of(text)}</summary>{html.escape(text)}</details>"
+            for text in self.warnings
+        )
+        return f"<p>{html.escape(self._headline())}</p>{table}{notes}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leaves out the model, which is usually a closure that cannot be stored or sent to another process."""
+        repeated = repeated_shapes(self.draws, self.observed, self._origin)
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return fields | {"_origin": self._origin._replace(model=None, repeated=repeated), "_shown": set()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A fit from an earlier release lacks the newer fields."""
+        vars(self).update({"coords": {}, "dims": {}, "_shown": set(), **state})
+
+    @functools.cached_property
+    def _summary(self) -> "pd.DataFrame":
+        return self._summarise(list(self.draws))
+
+    def _summarise(self, names: list[str]) -> "pd.DataFrame":
+        self._require_draws()
+        from entropy_hmc._results.table import summarise
+
+        return summarise({name: self.draws[name] for name in names}, Labels(self.coords, self.dims))
+
+    def _group(self, keyword: str, given: Any, compute: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        if isinstance(given, bool | np.bool_):
+            return compute() if given else {}
+        shape = self.stats["accept_prob"].shape
+        if not isinstance(given, Mapping) or any(np.shape(x)[:2] != shape for x in given.values()):
+            raise ValueError(f"`{keyword}` must be True, False, or a dict of arrays whose shapes begin with {shape}.")
+        return {name: np.asarray(x) for name, x in given.items()}
+
+    def _headline(self) -> str:
+        num_draws, num_chains = self.stats["accept_prob"].shape
+        count = len(self.warnings)
+        return (
+            f"{'Partial fit' if self.is_partial else 'Fit'}: {num_chains} chains of {num_draws} draws, "
+            f"{self.preconditioner} preconditioner, {count or 'no'} warning{'' if count == 1 else 's'}."
+            + (" Call summary() for the table." if num_draws and not self._shows_table() else "")
+        )
+
+    def _shows_table(self) -> bool:
+        return 0 < sum(array[:1, :1].size for array in self.draws.values()) <= _MAX_SHOWN_SCALARS
+
+    def _require_draws(self) -> None:
+        if not len(self.stats["accept_prob"]):
+            raise ValueError("This fit has no draws, because it was interrupted during warm-up.")
+
+
+def load_fit(path: str | os.PathLike[str]) -> Fit:
+    """Reads a file that `Fit.save` wrote. Only `predict` and `log_likelihood` need to be given the model.
+
+    Raises:
+      ValueError: If the file is damaged, of another kind, or from a newer release.
+    """
+    return Fit(**read_fit(pathlib.Path(path).expanduser()))

@@ -1,0 +1,90 @@
+"""A function of one draw, compiled and run over many in chunks."""
+
+import math
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import tensorflow as tf
+
+from entropy_hmc._graph.tracing import fresh_function
+from entropy_hmc._memory import check_memory
+from entropy_hmc._model.traced import explaining_trace_errors
+from entropy_hmc._run.precision import full_precision
+
+Tensors = dict[str, tf.Tensor]
+
+# A chunk's inputs and results stay within some tens of megabytes,
+MAX_CHUNK_NUMBERS = 2**22
+# and Ctrl-C, which waits for the end of a chunk, is heard even if one draw is slow.
+MAX_CHUNK_DRAWS = 250
+
+
+def map_draws(
+    function: Callable[[Tensors, tf.Tensor], Tensors],
+    rows: Mapping[str, np.ndarray],
+    count: int,
+    num_seeds: int,
+    bits: np.random.BitGenerator,
+    cure: str,
+) -> dict[str, np.ndarray]:
+    """Returns `function(row, seeds)` for `count` rows, stacked.
+
+    The draws run in a loop, not as a batch: a model is written for one point, and a loop gives every draw its own
+    noise whatever the sampler. The results do not depend on the chunks.
+
+    Args:
+      function: Takes one row of each array, and seeds [num_seeds, 2].
+      rows: Arrays [count, ...].
+      count: The number of draws.
+      num_seeds: How many seeds one draw takes.
+      bits: The source of the seeds.
+      cure: What the user can do if the results would not fit in memory.
+    """
+    row = {name: tf.TensorSpec(x.shape[1:], x.dtype) for name, x in rows.items()}
+    order: list[str] = []  # A traced function sorts its keys.
+
+    def ordered(row: Tensors, seeds: tf.Tensor) -> Tensors:
+        results = function(row, seeds)
+        order[:] = results
+        return results
+
+    with explaining_trace_errors():
+        one = fresh_function(ordered).get_concrete_function(row, tf.TensorSpec([num_seeds, 2], tf.int32))
+    outputs = one.structured_outputs
+    sizes = {name: x.shape.num_elements() or 1 for name, x in outputs.items()}
+    check_memory(f"{count:,} draws of {order}", count * sum(sizes[k] * x.dtype.size for k, x in outputs.items()), cure)
+    numbers = sum(sizes.values()) + sum(x[0].size for x in rows.values())
+    num_chunks = math.ceil(count / np.clip(MAX_CHUNK_NUMBERS // numbers, 1, MAX_CHUNK_DRAWS))
+    size = math.ceil(count / num_chunks)
+
+    def loop(chunk: Tensors, seeds: tf.Tensor) -> Tensors:
+        dtypes = {name: x.dtype for name, x in outputs.items()}
+        return tf.map_fn(lambda pair: one(*pair), (chunk, seeds), fn_output_signature=dtypes)
+
+    use_xla = _repays_xla(one)
+    run = fresh_function(loop, jit_compile=use_xla)
+    results: dict[str, np.ndarray] = {}
+    with full_precision():
+        for first in range(0, count, size):
+            # The last chunk is filled up with its last row, since another shape would be compiled again.
+            chunk = {name: x[np.minimum(np.arange(first, first + size), count - 1)] for name, x in rows.items()}
+            seeds = bits.random_raw((size, num_seeds)).view(np.int32).reshape(size, num_seeds, 2)
+            try:
+                values = run(chunk, seeds)
+            except tf.errors.OpError:
+                if first or not use_xla:
+                    raise
+                run = fresh_function(loop)  # XLA lacks one of the model's operations, or the device lacks XLA.
+                values = run(chunk, seeds)
+            for name in order:
+                block = values[name].numpy()[: count - first]
+                if not first:
+                    results[name] = np.empty((count, *block.shape[1:]), block.dtype)
+                results[name][first : first + size] = block
+    return results
+
+
+def _repays_xla(one: tf.types.experimental.ConcreteFunction) -> bool:
+    """On a CPU, TensorFlow's own samplers are up to ten times faster than XLA's. XLA wins on loops of small steps."""
+    has_loop = any(operation.type in ("While", "StatelessWhile") for operation in one.graph.get_operations())
+    return has_loop or bool(tf.config.get_visible_devices("GPU"))

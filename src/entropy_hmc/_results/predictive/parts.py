@@ -1,0 +1,77 @@
+"""One part of a model: its shape, draws in the shape of its data, and its log density entry by entry."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import tensorflow as tf
+from tensorflow_probability import distributions as tfd
+
+from entropy_hmc._model.data.values import full_shape
+from entropy_hmc._model.families import family
+from entropy_hmc._model.model import flatten_named
+
+Shape = tuple[int, ...]
+
+
+def pack(name: str, part: tfd.Distribution, leaves: Mapping[str, Any]) -> Any:
+    """Returns the part's value, in its own structure and dtypes, from arrays by dotted name."""
+    dtypes = tf.nest.flatten(part.dtype)
+    positions = tf.nest.pack_sequence_as(part.dtype, list(range(len(dtypes))))
+    keys = {position: key for key, position in flatten_named(positions, name).items()}
+    return tf.nest.map_structure(lambda index: tf.cast(leaves[keys[index]], dtypes[index]), positions)
+
+
+def shapes_of(name: str, part: tfd.Distribution) -> dict[str, Shape]:
+    """The shape of each tensor of one draw. Needs eager mode."""
+    if tf.nest.is_nested(part.dtype):
+        return {key: tuple(leaf.shape) for key, leaf in flatten_named(part.sample(seed=(0, 0)), name).items()}
+    return {name: full_shape(part)}
+
+
+def fits(own: Shape, shape: Shape) -> bool:
+    """Whether data of `shape` are one draw of a part of shape `own`, or repeat it."""
+    return len(own) <= len(shape) and all(a in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False))
+
+
+def draw(part: tfd.Distribution, own: Shape, shape: Shape, seed: Any) -> Any:
+    """Draws a value of `shape`, with separate noise for every entry that repeats the part."""
+    extra = len(shape) - len(own)
+    if shape[extra:] != own:
+        part = tfd.BatchBroadcast(part, to_shape=shape[extra : len(shape) - part.event_shape.rank])
+    return part.sample(shape[:extra], seed=seed)
+
+
+def pointwise_log_prob(part: tfd.Distribution, value: tf.Tensor) -> tf.Tensor:
+    """The log density of each independent entry, in the order of the value's axes, which must all be there.
+
+    Wrappers that only sum independent terms are undone. A part with a joint event gives one number for each event.
+    """
+    if family(part) in ("Independent", "BatchBroadcast"):
+        return pointwise_log_prob(part.distribution, value)
+    if family(part) == "Sample":
+        first = value.shape.rank - part.event_shape.rank
+        count = part.event_shape.rank - part.distribution.event_shape.rank
+        axes, leading = list(range(first, first + count)), list(range(count))
+        inner = pointwise_log_prob(part.distribution, _move_axes(value, axes, leading))
+        return _move_axes(inner, leading, axes)
+    if family(part) == "Masked" and part.event_shape.rank:
+        inner = pointwise_log_prob(part.distribution, value)
+        added = inner.shape.rank - value.shape.rank + part.event_shape.rank
+        return tf.where(tf.convert_to_tensor(part.validity_mask)[(..., *[None] * added)], inner, 0)
+    if family(part) == "TransformedDistribution" and part.event_shape.rank and _acts_entrywise(part.bijector):
+        before = part.bijector.inverse(value)
+        if not isinstance(before, tuple):  # As from a bijector that is not injective, such as AbsoluteValue.
+            inner = pointwise_log_prob(part.distribution, before)
+            return inner + part.bijector.inverse_log_det_jacobian(value, value.shape.rank - inner.shape.rank)
+    return part.log_prob(value)
+
+
+def _acts_entrywise(bijector: Any) -> bool:
+    return bijector.forward_min_event_ndims == bijector.inverse_min_event_ndims == 0
+
+
+def _move_axes(x: tf.Tensor, sources: list[int], destinations: list[int]) -> tf.Tensor:
+    order = [axis for axis in range(x.shape.rank) if axis not in sources]
+    for source, destination in zip(sources, destinations, strict=True):
+        order.insert(destination, source)
+    return tf.transpose(x, order)

@@ -1,0 +1,166 @@
+"""Matching a model's parts with a fit's draws and data, by running the model once in eager mode.
+
+That run also lets TensorFlow refuse an index that is out of range, which compiled code would silently clip.
+"""
+
+import enum
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+import tensorflow_probability as tfp
+from tensorflow_probability import distributions as tfd
+
+from entropy_hmc._model.data.gaps import fill_gaps
+from entropy_hmc._model.data.values import as_array, by_dotted_name
+from entropy_hmc._model.families import is_fixed
+from entropy_hmc._model.model import flatten_named
+from entropy_hmc._model.walk import walk
+from entropy_hmc._results.predictive import parts
+from entropy_hmc._results.predictive.origin import Origin
+from entropy_hmc._results.predictive.parts import Shape
+
+Arrays = Mapping[str, np.ndarray]
+
+_NEW_GROUPS = "Give new groups a part of their own, under a new name, and it is drawn from its conditional prior."
+
+
+class Role(enum.Enum):
+    OBSERVED = enum.auto()  # The fit has data for it.
+    PINNED = enum.auto()  # The model fixes it, and the fit has no data for it.
+    FITTED = enum.auto()  # The fit has draws of it.
+    DERIVED = enum.auto()  # A function of earlier parts.
+    OMITTED = enum.auto()  # It was sampled, but its draws were not kept.
+    NEW = enum.auto()  # The fit knows nothing of it.
+
+
+class MatchedPart(NamedTuple):
+    """What becomes of one part. The dicts have an entry for each tensor of its value."""
+
+    role: Role
+    own_shapes: dict[str, Shape]
+    example: dict[str, Any]
+    data: dict[str, np.ndarray] | None = None  # In the shape of the predictions, with NaN for gaps. None if none fit.
+
+
+class Matching(NamedTuple):
+    distribution: tfd.Distribution
+    steps: dict[str, MatchedPart]
+    is_own_model: bool
+
+    def leaves(self, *roles: Role) -> list[str]:
+        return [key for step in self.steps.values() if step.role in roles for key in step.own_shapes]
+
+
+def unpin(model: Any) -> tuple[tfd.Distribution, dict[str, np.ndarray]]:
+    """Returns the distribution and its pinned values."""
+    if isinstance(model, tfp.experimental.distributions.JointDistributionPinned):
+        pins = by_dotted_name(model.pins, "pins")
+        return model.distribution, {key: as_array(x, f"The pin of '{key}'") for key, x in pins.items()}
+    if not isinstance(model, tfd.Distribution):
+        raise TypeError(
+            f"`model` must be a TFP distribution, not a {type(model).__name__}. If it is a function that yields "
+            "distributions, decorate it with @tfd.JointDistributionCoroutine."
+        )
+    return model, {}
+
+
+def match_parts(model: Any, draws: Arrays, observed: Arrays, origin: Origin) -> Matching:
+    """`model` may be the fit's own or another one."""
+    distribution, pins = unpin(model)
+    is_own_model = model is origin.model
+    repeated = {} if is_own_model else repeated_shapes(draws, observed, origin)
+    steps: dict[str, MatchedPart] = {}
+
+    def data_of(key: str, own: Shape) -> np.ndarray | None:
+        data = pins.get(key, observed.get(key))
+        assert data is not None
+        if key not in pins and not is_own_model and own not in (data.shape, repeated.get(key)):
+            return None
+        if parts.fits(own, data.shape):
+            return data
+        if not data.ndim:
+            return np.broadcast_to(data, own)
+        if key in pins:
+            raise ValueError(f"'{key}' is pinned to a value of shape {data.shape}, but its part has shape {own}.")
+        return None
+
+    def visit(name: str, part: tfd.Distribution) -> Any:
+        shapes = parts.shapes_of(name, part)
+        role, data = _role(part, set(shapes), draws, observed, pins, origin), None
+        if role in (Role.OBSERVED, Role.PINNED):
+            data = {key: x for key, own in shapes.items() if (x := data_of(key, own)) is not None}
+            data = data if len(data) == len(shapes) else None
+        if data is not None:
+            filled = {key: fill_gaps(key, part, x) if gaps_of(x).any() else x for key, x in data.items()}
+            value = parts.pack(name, part, filled)
+        elif role is Role.FITTED:
+            _check_fitted_shapes(shapes, draws)
+            value = parts.pack(name, part, {key: draws[key][0, 0] for key in shapes})
+        else:
+            value = part.mean() if is_fixed(part) else _example(name, part, shapes, role)
+        steps[name] = MatchedPart(role, shapes, flatten_named(value, name), data)
+        return value
+
+    try:
+        walk(distribution, visit)
+    except tf.errors.InvalidArgumentError as error:
+        if draws and "is not in [" in error.message:
+            raise ValueError(f"The model reads an index that is out of range: {error.message}. {_NEW_GROUPS}") from None
+        raise
+    return Matching(distribution, steps, is_own_model)
+
+
+def repeated_shapes(draws: Arrays, observed: Arrays, origin: Origin) -> dict[str, Shape]:
+    """The shape that the fitted model gives each observed part whose data have another one."""
+    if origin.model is None or not observed:
+        return origin.repeated or {}
+    try:
+        steps = match_parts(origin.model, draws, observed, origin).steps.values()
+    except Exception:  # What the model reads may have changed since the fit, which must not block saving it.
+        return {}
+    shapes = {key: own for step in steps if step.data is not None for key, own in step.own_shapes.items()}
+    return {key: own for key, own in shapes.items() if key in observed and own != observed[key].shape}
+
+
+def gaps_of(data: np.ndarray) -> np.ndarray:
+    return np.isnan(data) if data.dtype.kind == "f" else np.zeros(data.shape, bool)
+
+
+def _role(
+    part: tfd.Distribution, keys: set[str], draws: Arrays, observed: Arrays, pins: Arrays, origin: Origin
+) -> Role:
+    if keys <= observed.keys():
+        return Role.OBSERVED
+    if keys <= pins.keys():
+        return Role.PINNED
+    if is_fixed(part):
+        return Role.DERIVED
+    if keys <= draws.keys():
+        return Role.FITTED
+    return Role.NEW if keys.isdisjoint(origin.omitted) else Role.OMITTED
+
+
+def _check_fitted_shapes(shapes: Mapping[str, Shape], draws: Arrays) -> None:
+    for key, shape in shapes.items():
+        if draws[key].shape[2:] != shape:
+            raise ValueError(
+                f"'{key}' has shape {shape} in this model, but {draws[key].shape[2:]} in the fit, so its draws do not "
+                f"apply. {_NEW_GROUPS}"
+            )
+
+
+def _example(name: str, part: tfd.Distribution, shapes: Mapping[str, Shape], role: Role) -> Any:
+    try:
+        return part.sample(seed=(0, 0))
+    except NotImplementedError:
+        if role is Role.NEW:
+            raise unsamplable(name, part) from None
+        return parts.pack(name, part, {key: np.ones(shape) for key, shape in shapes.items()})
+
+
+def unsamplable(name: str, part: tfd.Distribution) -> ValueError:
+    return ValueError(
+        f"'{name}' ({type(part).__name__}) cannot be sampled. Give it a proper distribution that implements `sample`."
+    )

@@ -1,0 +1,97 @@
+"""Draws from the prior, predictions from a posterior, and pointwise log-likelihoods."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from entropy_hmc import _seeds as seeds
+from entropy_hmc._checks import check_count
+from entropy_hmc._results.predictive.draw import DrawWalker, Tensors
+from entropy_hmc._results.predictive.mapping import map_draws
+from entropy_hmc._results.predictive.origin import Origin
+from entropy_hmc._results.predictive.roles import Arrays, Matching, Role, match_parts, unpin
+
+# With one seed for all of a study, data simulated from the prior must share no noise with the fit or its predictions.
+_PRIOR_STREAM, _PREDICTION_STREAM = 1, 2
+
+
+def sample_prior(model: Any, *, num_draws: int = 1000, seed: Any = None) -> dict[str, np.ndarray]:
+    """Draws every part of a model from its prior, the data included, to check what the priors imply.
+
+    Args:
+      model: Any TFP distribution that `sample` takes. Pinned parts are drawn too, in the shape of their values.
+      num_draws: The number of independent draws.
+      seed: An integer or a pair of integers, either of which makes the draws repeatable.
+
+    Returns:
+      Arrays [draw, ...] by name, in the model's order.
+
+    Raises:
+      ValueError: If a part cannot be sampled, or the draws would not fit in memory.
+    """
+    _require_eager_mode("sample_prior()")
+    check_count("num_draws", min(num_draws, 2**31 - 1) if isinstance(num_draws, int) else num_draws, 1)
+    bits = _seed_source(seed, _PRIOR_STREAM)
+    plan = match_parts(model, {}, unpin(model)[1], Origin(model))
+
+    def one(draw: Tensors, seeds: tf.Tensor) -> Tensors:
+        return DrawWalker(plan, draw, seeds).simulate(plan.leaves(*Role))
+
+    return map_draws(one, {}, int(num_draws), len(plan.steps), bits, "Lower num_draws")
+
+
+def predict(model: Any, draws: Arrays, observed: Arrays, origin: Origin, seed: Any) -> dict[str, np.ndarray]:
+    bits = _seed_source(seed, _PREDICTION_STREAM)
+    plan = _plan("predict()", model, draws, observed, origin)
+    return _for_each_draw(lambda replay: replay.simulate(plan.leaves(Role.OBSERVED)), plan, draws, origin, bits)
+
+
+def log_likelihood(model: Any, draws: Arrays, observed: Arrays, origin: Origin) -> dict[str, np.ndarray]:
+    plan = _plan("log_likelihood()", model, draws, observed, origin)
+    return _for_each_draw(DrawWalker.log_likelihood, plan, draws, origin, np.random.PCG64(0))
+
+
+def _plan(caller: str, model: Any, draws: Arrays, observed: Arrays, origin: Origin) -> Matching:
+    _require_eager_mode(caller)
+    if not observed:
+        raise ValueError(
+            f"{caller} needs observed data, and this fit has none. Write the model as a joint distribution, and give "
+            "sample() its data in `observed`."
+        )
+    if model is None and origin.model is None:
+        raise ValueError(f"A stored fit does not hold its model. Pass the model, as in fit.{caller[:-1]}model).")
+    plan = match_parts(origin.model if model is None else model, draws, observed, origin)
+    if not plan.leaves(Role.OBSERVED):
+        raise ValueError(
+            f"The model has none of the observed parts {list(observed)} among its parts {plan.leaves(*Role)}. Give its "
+            "outcome the name that it had in the fit."
+        )
+    if not plan.leaves(Role.FITTED, Role.OMITTED, Role.PINNED):
+        raise ValueError(
+            f"The model has none of the fit's variables {list(draws)} among its latent parts {plan.leaves(Role.NEW)}, "
+            "so the posterior would play no part. Give them the names that they had in the fit."
+        )
+    return plan
+
+
+def _for_each_draw(
+    result: Callable[[DrawWalker], Tensors], plan: Matching, draws: Arrays, origin: Origin, bits: np.random.BitGenerator
+) -> dict[str, np.ndarray]:
+    num_draws, num_chains = next(iter(draws.values())).shape[:2]
+    names = plan.leaves(Role.FITTED, Role.DERIVED) if origin.omitted else plan.leaves(Role.FITTED)
+    count = num_draws * num_chains
+    rows = {name: draws[name].reshape(count, *draws[name].shape[2:]) for name in names if name in draws}
+    cure = "Keep fewer draws with `thin`, or pass a model of some of the rows at a time"
+    results = map_draws(lambda *inputs: result(DrawWalker(plan, *inputs)), rows, count, len(plan.steps), bits, cure)
+    return {name: x.reshape(num_draws, num_chains, *x.shape[1:]) for name, x in results.items()}
+
+
+def _seed_source(seed: Any, stream: int) -> np.random.BitGenerator:
+    return np.random.PCG64([*(seeds.as_seed(seed) or seeds.fresh_seed()), stream])
+
+
+def _require_eager_mode(caller: str) -> None:
+    if not tf.executing_eagerly():
+        raise RuntimeError(f"{caller} compiles its own program. Call it outside tf.function.")

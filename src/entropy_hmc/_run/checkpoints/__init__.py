@@ -1,0 +1,1 @@
+"""A run in a folder, from which it can go on."""

@@ -1,0 +1,207 @@
+"""A checkpoint folder: what the run is, where it stands, and the steps so far in files that are written once.
+
+`state.npz` is replaced last and says how many steps count, so the folder is consistent at every moment.
+"""
+
+import contextlib
+import os
+import pathlib
+import uuid
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from entropy_hmc._model.traced import Evaluation, TracedModel
+from entropy_hmc._run.checkpoints.identity import differing_input, differing_output
+from entropy_hmc._run.checkpoints.migrations import migrate_state
+from entropy_hmc._run.checkpoints.position import core_of, position_arrays, rebuilt
+from entropy_hmc._run.program import Position
+from entropy_hmc._run.records import Records
+from entropy_hmc._seeds import Seed
+from entropy_hmc._storage.archive import read_archive, refusal, write_archive
+from entropy_hmc._storage.kinds import layout_of
+from entropy_hmc._storage.learning import learning_from
+from entropy_hmc._storage.paths import arrays_by_path, map_with_path, under
+
+_OTHER_RUN_CURE = "Call sample() as that run did, or choose another checkpoint_dir"
+# What a run did before these settings existed. Other settings that a stored run lacks are not compared.
+_IMPLIED_SETTINGS = {"settings/thin": np.asarray(1), "settings/var_names": np.asarray("None")}
+
+
+class Checkpoint:
+    """Reads the folder's run, if it has one, and refuses it unless it is the run that `sample` was asked for.
+
+    A write that fails never ends the run. `failure` tells of it until a later save has made up for it.
+    """
+
+    def __init__(
+        self,
+        directory: pathlib.Path,
+        evaluate: TracedModel,
+        observed: Mapping[str, Any],
+        settings: Mapping[str, np.ndarray],
+    ) -> None:
+        self._directory = directory
+        self._run_path, self._state_path = directory / "run.npz", directory / "state.npz"
+        self._evaluate = evaluate
+        self._inputs = {**arrays_by_path(observed, "observed"), **arrays_by_path(settings, "settings")}
+        self._run_id = uuid.uuid4().hex
+        self._saved_step: int | None = None
+        self.failure: str | None = None
+        self._has_warned = False
+        if os.path.exists(directory) and not directory.is_dir():
+            raise refusal(directory, "is a file", "`checkpoint_dir` must be a folder")
+
+    def stored_seed(self, state: Any, seed: Seed | None) -> Seed | None:
+        """Checks the stored run against this one and returns its seed, or None if no run was begun here."""
+        if not os.path.exists(self._run_path):  # Also if the folder may not be entered.
+            if os.path.exists(self._state_path) or any(self._directory.glob("steps-*.npz")):
+                raise refusal(self._run_path, "is missing, though the folder holds other checkpoint files")
+            return None
+        header, arrays = read_archive(self._run_path, "run")
+        stored_seed = (header["seed"][0], header["seed"][1])
+        for key, value in self._outline(state).items():
+            if header[key] != value:
+                cause = f"is from another model: its {key} were {header[key]}, and are now {value}"
+                raise refusal(self._run_path, cause, _OTHER_RUN_CURE)
+        for group, label in (("observed", "other data"), ("settings", "other settings")):
+            if difference := differing_input(under(_IMPLIED_SETTINGS | arrays, group), under(self._inputs, group)):
+                raise refusal(self._run_path, f"is from a run with {label}: {difference}", _OTHER_RUN_CURE)
+        if seed not in (None, stored_seed):
+            cause = f"is from a run with other settings: seed was {stored_seed}, and is now {seed}"
+            raise refusal(self._run_path, cause, _OTHER_RUN_CURE)
+        self._check_probe(self._run_path, arrays, _restore(self._run_path, arrays, state, "start"))
+        self._run_id = header["run_id"]
+        return stored_seed
+
+    def begin(self, state: Any, seed: Seed) -> None:
+        """Records what the run is."""
+        header = {"run_id": self._run_id, "seed": list(seed), **self._outline(state)}
+        arrays = {**self._inputs, **arrays_by_path(state, "start"), **arrays_by_path(self._evaluate(state), "probe")}
+        with self._surviving_faults():
+            self._directory.mkdir(parents=True, exist_ok=True)
+            write_archive(self._run_path, "run", header, arrays)
+
+    def load(
+        self, templates: list[Position], options: Mapping[str, Any]
+    ) -> tuple[int, list[Position], list[Records]] | None:
+        """Returns the step, the replicas' positions and the records so far, or None if no state was saved yet."""
+        if not os.path.exists(self._state_path):
+            if any(self._directory.glob("steps-*.npz")):
+                raise refusal(self._state_path, "is missing, though the folder holds steps")
+            return None
+        header, arrays = migrate_state(*self._read(self._state_path, "state"))
+        positions = []
+        for index, template in enumerate(templates):
+            own = under(arrays, f"replicas/{index}")
+            core = _restore(self._state_path, arrays, core_of(template), f"replicas/{index}")
+            learning = learning_from(self._state_path, header, own)
+            positions.append(rebuilt(template, options, header["step"], core, learning, under(own, "scratch")))
+        self._check_probe(self._state_path, arrays, _all_chains(positions))
+        blocks, step = [], 0
+        while step < header["step"]:
+            path = self._steps_path(step)
+            if not path.exists():
+                raise refusal(path, "is missing")
+            span, records = self._read(path, "steps")
+            if not step == span["start"] < span["stop"] <= header["step"]:
+                raise refusal(path, f"holds steps {span['start']} to {span['stop']}, which do not fit the others")
+            blocks.append(Records(under(records, "draws"), under(records, "stats")))
+            step = span["stop"]
+        self._saved_step = step
+        return step, positions, blocks
+
+    def save(self, step: int, positions: list[Position], blocks: Sequence[Records]) -> None:
+        """Writes the steps since the last save, and then the state. Earlier steps are not touched."""
+        # Steps without the run and its first state would make a folder that cannot be opened.
+        is_abandoned = self.failure is not None and self._saved_step is None
+        if step != self._saved_step and not is_abandoned:
+            with self._surviving_faults():
+                self._write_steps_and_state(step, positions, blocks)
+
+    def _write_steps_and_state(self, step: int, positions: list[Position], blocks: Sequence[Records]) -> None:
+        start = self._saved_step or 0
+        unsaved = _last_steps(blocks, step - start)
+        for group in ([block for block in unsaved if not block.draws], [block for block in unsaved if block.draws]):
+            if group:
+                records = tf.nest.map_structure(lambda *arrays: np.concatenate(arrays), *group)
+                stop = start + _length(records)
+                arrays = {**arrays_by_path(records.draws, "draws"), **arrays_by_path(records.stats, "stats")}
+                header = {"run_id": self._run_id, "start": start, "stop": stop}
+                write_archive(self._steps_path(start), "steps", header, arrays)
+                start = stop
+        arrays = arrays_by_path(self._evaluate(_all_chains(positions)), "probe")
+        for index, position in enumerate(positions):
+            arrays |= position_arrays(position, f"replicas/{index}")
+        layout = layout_of(positions[0].results.adaptation.learning)
+        write_archive(self._state_path, "state", {"run_id": self._run_id, "step": step, "layout": layout}, arrays)
+        self._saved_step = step
+
+    @contextlib.contextmanager
+    def _surviving_faults(self) -> Iterator[None]:
+        try:
+            yield
+            self.failure = None
+        except OSError as error:
+            self.failure = f"{self._directory} could not be written ({error.strerror or error})"
+            if not self._has_warned:
+                self._has_warned = True
+                warnings.warn(f"The checkpoint in {self.failure}. The run goes on.", RuntimeWarning, stacklevel=1)
+
+    def _outline(self, state: Any) -> dict[str, Any]:
+        return {
+            "variables": self._evaluate.value_shapes,
+            "observed names": sorted(under(self._inputs, "observed")),
+            "dtypes": sorted({part.dtype.name for part in tf.nest.flatten(state)}),
+        }
+
+    def _steps_path(self, start: int) -> pathlib.Path:
+        return self._directory / f"steps-{start:09d}.npz"
+
+    def _read(self, path: pathlib.Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        header, arrays = read_archive(path, kind)
+        if header["run_id"] != self._run_id:
+            raise refusal(path, f"belongs to another run than {self._run_path.name} does")
+        return header, arrays
+
+    def _check_probe(self, path: pathlib.Path, arrays: Mapping[str, np.ndarray], state: Any) -> None:
+        if output := differing_output(self._evaluate, state, Evaluation(**under(arrays, "probe"))):
+            cause = f"is from another model or other data: at the stored points, this model's {output} differs"
+            raise refusal(path, cause, _OTHER_RUN_CURE)
+
+
+def stored_size(directory: pathlib.Path) -> int | None:
+    """The number of coordinates of the folder's run, if it has one whose state is a single array."""
+    path = directory / "run.npz"
+    start = read_archive(path, "run")[1].get("start") if os.path.exists(path) else None
+    return None if start is None else start.shape[-1]
+
+
+def _restore(path: pathlib.Path, arrays: Mapping[str, np.ndarray], template: Any, prefix: str) -> Any:
+    def read(name: str, like: tf.Tensor) -> tf.Tensor:
+        if name not in arrays or arrays[name].shape != like.shape or arrays[name].dtype != like.dtype.as_numpy_dtype:
+            cause = f"is from another model or other settings: it has no {like.dtype.name} {name} of shape {like.shape}"
+            raise refusal(path, cause, _OTHER_RUN_CURE)
+        return tf.constant(arrays[name])
+
+    return map_with_path(read, template, prefix)
+
+
+def _all_chains(positions: list[Position]) -> Any:
+    return tf.nest.map_structure(lambda *parts: tf.concat(parts, 0), *(position.state for position in positions))
+
+
+def _length(block: Records) -> int:
+    return len(block.stats["target_log_prob"])
+
+
+def _last_steps(blocks: Sequence[Records], count: int) -> list[Records]:
+    """Saves come between blocks, so the last `count` steps are whole blocks."""
+    first = len(blocks)
+    while count > 0:
+        first -= 1
+        count -= _length(blocks[first])
+    return list(blocks[first:])

@@ -1,0 +1,1 @@
+"""The file format that checkpoints, saved learning and saved fits share."""

@@ -1,0 +1,121 @@
+"""One stored file: a NumPy .npz of plain arrays with a JSON header, written atomically and checked when read."""
+
+import contextlib
+import errno
+import json
+import math
+import os
+import pathlib
+import secrets
+import time
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from entropy_hmc._memory import in_gigabytes, memory_limit
+
+FORMAT_VERSION = 3
+_HEADER = "header.json"
+# What zipfile, json and NumPy raise on bytes that are not what was written.
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, tokenize.TokenError),
+    *(EOFError, KeyError, TypeError, ValueError, RuntimeError, OSError, SyntaxError),
+)
+# Windows refuses to replace a file that is open elsewhere, and a virus scanner opens each new file for a moment.
+_REPLACE_WAITS = (0.02, 0.1, 0.3)
+
+
+def write_archive(path: pathlib.Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    """Leaves either the old file or the whole new one at `path`, whenever the process or the machine stops."""
+    header = {"format": f"entropy-hmc {kind}", "version": FORMAT_VERSION, **header, "arrays": list(arrays)}
+    # Several workers may save to one path at once, so each writes a file of its own.
+    temporary = path.with_name(f"{path.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with open(temporary, "wb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                archive.writestr(_HEADER, json.dumps(header))
+                for name, array in arrays.items():
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+            file.flush()
+            _sync_file(file.fileno())
+        _replace(temporary, path)
+    except BaseException:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+        raise
+    # A new name survives a power cut only once its folder is on disk too. Windows and some file systems refuse that.
+    with contextlib.suppress(OSError):
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def read_archive(path: pathlib.Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Returns the header and the arrays."""
+    with open(path, "rb") as file:
+        try:
+            archive = zipfile.ZipFile(file)
+            size = sum(member.file_size for member in archive.infolist())
+            if size > memory_limit():
+                raise MemoryError
+            header = json.loads(archive.read(_HEADER))
+            is_readable = header["format"] == f"entropy-hmc {kind}" and header["version"] <= FORMAT_VERSION
+            arrays = {name: _read_array(archive, name) for name in (header["arrays"] if is_readable else ())}
+        except MemoryError:
+            cause = f"is damaged or too large: it would need {in_gigabytes(size)} of memory, more than there is"
+            raise refusal(path, cause, "Open it on a larger machine, or restore it from a copy") from None
+        except _DAMAGE as error:
+            raise refusal(path, f"is damaged, or is not an entropy-hmc {kind} file ({error})") from None
+    if header["format"] != f"entropy-hmc {kind}":
+        raise refusal(path, f"is an {header['format']} file, not an entropy-hmc {kind} file")
+    if not is_readable:
+        raise refusal(
+            path,
+            f"has format version {header['version']}, newer than this release's {FORMAT_VERSION}",
+            "Upgrade entropy-hmc",
+        )
+    return header, arrays
+
+
+def refusal(path: pathlib.Path, cause: str, cure: str = "Restore it from a copy, or use another path") -> ValueError:
+    return ValueError(f"{path} {cause}. Nothing there was changed. {cure}.")
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """Checks the declared size before allocating it. That also makes the read reach the end, and so the checksum."""
+    entry = archive.getinfo(f"{name}.npy")
+    with archive.open(entry) as member:
+        is_first_version = np.lib.format.read_magic(member) == (1, 0)
+        read_header = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
+        shape, _, dtype = read_header(member)
+        declared, held = math.prod(shape) * dtype.itemsize, entry.file_size - member.tell()
+    if declared != held:
+        raise ValueError(
+            f"'{name}' declares {math.prod(shape):,} numbers, which would need {in_gigabytes(declared)} of memory, "
+            f"but holds {held:,} bytes"
+        )
+    with archive.open(entry) as member:
+        return np.lib.format.read_array(member, allow_pickle=False)
+
+
+def _sync_file(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # These mean that there is no such call.
+            raise
+
+
+def _replace(source: pathlib.Path, target: pathlib.Path) -> None:
+    for wait in _REPLACE_WAITS:
+        with contextlib.suppress(PermissionError):
+            return os.replace(source, target)
+        time.sleep(wait)
+    return os.replace(source, target)
