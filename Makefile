@@ -16,8 +16,8 @@ test: $(VENV)/installed-dev
 
 # In two runs, since XLA never unmaps a program, and Linux's limit on mappings ends a process after some dozens.
 test-slow: $(VENV)/installed-dev
-	$(PYTEST) --dist loadfile -m slow tests/core
-	$(PYTEST) --dist loadfile -m slow --ignore tests/core
+	$(PYTEST) --dist loadfile -m slow tests/core tests/kernel
+	$(PYTEST) --dist loadfile -m slow --ignore tests/core --ignore tests/kernel
 
 # On a GPU the maximum of a number and NaN is NaN, and on a CPU it is the number. This gives the CPU the GPU's rule.
 test-gpu-rules: $(VENV)/installed-dev

@@ -1,1 +1,1 @@
-"""Measurements of entropy-hmc. Run each from the root of the repository, as `python -m benchmarks.NAME`."""
+"""Measurements of entropy-hmc. Run each from the root of the repository, as `python -m benchmarks.FOLDER.NAME`."""

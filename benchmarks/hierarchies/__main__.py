@@ -14,13 +14,13 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from benchmarks import markdown
-from benchmarks.errors import exit_on_input_error, positive_int
+from benchmarks.common import markdown
+from benchmarks.common.errors import exit_on_input_error, positive_int
+from benchmarks.common.process import parse_option
+from benchmarks.common.records import Record, append_record, group, identity, latest, read_records
+from benchmarks.efficiency.ratios import median_efficiency
 from benchmarks.hierarchies import FORMS, NAMES, data
 from benchmarks.hierarchies.peers import BEST
-from benchmarks.process import parse_option
-from benchmarks.ratios import median_efficiency
-from benchmarks.records import Record, append_record, group, identity, latest, read_records
 
 RUN_KEYS = ("model", "form", "seed", "options")
 HEADER = (

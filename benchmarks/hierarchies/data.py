@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.errors import InputError
-from benchmarks.posteriordb import read_data
-from benchmarks.score import score
+from benchmarks.common.errors import InputError
+from benchmarks.common.score import score
 from benchmarks.targets.base import Target
 from benchmarks.targets.logistic import read_standardised
+from benchmarks.targets.posteriordb import read_data
 
 Data = dict[str, np.ndarray]
 Moments = tuple[np.ndarray, np.ndarray]

@@ -7,8 +7,8 @@ import warnings
 from pathlib import Path
 
 import entropy_hmc as eh
+from benchmarks.common.records import Record
 from benchmarks.hierarchies import data, models
-from benchmarks.records import Record
 
 
 def measure(job: Record) -> Record:

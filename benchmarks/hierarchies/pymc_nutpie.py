@@ -12,9 +12,9 @@ from typing import Any
 import nutpie
 import pymc as pm
 
+from benchmarks.common.records import Record
+from benchmarks.common.score import CHAINS, DRAWS
 from benchmarks.hierarchies.data import ELECTION_GROUPS, Data, load, score_named
-from benchmarks.records import Record
-from benchmarks.score import CHAINS, DRAWS
 
 
 def effects(count: int, loc: Any, scale: Any, name: str) -> Any:

@@ -13,10 +13,10 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks import targets
-from benchmarks.errors import InputError, exit_on_input_error, positive_int
+from benchmarks.common.errors import InputError, exit_on_input_error, positive_int
+from benchmarks.common.records import Record, append_record, identity, read_records
 from benchmarks.paper import plots, report
 from benchmarks.paper.experiments import CONVERGENCE, FULL, SIZES
-from benchmarks.records import Record, append_record, identity, read_records
 
 RUN_KEYS = ("target", "method", "steps", "seed")
 CURVE_KEYS = ("target", "paper_rate", "seed")

@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import entropy_hmc as eh
+from benchmarks.common.records import Record
+from benchmarks.common.stepping import Stepper
 from benchmarks.paper.condition import Conditioning
 from benchmarks.paper.experiments import ADAPTED_CONDITION, CONVERGENCE_STEPS, PAPER_RATES, ConvergencePlan
 from benchmarks.paper.methods import adaptive, paper_options
 from benchmarks.paper.run import warm_up
-from benchmarks.records import Record
-from benchmarks.stepping import Stepper
 from benchmarks.targets.base import Target
 
 

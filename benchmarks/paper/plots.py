@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from benchmarks.common.records import Record, group
 from benchmarks.paper.experiments import ADAPTED_CONDITION
 from benchmarks.paper.report import FIGURES, by_method_and_steps, median, settings_name
-from benchmarks.records import Record, group
 
 PANELS = list(FIGURES)[:9]
 LINEAR_PANELS = ("acceptance", "eigenvalue of D_L")

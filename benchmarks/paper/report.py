@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from benchmarks.markdown import number, table
+from benchmarks.common.markdown import number, table
+from benchmarks.common.records import Record, group
 from benchmarks.paper.experiments import ADAPTED_CONDITION, CONVERGENCE_STEPS, FULL
-from benchmarks.records import Record, group
 
 Figure = Callable[[Record], float | None]
 SUMMARIES = ("min", "mean", "median")

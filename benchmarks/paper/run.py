@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from benchmarks.common.records import Record
+from benchmarks.common.score import CHAINS, ess_of_moments, initial_points, moment_errors, split_r_hat
+from benchmarks.common.stepping import Stage, Stepper
 from benchmarks.paper.condition import Conditioning
 from benchmarks.paper.experiments import Plan
 from benchmarks.paper.methods import METHODS, Method, statistics
-from benchmarks.records import Record
-from benchmarks.score import CHAINS, ess_of_moments, initial_points, moment_errors, split_r_hat
-from benchmarks.stepping import Stage, Stepper
 from benchmarks.targets.base import Target
 
 

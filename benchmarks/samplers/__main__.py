@@ -1,4 +1,4 @@
-"""One timed run, described by a JSON argument. `benchmarks.compare` starts a process of this for each."""
+"""One timed run, described by a JSON argument. `benchmarks.efficiency.compare` starts a process of this for each."""
 
 import importlib
 import json
@@ -8,9 +8,9 @@ import time
 from pathlib import Path
 
 from benchmarks import targets
-from benchmarks.records import Record
+from benchmarks.common.records import Record
+from benchmarks.common.score import initial_points, score
 from benchmarks.samplers import SAMPLERS
-from benchmarks.score import initial_points, score
 
 
 def measure(job: Record) -> Record:

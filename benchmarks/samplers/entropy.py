@@ -8,8 +8,8 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 import entropy_hmc as eh
+from benchmarks.common.score import DRAWS
 from benchmarks.samplers import Run
-from benchmarks.score import DRAWS
 from benchmarks.targets.base import Target
 
 

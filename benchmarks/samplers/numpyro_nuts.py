@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from numpyro.infer import NUTS
 
+from benchmarks.common.score import DRAWS, PEER_WARM_UP
 from benchmarks.samplers import Run
-from benchmarks.score import DRAWS, PEER_WARM_UP
 from benchmarks.targets.base import Target
 
 

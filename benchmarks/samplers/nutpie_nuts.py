@@ -5,8 +5,8 @@ import numpy as np
 import nutpie
 from nutpie.compiled_pyfunc import from_pyfunc
 
+from benchmarks.common.score import DRAWS, PEER_WARM_UP, initial_points
 from benchmarks.samplers import Run
-from benchmarks.score import DRAWS, PEER_WARM_UP, initial_points
 from benchmarks.targets.base import Target
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
+from benchmarks.common.score import DRAWS, PEER_WARM_UP
 from benchmarks.samplers import Run
-from benchmarks.score import DRAWS, PEER_WARM_UP
 from benchmarks.targets.base import Target
 
 # TFP loads its modules at first use, which would otherwise be on the clock.

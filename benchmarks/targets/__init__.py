@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from benchmarks.errors import InputError
+from benchmarks.common.errors import InputError
 from benchmarks.targets import gym, logistic, reference, synthetic
 from benchmarks.targets.base import Ops, Target, make_ops
 

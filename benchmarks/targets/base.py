@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.errors import InputError
+from benchmarks.common.errors import InputError
 
 Array = Any  # a TensorFlow tensor or a JAX array
 

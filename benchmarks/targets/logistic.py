@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.errors import InputError
-from benchmarks.logistic_csv import read_logistic_csv
+from benchmarks.common.errors import InputError
 from benchmarks.targets.base import Array, Ops, Target
+from benchmarks.targets.logistic_csv import read_logistic_csv
 
 # Rows and covariates. Each set circulates in several versions, whose figures could not be compared.
 SHAPES = {

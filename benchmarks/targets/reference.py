@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.posteriordb import read_posterior
 from benchmarks.targets.base import Array, Ops, Target, log_jacobian_of_sigmoid, normal, sigmoid
+from benchmarks.targets.posteriordb import read_posterior
 
 
 def exp_last(x: np.ndarray) -> np.ndarray:

@@ -6,9 +6,11 @@ from entropy_hmc._core.settings import AdaptationSettings
 from entropy_hmc._kernel.kernel import EntropyAdaptiveHMC
 from entropy_hmc._kernel.results import EntropyAdaptiveHMCResults, learnt_factor, preconditioner_name, trace_stats
 from entropy_hmc._results.fit import Fit, load_fit
+from entropy_hmc._results.origin import Origin
 from entropy_hmc._results.predictive.simulate import sample_prior
 from entropy_hmc._run.sample import sample
 from entropy_hmc._storage.learning import load_learning, save_learning
+from entropy_hmc._storage.old_modules import answer_for_old_modules
 
 __all__ = [
     "AdaptationSettings",
@@ -31,3 +33,6 @@ __all__ = [
     "save_learning",
     "trace_stats",
 ]
+
+
+answer_for_old_modules({name: globals()[name] for name in __all__} | {"Origin": Origin})

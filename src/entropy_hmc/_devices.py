@@ -1,11 +1,16 @@
-"""What the library asks about the device that it runs on."""
+"""What the library asks about the device and the process that it runs in, and keeping TensorFloat-32 out of a run."""
 
+import contextlib
+import os
+import threading
 import warnings
+from collections.abc import Iterator
 
 import tensorflow as tf
 
 # Ampere, the first generation of GPU that has TensorFloat-32.
 _FIRST_COMPUTE_CAPABILITY = (8, 0)
+_first_caller: dict[str, int] = {}
 
 
 def is_on_gpu(x: tf.Tensor) -> bool:
@@ -33,3 +38,40 @@ def warn_of_tensor_float_32(state: tf.Tensor) -> None:
             RuntimeWarning,
             stacklevel=3,
         )
+
+
+def check_process(caller: str) -> None:
+    """Refuses a call that could not compile its own program, or would never return."""
+    if not tf.executing_eagerly():
+        raise RuntimeError(f"{caller} compiles its own program. Inside a tf.function, use EntropyAdaptiveHMC instead.")
+    if _first_caller.setdefault("pid", os.getpid()) != os.getpid():
+        raise RuntimeError(
+            f"{caller} would hang in a process that was forked after a fit, since TensorFlow's threads are not forked "
+            'with it. Start workers with multiprocessing.get_context("spawn").'
+        )
+
+
+# The switch belongs to the process, so of runs that overlap in several threads, the last to end restores it.
+_lock = threading.Lock()
+_guarded_runs: set[object] = set()
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Switches TensorFloat-32 off for the duration, where it would be used.
+
+    Its float32 matrix products keep ten bits of mantissa, and the noise that this puts into the log density swamps
+    the energy error on which acceptance depends.
+    """
+    run = object()
+    with _lock:
+        if _guarded_runs or uses_tensor_float_32():
+            _guarded_runs.add(run)
+            tf.config.experimental.enable_tensor_float_32_execution(False)
+    try:
+        yield
+    finally:
+        with _lock:
+            if _guarded_runs == {run}:
+                tf.config.experimental.enable_tensor_float_32_execution(True)
+            _guarded_runs.discard(run)

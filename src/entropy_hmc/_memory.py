@@ -16,10 +16,14 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 
 def memory_limit() -> int:
-    """The bytes of physical memory, or the container's share of them."""
+    """The bytes of physical memory, or the share of them that the container or the process may have."""
     limits = []
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(ImportError):  # Windows has no such limits.
+        import resource
+
+        limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
     for path in _CONTAINER_LIMITS:
         with contextlib.suppress(ValueError, OSError):
             limits.append(int(pathlib.Path(path).read_text()))
@@ -33,7 +37,7 @@ def in_gigabytes(num_bytes: int) -> str:
 def check_memory(what: str, num_bytes: int, cure: str) -> None:
     if num_bytes > (limit := memory_limit()):
         raise ValueError(
-            f"{what} would need at least {in_gigabytes(num_bytes)} of memory, and this machine has "
+            f"{what} would need at least {in_gigabytes(num_bytes)} of memory, and this process can have "
             f"{in_gigabytes(limit)}. {cure}."
         )
 
@@ -49,8 +53,12 @@ def check_run_size(
     """The defaults are those of the smallest model, for a check before the real one is known."""
     numbers = num_draws * sum(math.prod(shape) for shape in kept_shapes) + _STATE_COPIES * state_size
     check_memory(
-        f"{num_chains:,} chains of {num_draws:,} draws, in {num_steps:,} steps with warm-up,",
+        f"{num_chains:,} chains of {num_draws:,} draws, in {num_steps:,} steps with warm-up,"
+        if num_steps
+        else f"A model of {state_size:,} dimensions",
         num_chains * (numbers * itemsize + num_steps * _STATS_BYTES),
         "Lower num_draws or num_chains. Of a large model, keep fewer variables with `var_names`, or fewer draws "
-        "further apart with `thin`",
+        "further apart with `thin`"
+        if num_steps
+        else "Lower num_chains, or check the shapes of the latent parts",
     )

@@ -2,9 +2,9 @@
 
 import pytest
 
-from benchmarks import chart, compare, ratios, tables
-from benchmarks.errors import InputError
-from benchmarks.records import append_record, read_records
+from benchmarks.common.errors import InputError
+from benchmarks.common.records import append_record, read_records
+from benchmarks.efficiency import chart, compare, ratios, tables
 from benchmarks.samplers import PRODUCT
 
 

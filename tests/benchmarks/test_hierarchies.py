@@ -5,11 +5,12 @@ import json
 import numpy as np
 import pytest
 
-from benchmarks import first_fit, gpu
-from benchmarks.errors import InputError
+from benchmarks.common.errors import InputError
+from benchmarks.cost import gpu
 from benchmarks.hierarchies import NAMES, data, models
 from benchmarks.hierarchies.__main__ import main, report
 from benchmarks.hierarchies.peers import BEST
+from benchmarks.wait import first_fit
 
 
 @pytest.fixture(scope="module")

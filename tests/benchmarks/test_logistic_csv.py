@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from benchmarks.errors import InputError
-from benchmarks.logistic_csv import read_logistic_csv
+from benchmarks.common.errors import InputError
+from benchmarks.targets.logistic_csv import read_logistic_csv
 
 PLAIN = "x1,x2,y\n0.25,-1.5,0\n1200,0.125,1\n3,4,1\n"
 EUROPEAN = PLAIN.replace(",", ";").replace(".", ",")

@@ -5,13 +5,13 @@ import pytest
 import tensorflow as tf
 
 from benchmarks import targets
-from benchmarks.errors import InputError
+from benchmarks.common.errors import InputError
+from benchmarks.common.records import read_records
 from benchmarks.paper import __main__ as command
 from benchmarks.paper import plots, report
 from benchmarks.paper.condition import Conditioning
 from benchmarks.paper.experiments import FULL, QUICK, Plan
 from benchmarks.paper.methods import METHODS
-from benchmarks.records import read_records
 
 
 def test_every_plan_names_known_targets_and_samplers():

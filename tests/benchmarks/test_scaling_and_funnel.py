@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from benchmarks import funnel, scaling
+from benchmarks.cost import scaling
+from benchmarks.efficiency import funnel
 
 
 def test_growth_is_the_ratio_of_the_large_case_to_the_small():

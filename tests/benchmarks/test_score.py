@@ -4,7 +4,7 @@ import arviz
 import numpy as np
 
 from benchmarks import targets
-from benchmarks.score import ess, score, split_r_hat
+from benchmarks.common.score import ess, score, split_r_hat
 
 
 def autoregression(correlations, draws=2000, chains=8):

@@ -8,9 +8,10 @@ import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from benchmarks import posteriordb, targets
-from benchmarks.errors import InputError
-from benchmarks.score import initial_points
+from benchmarks import targets
+from benchmarks.common.errors import InputError
+from benchmarks.common.score import initial_points
+from benchmarks.targets import posteriordb
 
 tfd = tfp.distributions
 f64 = np.float64

@@ -3,14 +3,13 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from core.support import STRUCTURES, bent, dense, flat_target, random_factor, random_flow, starts
+from support.kernels import STRUCTURES, bent, dense, flat_target, random_factor, random_flow, starts
 
 import entropy_hmc as eh
 from entropy_hmc._core.maps.base import LinearChart
 from entropy_hmc._core.maps.flow import FlowChart
-from entropy_hmc._core.transitions.dynamics import integrate, phase_at
+from entropy_hmc._core.transitions.dynamics import integrate
 from entropy_hmc._core.transitions.noise import draw_noise, rademacher
-from entropy_hmc._core.transitions.retry import RETRY_ERROR, with_retry
 
 DIM, STEP, STEPS = 4, 0.2, 4
 CENTRE = tf.constant([0.3, -0.2, 0.1, 0.0], tf.float64)
@@ -99,28 +98,6 @@ def test_volume_changes_only_by_the_charts_jacobian(has_flow):
     jacobian = (end[1 : 2 * DIM + 1] - end[2 * DIM + 1 :]) / 2e-6
     expected = np.ravel(path.end.log_jacobian - path.start.log_jacobian)[0]
     np.testing.assert_allclose(np.linalg.slogdet(jacobian)[1], expected, atol=1e-6)
-
-
-def test_a_second_try_is_in_detailed_balance_with_its_way_back():
-    """Too slight a fault for the test of invariance to see: a second try whose way back would not be taken."""
-    q, steps, parts = starts(400, DIM), tf.constant(2), tf.constant(4)
-    target, chart = flat_target(bent, q), LinearChart(random_factor(eh.Cholesky(), DIM), CENTRE, q)
-    ones = tf.ones(len(q), tf.float64)
-
-    def run(at, parts):
-        cut = 0.9 * ones / float(parts), steps * parts, 0 * ones[0]
-        return integrate(target, chart, at.point, at.velocity, *cut, shift=at.shift)
-
-    def chance_of_second_try(start):
-        both = with_retry(run, start, steps, parts, ones - 1e-12)
-        return (both.accept_prob - np.exp(-np.maximum(both.first_error, 0))).numpy(), both.first_error > RETRY_ERROR
-
-    start = phase_at(chart, target.at(q), 0 * q, starts(400, DIM, seed=1))
-    second = run(start, parts)
-    forth, is_retried = chance_of_second_try(start)
-    back, is_retried_back = chance_of_second_try(second.end._replace(velocity=-second.end.velocity))
-    assert np.sum(forth > 0.1) > 20 and np.sum(is_retried != is_retried_back) > 20
-    np.testing.assert_allclose(forth, np.exp(-second.energy_error) * back, atol=1e-9)
 
 
 @pytest.mark.parametrize("steps", [1, 2, 4])

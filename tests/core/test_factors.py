@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from core.support import STRUCTURES, as_matrix, dense, random_factor
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support.kernels import STRUCTURES, as_matrix, dense, random_factor
 
 from entropy_hmc._core.maps import band_algebra
 from entropy_hmc._core.maps.banded import BandedFactor

@@ -9,8 +9,8 @@ import tensorflow as tf
 import entropy_hmc as eh
 from entropy_hmc import _devices
 from entropy_hmc._core.maps import band_algebra, couplings
+from entropy_hmc._devices import full_precision
 from entropy_hmc._graph.operations import operation_kinds
-from entropy_hmc._run.precision import full_precision
 
 
 @pytest.fixture

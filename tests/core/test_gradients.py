@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from core.support import (
+from support.kernels import (
     STRUCTURES,
     as_matrix,
     assert_finite,

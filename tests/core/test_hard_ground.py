@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pytest
 import tensorflow as tf
-from core.support import (
+from support.kernels import (
     assert_finite,
     assert_funnel,
     assert_mean,

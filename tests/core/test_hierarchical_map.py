@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from core.support import STRUCTURES, as_matrix, bent, dense, flat_target, random_factor, random_hierarchy, starts
+from support.kernels import STRUCTURES, as_matrix, bent, dense, flat_target, random_factor, random_hierarchy, starts
 
 import entropy_hmc as eh
 from entropy_hmc._core.learners.hierarchy import descent
 from entropy_hmc._core.learners.history import History
 from entropy_hmc._core.maps.base import LinearChart
-from entropy_hmc._core.maps.hierarchical.charts import HierarchicalChart, SwitchedChart
+from entropy_hmc._core.maps.hierarchical.hierarchy import HierarchicalChart
 from entropy_hmc._core.maps.hierarchical.square import SquareFactor
 from entropy_hmc._core.transitions.dynamics import integrate
 
@@ -20,6 +20,11 @@ each_base = pytest.mark.parametrize("base", [None, STRUCTURES["band_and_rank"]],
 
 def image(hierarchy, z):
     return hierarchy.centre + hierarchy.scale * hierarchy.forward(z).standardised
+
+
+def in_use(hierarchy, position):
+    other = LinearChart(random_factor(eh.Cholesky(), DIM, seed=9), starts(DIM, seed=9), position)
+    return HierarchicalChart(hierarchy._replace(is_used=tf.ones_like(hierarchy.is_used)), other)
 
 
 def gradient_at(position):
@@ -44,7 +49,7 @@ def test_the_log_jacobian_is_that_of_autodiff(base):
     expected = np.linalg.slogdet(tape.batch_jacobian(position, Z, experimental_use_pfor=False))[1]
     constant = hierarchy.factor.log_determinant() + np.log(hierarchy.scale).sum()
     assert np.ptp(expected) > 0.5
-    np.testing.assert_allclose(hierarchy.forward(Z).log_jacobian + constant, expected, atol=1e-9)
+    np.testing.assert_allclose(hierarchy.forward(Z).tape.log_jacobian + constant, expected, atol=1e-9)
 
 
 @each_base
@@ -52,14 +57,14 @@ def test_the_force_is_that_of_autodiff(base):
     hierarchy = random_hierarchy(DIM, base)
     with tf.GradientTape() as tape:
         tape.watch(Z)
-        potential = -bent(image(hierarchy, Z)) - hierarchy.forward(Z).log_jacobian
-    force = hierarchy.force(hierarchy.forward(Z), gradient_at(image(hierarchy, Z)))
+        potential = -bent(image(hierarchy, Z)) - hierarchy.forward(Z).tape.log_jacobian
+    force, _ = hierarchy.pull_back(hierarchy.forward(Z).tape, gradient_at(image(hierarchy, Z)))
     np.testing.assert_allclose(force, tape.gradient(potential, Z), rtol=1e-8, atol=1e-9)
 
 
 def loss(hierarchy, rows):
     at, bound = hierarchy.inverse(rows.position), descent._ROBUST_MISFIT
-    misfit = tf.reduce_mean((at.z - hierarchy.force(at, rows.gradient)) ** 2, -1)
+    misfit = tf.reduce_mean((at.z - hierarchy.pull_back(at.tape, rows.gradient)[0]) ** 2, -1)
     return DIM * bound / 2 * tf.reduce_mean(tf.math.log1p(misfit / bound))
 
 
@@ -93,7 +98,7 @@ def test_the_slope_passes_through_a_band():
 def test_a_trajectory_is_reversible_and_changes_volume_by_the_jacobian(frequency):
     def follow(q, v):
         target, steps = flat_target(bent, q), (tf.fill([len(q)], np.float64(0.1)), tf.constant(3))
-        chart = HierarchicalChart(random_hierarchy(DIM), q)
+        chart = in_use(random_hierarchy(DIM), q)
         return integrate(target, chart, target.at(q), v, *steps, tf.constant(frequency, tf.float64))
 
     start = starts(1, 2 * DIM) / 2 + 1e-6 * np.concatenate([np.zeros((1, 2 * DIM)), np.eye(2 * DIM), -np.eye(2 * DIM)])
@@ -108,12 +113,12 @@ def test_a_trajectory_is_reversible_and_changes_volume_by_the_jacobian(frequency
 
 
 def seen_through(chart, shift):
-    return chart.origin, chart.position(shift), chart.pull_back(shift, 1 + shift)[0]
+    return chart.origin, chart.at(shift).position, chart.at(shift).pull_back(1 + shift)[0]
 
 
 def test_a_blank_map_is_the_linear_one():
     factor, centre = random_factor(eh.Cholesky(), DIM), starts(DIM)
-    blank = HierarchicalChart(eh.Hierarchical().blank(factor, centre), Z)
+    blank = in_use(eh.Hierarchical().blank(factor, centre), Z)
     np.testing.assert_allclose(
         seen_through(blank, Z / 3), seen_through(LinearChart(factor, centre, Z), Z / 3), atol=1e-12
     )
@@ -122,10 +127,10 @@ def test_a_blank_map_is_the_linear_one():
 def test_each_group_moves_by_the_map_that_it_uses():
     hierarchy, linear = random_hierarchy(DIM), (random_factor(eh.Cholesky(), DIM, seed=3), starts(DIM), Z)
     both, *both_linear = tf.nest.map_structure(lambda x: tf.stack([x, x]), (hierarchy, *linear))
-    chart = SwitchedChart(both._replace(is_used=tf.constant([0, 1], tf.float64)), *both_linear)
+    chart = HierarchicalChart(both._replace(is_used=tf.constant([0, 1], tf.float64)), LinearChart(*both_linear))
     found = np.array(seen_through(chart, both_linear[-1] / 3))
     np.testing.assert_allclose(found[:, 0], seen_through(LinearChart(*linear), Z / 3), atol=1e-12)
-    np.testing.assert_allclose(found[:, 1], seen_through(HierarchicalChart(hierarchy, Z), Z / 3), atol=1e-12)
+    np.testing.assert_allclose(found[:, 1], seen_through(in_use(hierarchy, Z), Z / 3), atol=1e-12)
 
 
 def test_a_square_factor_starts_as_the_symmetric_root_and_keeps_its_inverse():

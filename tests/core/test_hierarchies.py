@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
-from core.support import assert_funnel, assert_same, chain, funnel, in_mode, run, starts, tfb
+from support.kernels import assert_funnel, assert_same, chain, funnel, in_mode, run, starts, tfb
 
 import entropy_hmc as eh
 

@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
-from core.support import STRUCTURES, in_mode, random_factor, random_flow, random_hierarchy
+from support.kernels import STRUCTURES, in_mode, random_factor, random_flow, random_hierarchy
 
 import entropy_hmc as eh
-from entropy_hmc._core.transitions import motions, retry
 
 DIM, CHAINS, STEPS = 3, 20_000, 12
 MIXING = np.array([[1.0, 0, 0], [0.5, 0.8, 0], [-0.3, 0.4, 0.7]])
@@ -84,24 +83,5 @@ def test_hierarchical_map(structure, frequency, steps):
     assert largest_z_score(eh.Cholesky(), frequency, hierarchy=hierarchy, num_leapfrog_steps=steps) < 4.5
 
 
-@pytest.fixture
-def bold(monkeypatch):
-    """Options under which many first tries blow up. However many chains there are, each then gets a second."""
-    monkeypatch.setattr(motions, "_RETRIED_CHAINS", CHAINS)
-    hierarchy = random_hierarchy(DIM, size=0.06)
-    return {"hierarchy": hierarchy._replace(scale=1.5 * hierarchy.scale), "step_size": 0.9}
-
-
-@pytest.mark.parametrize("frequency", [0, 1])
-def test_frequent_second_tries(bold, frequency, monkeypatch):
-    assert largest_z_score(eh.Cholesky(), frequency, **bold) < 4.5
-
-    tried, kernel, start = [], frozen_kernel(eh.Cholesky(), frequency, **bold), exact_draws()[:2000]
-    monkeypatch.setattr(motions, "with_retry", lambda *x: tried.append(retry.with_retry(*x)) or tried[-1])
-    _, results = kernel.one_step(start, kernel.bootstrap_results(start), seed=(0, 1))
-    blew_up = tried[0].first_error > retry.RETRY_ERROR
-    assert np.mean(blew_up) > 0.15 and np.mean(blew_up & results.is_accepted) > 0.03
-
-
-def test_control_with_second_tries_and_a_slightly_wrong_target_fails(bold):
-    assert largest_z_score(eh.Cholesky(), 0, scale=1.07, **bold) > 4.5
+def test_control_with_the_hierarchical_map_and_a_slightly_wrong_target_fails():
+    assert largest_z_score(eh.Cholesky(), 0, scale=1.07, hierarchy=random_hierarchy(DIM, size=0.06)) > 4.5

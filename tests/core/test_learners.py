@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from core.support import dense, funnel
+from support.kernels import dense, funnel
 
 import entropy_hmc as eh
 from entropy_hmc._core.learners.arrival import ArrivalWatch
@@ -20,7 +20,7 @@ from entropy_hmc._core.maps.linear import Linear
 from entropy_hmc._core.recipes.stage import Recipe, Stage
 from entropy_hmc._core.schedule import Clock
 from entropy_hmc._core.target import Point
-from entropy_hmc._core.transitions.dynamics import Trajectory, phase_at
+from entropy_hmc._core.transitions.dynamics import Phase, Trajectory
 from entropy_hmc._core.transitions.motions import QUARTER_PERIOD
 
 CHAINS, STEPS = 10, 400
@@ -49,9 +49,9 @@ def taught(learners, points, factor=None, energy_error=lambda step_size, step: 0
         before, after = (Point(*(x[state.step + i] for x in points)) for i in (0, 1))
         chart, still = LinearChart(state.learning.factor, zeros, before.position), 0 * before.position
         end = after._replace(potential=tf.where(hits_wall, number(np.inf), after.potential))
-        start, end = (phase_at(chart, point, still, still) for point in (before, end))
+        start, end = (Phase(point, still, still, *chart.enter(point.gradient)) for point in (before, end))
         error = tf.where(hits_wall, number(np.inf), ones * energy_error(state.learning.step_size, state.step))
-        trajectory = Trajectory(start, None, end, ones, tf.constant(1), error, first_error=error)
+        trajectory = Trajectory(start, None, end, ones, tf.constant(1), error)
         clock = Clock(state.step, state.num_steps, tf.float64, state.workings.arrival.delay)
         state = stage.teach(state, TransitionInfo(None, clock, state, chart, trajectory, after, ones, number(0.5)))
         return [state._replace(step=state.step + 1)]

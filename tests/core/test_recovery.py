@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from core.support import assert_finite, assert_moments, chain, in_mode, run, standard_normal, starts, tfb
+from support.kernels import assert_finite, assert_moments, chain, in_mode, run, standard_normal, starts, tfb
 
 import entropy_hmc as eh
 

@@ -6,6 +6,7 @@ import tensorflow as tf
 from tensorflow_probability import bijectors as tfb
 from tensorflow_probability import distributions as tfd
 
+from entropy_hmc._model.build import build_model
 from entropy_hmc.drop_in._joint import JointPosterior
 
 Root = tfd.JointDistributionCoroutine.Root
@@ -72,13 +73,22 @@ def test_pins_that_are_a_batch_of_data_sets_make_separate_posteriors():
     [
         ({"a": tfd.Bernoulli(0.0)}, "discrete"),
         ({"a": tfd.Poisson(1.0)}, "discrete"),
-        ({"a": tfd.Sample(tfd.SphericalUniform(3), 2)}, "direction"),
-        ({"a": tfd.WishartTriL(5.0, tf.eye(2))}, "Wishart matrix"),
-        ({"a": tfb.Scale(2.0)(tfd.WishartTriL(5.0, tf.eye(2)))}, "Wishart matrix"),
-        ({"a": tfb.Scale(2.0)(tfd.LKJ(2, 1.0))}, "wrong Jacobian"),
         ({"a": tfd.Normal(0.0, 1.0), "b": tfd.Normal(tf.zeros(3), 1.0)}, "different batch shapes"),
     ],
 )
 def test_refusals(parts, message):
     with pytest.raises(ValueError, match=message):
         JointPosterior(tfd.JointDistributionNamed(parts), {})
+
+
+@pytest.mark.parametrize(
+    "part",
+    [tfd.Sample(tfd.SphericalUniform(3), 2), tfb.Scale(2.0)(tfd.WishartTriL(5.0, tf.eye(2))), tfd.VonMises(0.0, 1.0)],
+)
+def test_the_supports_are_those_of_sample(part):
+    joint = tfd.JointDistributionNamed({"a": part, "b": tfd.HalfNormal(1.0)})
+    posterior, model = JointPosterior(joint, {}), build_model(joint, None, None, 3)
+    point = tf.random.stateless_normal([3, model.size], (0, 1))
+    state = [point[:, model.spans[name]] for name in "ab"]
+    np.testing.assert_allclose(posterior.log_prob(*state), model.log_prob(point, {}), rtol=1e-4)
+    np.testing.assert_allclose(posterior.bijector.inverse(state)["a"], model.constrain(point, {})["a"], rtol=1e-5)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import tensorflow_probability as tfp
-from drop_in.likeness import assert_alike, assert_moments, parameters, traced
+from support.likeness import assert_alike, assert_moments, parameters, traced
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc.drop_in import fit_with_hmc

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
-from drop_in.likeness import assert_alike, assert_moments, parameters, traced
+from support.likeness import assert_alike, assert_moments, parameters, traced
+from support.problems import EFFECTS, schools, schools_log_scale
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc.drop_in import windowed_adaptive_nuts
@@ -56,11 +57,18 @@ def test_the_trace_describes_the_draws(fit):
     np.testing.assert_array_equal(trace["is_accepted"][1:], rate[1:] != rate[:-1])
     assert np.mean(trace["accept_ratio"]) == pytest.approx(np.mean(trace["is_accepted"]), abs=0.04)
     assert np.min(trace["n_steps"]) >= 1 and not np.any(trace["diverging"][20:])
-    variance = np.var(tfp.math.softplus_inverse(rate))
+    variance = np.var(np.log(rate))
     assert np.mean(1 / trace["variance_scaling"][0][-1]) == pytest.approx(variance, rel=0.35)
     averaging = fit.final_kernel_results.inner_results.inner_results
     assert averaging.new_step_size == trace["step_size"][-1]
     np.testing.assert_array_equal(averaging.inner_results.target_log_prob, trace["target_log_prob"][-1])
+
+
+def test_a_centred_hierarchy_is_recentred():
+    draws, trace = windowed_adaptive_nuts(1000, schools(), n_chains=10, seed=(0, 1), y=EFFECTS)
+    mean, sd = schools_log_scale()
+    assert_moments(np.log(draws.scale), mean, sd**2)
+    assert np.mean(trace["n_steps"]) < 3 and not np.any(trace["diverging"])
 
 
 @pytest.mark.slow

@@ -17,7 +17,8 @@ class Learning(NamedTuple):
       is_diagonal: Whether `preconditioner="auto"` found the correlations not worth their noise, and dropped them.
       flow: The weights of the flow, or an empty tuple.
       hierarchy: The hierarchical map and whether it is in use, or an empty tuple.
-      sites: How far `sample()` centred each element of the model, or an empty tuple if it sampled it as written.
+      sites: How `sample()` re-centred the model, or an empty tuple if it sampled it as written.
+      supports: The revision of the maps by which `sample()` left the variables' supports, if it is 4 or later.
     """
 
     factor: Any
@@ -29,6 +30,7 @@ class Learning(NamedTuple):
     flow: Any = ()
     hierarchy: Any = ()
     sites: Any = ()
+    supports: Any = ()
 
 
 def without_idle_map(learning: Learning) -> Learning:

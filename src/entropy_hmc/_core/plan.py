@@ -10,6 +10,9 @@ from entropy_hmc._core.maps import Linear
 from entropy_hmc._core.maps.base import Preconditioner
 from entropy_hmc._core.settings import AdaptationSettings
 
+# A shorter warm-up has too few draws to fit a hierarchical map, and in a larger state its weights fill gigabytes.
+_MIN_HIERARCHY_WARM_UP, _MAX_HIERARCHY_SIZE = 150, 50_000
+
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
@@ -38,6 +41,14 @@ class Plan:
     @property
     def may_adapt(self) -> bool:
         return tf.get_static_value(self.num_adaptation_steps) != 0
+
+    def may_take_up_hierarchy(self, learning: Learning) -> bool:
+        """Whether the automatic choice considers the map. Draws of a changing target are no guide to the next one."""
+        if self.preconditioner or learning.flow or self.changing_target or self.num_leapfrog_steps is not None:
+            return False
+        steps = tf.get_static_value(self.num_adaptation_steps)
+        is_long = steps is None or steps >= _MIN_HIERARCHY_WARM_UP
+        return bool(is_long and learning.centre.shape.num_elements() <= _MAX_HIERARCHY_SIZE)
 
     def nominal_step_size(self, dtype: tf.DType) -> tf.Tensor:
         """The step of greatest entropy when C whitens the target: √(2/(L² - 1)), or 1 if L is 1 or free."""

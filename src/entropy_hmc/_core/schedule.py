@@ -26,9 +26,9 @@ MOMENTS_START, STRUCTURE_CHOICE = 0.4, 0.65
 LATE_DELAY = (STRUCTURE_CHOICE + ARRIVAL_STAY - FULL_RATE_END) / (1 - FULL_RATE_END)
 # The integrator is chosen in this span, which leaves the step size time to follow.
 INTEGRATOR_CHOICE = (0.15, 0.75)
-# `sample()` fits its sites anew at each of these, so that the draws of the first survey are all under the last.
-SITE_FITS = (0.04, 0.09, 0.15)
-# Under poor sites a healthy chain may lag, so stragglers are judged only after a while under the last.
+# A host that re-centres the model fits its sites anew at each of these, and the linear map then starts afresh.
+SITE_FITS = (0.04, 0.09, 0.16, 0.3)
+# Under poor sites a healthy chain may lag, so stragglers are judged only after a while under good ones.
 SITED_APPROACH_END = 0.2
 # The stored draws are searched for drivers at each of these. The first to find any starts a hierarchical map.
 SURVEYS = (0.25, 0.4, 0.55)

@@ -1,5 +1,6 @@
 """The user's log density as a potential on flat arrays: its value, its gradient and Hessian-vector products."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -98,14 +99,23 @@ class Target:
     def _potential_and_gradient(self, position: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         return self.point(position, *self._evaluate(position))[1:]
 
-    def at(self, position: tf.Tensor) -> Point:
-        """The point at a position. A graph holds the density once, however many places in a step ask for it."""
+    def at(self, position: tf.Tensor, needs_potential: tf.Tensor | None = None) -> Point:
+        """The point at a position. The density is traced once, however many places in a step ask for it.
+
+        Where the potential is not needed it may be zero: for a logistic likelihood it costs several gradients.
+        """
         if tf.executing_eagerly():
             return Point(position, *self._potential_and_gradient(position))
         spec = tf.TensorSpec([*self.layout.groups, self.layout.num_chains, self.layout.dim], position.dtype)
         if self._traced is None:
             self._traced = tf.function(self._potential_and_gradient, autograph=False).get_concrete_function(spec)
-        return Point(position, *self._traced(shaped_like(position, spec)))
+        both = functools.partial(self._traced, shaped_like(position, spec))
+
+        def gradient_alone() -> tuple[tf.Tensor, tf.Tensor]:
+            potential, gradient = both()
+            return tf.zeros_like(potential), gradient
+
+        return Point(position, *(both() if needs_potential is None else tf.cond(needs_potential, both, gradient_alone)))
 
     def hessian_product(self, position: tf.Tensor, gradient: tf.Tensor, vector: tf.Tensor) -> tf.Tensor:
         """The Hessian of U times a vector about one posterior standard deviation long in each coordinate."""

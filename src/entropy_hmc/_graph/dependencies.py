@@ -5,32 +5,52 @@ from collections.abc import Container, Iterable, Mapping
 import tensorflow as tf
 
 from entropy_hmc._graph.batching.values import run
-from entropy_hmc._graph.operations import is_plain_operation
+from entropy_hmc._graph.operations import is_plain, is_plain_operation, operation_kinds
 
-_SHAPE_ONLY = ("Shape", "ShapeN", "Size", "Rank", "ZerosLike", "OnesLike")
+OF_SHAPES = ("Shape", "ShapeN", "Size", "Rank", "ZerosLike", "OnesLike")
+_GATHERS = {"GatherV2", "GatherNd"}
 _COPIES = ("Identity", "BroadcastTo", "EnsureShape", "Reshape")
 _SUMS = ("Add", "AddV2", "AddN", "Sub", "Neg", "Identity", "BroadcastTo", "EnsureShape")
 
 
-def sources_of(tensors: Iterable[tf.Tensor], sources: Mapping[str, str]) -> set[str]:
-    """Returns the labels of the nearest `sources`, which are given by tensor name, that the values depend on."""
-    found, seen = set(), set()
+def ancestors(tensors: Iterable[tf.Tensor], sources: Container[str] = ()) -> dict[str, tf.Tensor]:
+    """By name, the tensors and all that their values depend on, as far back as the named `sources`."""
+    found: dict[str, tf.Tensor] = {}
     pending = [tensor for tensor in tensors if tf.is_symbolic_tensor(tensor)]
     while pending:
-        tensor = pending.pop()
-        if tensor.name in sources:
-            found.add(sources[tensor.name])
-        elif tensor.name not in seen and tensor.op.type not in _SHAPE_ONLY:
-            seen.add(tensor.name)
-            pending.extend(tensor.op.inputs)
+        if (tensor := pending.pop()).name not in found:
+            found[tensor.name] = tensor
+            pending.extend(() if tensor.name in sources or reads_known_shapes(tensor.op) else tensor.op.inputs)
     return found
+
+
+def reads_known_shapes(op: tf.Operation) -> bool:
+    return op.type in OF_SHAPES and all(tensor.shape.is_fully_defined() for tensor in op.inputs)
+
+
+def operations_between(sources: Container[str], tensors: list[tf.Tensor]) -> list[tf.Operation]:
+    """In an order in which they can run."""
+    needed = {x.op for name, x in ancestors(tensors, sources).items() if name not in sources}
+    return [op for op in next(iter(needed)).graph.get_operations() if op in needed] if needed else []
+
+
+def sources_of(tensors: Iterable[tf.Tensor], sources: Mapping[str, str]) -> set[str]:
+    """Returns the labels of the nearest `sources`, which are given by tensor name, that the values depend on."""
+    return {sources[name] for name in ancestors(tensors, sources) if name in sources}
 
 
 def depends_on(tensor: tf.Tensor, source: tf.Tensor) -> bool:
     return bool(sources_of([tensor], {source.name: ""}))
 
 
-def only_reader(tensor: tf.Tensor) -> tuple[tf.Operation, int] | None:
+def has_moving_index(graph: tf.Graph, sources: Iterable[tf.Tensor]) -> bool:
+    """Whether it gathers by an index that depends on the sources, or may do so in a loop or a branch."""
+    labels, operations = {source.name: "" for source in sources}, graph.get_operations()
+    indices = [op.inputs[1] for op in operations if op.type in _GATHERS]
+    return bool(sources_of(indices, labels) or (not is_plain(graph) and operation_kinds(graph) & _GATHERS))
+
+
+def only_reader(tensor: tf.Tensor, in_any_shape: bool) -> tuple[tf.Operation, int] | None:
     """The one operation that computes with these values, and which of its inputs they are."""
     readers, pending, shape = [], [tensor], tensor.shape
     while pending:
@@ -38,9 +58,10 @@ def only_reader(tensor: tf.Tensor) -> tuple[tf.Operation, int] | None:
         for op in dict.fromkeys(tensor.consumers()):
             if _only_copies(op):
                 pending.append(op.outputs[0])
-            elif op.type not in _SHAPE_ONLY:
+            elif op.type not in OF_SHAPES:
                 readers += [(op, index) for index, x in enumerate(op.inputs) if x.name == tensor.name]
-    return readers[0] if len(readers) == 1 and readers[0][0].inputs[readers[0][1]].shape == shape else None
+    is_found = len(readers) == 1 and (in_any_shape or readers[0][0].inputs[readers[0][1]].shape == shape)
+    return readers[0] if is_found else None
 
 
 def _only_copies(op: tf.Operation) -> bool:
@@ -51,34 +72,25 @@ def _only_copies(op: tf.Operation) -> bool:
     return op.type in _COPIES and op.outputs[0].shape.num_elements() == op.inputs[0].shape.num_elements()
 
 
-def _operations_between(sources: Container[str], tensors: list[tf.Tensor]) -> list[tf.Operation]:
-    needed, pending = set(), list(tensors)
-    while pending:
-        if (tensor := pending.pop()).name not in sources and tensor.op not in needed:
-            needed.add(tensor.op)
-            pending.extend(() if tensor.op.type in _SHAPE_ONLY else tensor.op.inputs)
-    return [op for op in tensors[0].graph.get_operations() if op in needed]
-
-
 def can_repeat(tensor: tf.Tensor, sources: Container[str]) -> bool:
     """An `IdentityN` carries a `tf.custom_gradient`, which a repeat would lose."""
     return all(
         is_plain_operation(op.type, op.graph)
         and op.type != "IdentityN"
         and all(x.shape.is_fully_defined() for x in op.inputs)
-        for op in _operations_between(sources, [tensor])
+        for op in operations_between(sources, [tensor])
     )
 
 
 def repeat(tensors: list[tf.Tensor], known: Mapping[str, tf.Tensor]) -> list[tf.Tensor]:
     """Computes the tensors anew, from other values for the graph's sources and captures, which are given by name."""
     values = dict(known)
-    for op in _operations_between(known, tensors):
+    for op in operations_between(known, tensors):
         if op.type == "Const":
             results = [tf.constant(tf.get_static_value(op.outputs[0]), op.outputs[0].dtype)]
         else:
             results = run(
-                op, [tf.zeros(x.shape, x.dtype) if op.type in _SHAPE_ONLY else values[x.name] for x in op.inputs]
+                op, [tf.zeros(x.shape, x.dtype) if op.type in OF_SHAPES else values[x.name] for x in op.inputs]
             )
         values.update(zip((x.name for x in op.outputs), results, strict=True))
     return [values[x.name] for x in tensors]

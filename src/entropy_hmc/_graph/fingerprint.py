@@ -1,8 +1,11 @@
-"""A digest of what a traced function computes, equal for two traces only if they compute the same thing."""
+"""Telling when two traces compute the same of the arrays that they capture, so that one program serves both."""
 
+import collections
+import copy
 import hashlib
-from collections.abc import Iterable
-from typing import Any
+import threading
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
 
 import tensorflow as tf
 
@@ -10,12 +13,11 @@ import tensorflow as tf
 _IGNORED_ATTRIBUTES = ("_gradient_op_type", "_user_specified_name")
 
 
-def fingerprint(function: tf.types.experimental.ConcreteFunction) -> str:
-    """Covers the operations, their constants and the captured tensors.
+Function: TypeAlias = tf.types.experimental.ConcreteFunction
 
-    Variables count by identity, since a graph reads their values when it runs. Whoever keeps the digest must keep
-    `function.captured_inputs` alive, or an identity could be used again.
-    """
+
+def fingerprint(function: Function) -> str:
+    """Covers the operations and their constants, and of the captured tensors only the shapes."""
     graph = function.graph.as_graph_def()
     library = {entry.signature.name: entry for entry in graph.library.function}
     digests: dict[str, str] = {}
@@ -49,8 +51,30 @@ def fingerprint(function: tf.types.experimental.ConcreteFunction) -> str:
                     digest.update(attribute.SerializeToString(deterministic=True))
         return digest.hexdigest()
 
-    total = hashlib.sha256(digest_nodes(graph.node, [], [output.name for output in function.outputs]).encode())
-    for tensor in function.captured_inputs:
-        is_opaque = tensor.dtype in (tf.resource, tf.variant)
-        total.update(str(id(tensor)).encode() if is_opaque else tf.io.serialize_tensor(tensor).numpy())
-    return total.hexdigest()
+    outputs = repr(tf.nest.map_structure(lambda _: None, function.structured_outputs))
+    return digest_nodes(graph.node, [], [output.name for output in function.outputs]) + outputs
+
+
+class Reused:
+    """The functions that were made last. Tracing and compiling are slow, and XLA never frees a program's code."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._lock = size, threading.Lock()
+        self._kept: collections.OrderedDict[Any, tuple[Function, list[tf.Tensor]]] = collections.OrderedDict()
+
+    def get(self, key: Any, inner: Function, make: Callable[[], Function]) -> Function:
+        """`make()` gives a function that calls `inner`. An earlier one serves instead, on the arrays of `inner`."""
+        key = key, fingerprint(inner)
+        with self._lock:
+            kept = self._kept.get(key)
+        function, captures = kept or (make(), inner.captured_inputs)
+        with self._lock:
+            self._kept[key] = function, captures
+            self._kept.move_to_end(key)
+            while len(self._kept) > self._size:
+                self._kept.popitem(last=False)
+        if kept is None:
+            return function
+        new, twin = dict(zip(map(id, captures), inner.captured_inputs, strict=True)), copy.copy(function)
+        twin.set_external_captures([new.get(id(x), x) for x in function.captured_inputs])
+        return twin

@@ -1,6 +1,6 @@
 """Looking inside the functions that a graph calls, as TFP's beta function and Gaussian processes make it do."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import tensorflow as tf
@@ -31,9 +31,18 @@ def is_plain_operation(kind: str, graph: tf.Graph) -> bool:
 
 def operation_kinds(graph: tf.Graph) -> set[str]:
     """Those of its inner functions too."""
-    definition = graph.as_graph_def()
-    bodies = [definition.node, *(function.node_def for function in definition.library.function)]
-    return {node.op for body in bodies for node in body}
+    return {node.op for node in _nodes(graph)}
+
+
+def largest_matrix(graph: tf.Graph, kinds: Container[str]) -> int:
+    """The most rows that a result of one of these operations has, in the graph or its inner functions."""
+    shapes = (x for node in _nodes(graph) if node.op in kinds for x in node.attr["_output_shapes"].list.shape)
+    return max((shape.dim[-2].size for shape in shapes if len(shape.dim) > 1), default=0)
+
+
+def _nodes(graph: tf.Graph) -> list[Any]:
+    definition = graph.as_graph_def(add_shapes=True)
+    return [*definition.node, *(node for function in definition.library.function for node in function.node_def)]
 
 
 def read_body(name: str, library: Any, shapes: Sequence[list[int]]) -> Body:

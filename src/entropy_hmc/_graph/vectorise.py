@@ -1,10 +1,10 @@
-"""From a function of one point to a function of many chains.
+"""From a function of one point to a function of many chains, by the quickest route that works.
 
 A plain graph is traced once and replayed. Any other goes to `tf.vectorized_map`, which fails on the gradients of many
-loops, as XLA does on the rest. A model with a loop therefore runs as a batch if it was written for batches, and
-otherwise one chain after another.
+loops, as XLA does on the rest. The last route takes one chain after another, and rewrites nothing.
 """
 
+import contextlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,7 +12,8 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._graph.batching.batcher import Batcher
-from entropy_hmc._graph.batching.values import NotBatchable
+from entropy_hmc._graph.dependencies import has_moving_index
+from entropy_hmc._graph.gradients import differentiable, safe_roots
 from entropy_hmc._graph.operations import is_plain, operation_kinds
 from entropy_hmc._graph.tracing import fresh_function
 
@@ -20,104 +21,85 @@ from entropy_hmc._graph.tracing import fresh_function
 Outputs = Mapping[str, Callable[[], Any]]
 
 _LOOP_OPERATIONS = {"While", "StatelessWhile"}
-# Well above the rounding of float32, and far below the effect of summing or broadcasting over the wrong axis.
-_BATCH_TOLERANCE = 1e-5
 
 
 class Vectorised:
     """`function(point, inputs, with_density)` runs a model at a point like `example`.
 
-    Its first output shows whether it has a loop. Without the density it need give only the outputs that describe the
-    point.
-
-    Gradients are among the outputs, since vectorising drops every `tf.custom_gradient`, on which much of TFP relies for
-    its numerical stability.
+    Without the density it need give only the outputs that describe the point. Gradients are among the outputs, since
+    vectorising drops every `tf.custom_gradient`, on which much of TFP relies for its numerical stability.
     """
 
     def __init__(self, function: Callable[[Any, Any, bool], Outputs], example: Any, inputs: Any) -> None:
         self._function = function
         self._tensors: dict[str, Any] = {}
-        self._replays: dict[Any, Any] = {}
+        self._traced: dict[Any, Any] = {}
+        self.is_trusted = True
 
         def trace(point: Any, inputs: Any) -> Any:
-            (name, first), *others = function(point, inputs, True).items()
-            self._tensors[name] = first()
-            if is_plain(tf.compat.v1.get_default_graph()):
-                self._tensors.update({name: output() for name, output in others})
-            return self._tensors[name]
+            with safe_roots():
+                self._tensors = {name: output() for name, output in function(point, inputs, True).items()}
+            self.has_moving_index = has_moving_index(tf.compat.v1.get_default_graph(), tf.nest.flatten(point))
+            return self._tensors
 
-        self._first = fresh_function(trace).get_concrete_function(*_specs((example, inputs)))
-        self._replay = Batcher(self._first) if is_plain(self._first.graph) else None
-        self.has_loop = self._replay is None and bool(operation_kinds(self._first.graph) & _LOOP_OPERATIONS)
+        self._at_point = fresh_function(trace).get_concrete_function(*_specs((example, inputs)))
+        self._batcher = Batcher(self._at_point) if is_plain(self._at_point.graph) else None
+        self.has_loop = self._batcher is None and bool(operation_kinds(self._at_point.graph) & _LOOP_OPERATIONS)
 
     def __call__(self, names: tuple[str, ...], state: Any, inputs: Any, with_density: bool = False) -> list[Any]:
         """Returns these outputs for each chain of `state`."""
         state, inputs = tf.nest.map_structure(tf.convert_to_tensor, (state, inputs))
-        if (replayed := self._replayed(names, state, inputs)) is not None:
-            return replayed(state, inputs)
-
-        def at(point: Any) -> list[Any]:
-            outputs = self._function(point, inputs, with_density)
-            return [outputs[name]() for name in names]
-
-        return map_chains(at, state, self.has_loop)
+        if (key := (names, tf.nest.flatten(state)[0].shape[0], self.is_trusted)) not in self._traced:
+            with tf.init_scope():
+                self._traced[key] = self._trace(names, with_density, _specs((state, inputs)))
+        return self._traced[key](state, inputs)
 
     def log_prob(self, state: Any, inputs: Any) -> tf.Tensor:
         """Returns the output "log_prob", differentiably. The output "gradient" is as `gradient_of` gives it."""
         state = tf.nest.map_structure(tf.convert_to_tensor, state)
-        value, gradients = self(("log_prob", "gradient"), state, inputs, with_density=True)
-        value, parts, used = tf.stop_gradient(value), tf.nest.flatten(state), sorted(gradients)
+        return differentiable(lambda x: tuple(self(("log_prob", "gradient"), x, inputs, with_density=True)), state)
 
-        @tf.custom_gradient
-        def attach(*_: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], list[tf.Tensor]]]:
-            def backward(cotangent: tf.Tensor) -> list[tf.Tensor]:
-                slopes = [gradients[index] for index in used]
-                return [tf.reshape(tf.cast(cotangent, g.dtype), [-1] + [1] * (g.shape.rank - 1)) * g for g in slopes]
+    def one_by_one(self, state: Any, inputs: Any) -> dict[str, Any]:
+        """All outputs for each chain, from the function as it was written."""
+        points = zip(*map(tf.unstack, tf.nest.flatten(state)), strict=True)
+        outputs = [self._at_point(tf.nest.pack_sequence_as(state, point), inputs) for point in points]
+        return tf.nest.map_structure(lambda *rows: tf.stack(rows), *outputs)
 
-            return value, backward
+    def _trace(self, names: tuple[str, ...], with_density: bool, specs: Any) -> Any:
+        def at(point: Any, inputs: Any) -> list[Any]:
+            with safe_roots():
+                outputs = self._function(point, inputs, with_density)
+                return [outputs[name]() for name in names]
 
-        return attach(*(parts[index] for index in used)) if used else value
+        def replayed(state: Any, inputs: Any) -> Any:
+            assert self._batcher is not None
+            return self._batcher([self._tensors[name] for name in names], state, inputs)
 
-    def agrees_with(self, batch_fn: Callable[[tf.Tensor, Any], tf.Tensor], points: tf.Tensor, inputs: Any) -> bool:
-        """Whether `batch_fn` gives the first output at each of `points`."""
-        expected = np.array([self._first(point, inputs) for point in points])
-        try:
-            actual = fresh_function(batch_fn)(points, inputs).numpy()
-        except Exception:  # A model that was not written for batches can fail on one in any way.
-            return False
-        return bool(np.isfinite(expected).all() and np.allclose(actual, expected, _BATCH_TOLERANCE, _BATCH_TOLERANCE))
+        def mapped(state: Any, inputs: Any) -> Any:
+            return tf.vectorized_map(lambda point: at(point, inputs), state, warn=False)
 
-    def _replayed(self, names: tuple[str, ...], state: Any, inputs: Any) -> Any:
-        num_chains, replay = tf.nest.flatten(state)[0].shape[0], self._replay
-        if replay is None or num_chains is None:
-            return None
-        if (names, num_chains) not in self._replays:
-            outputs = [self._tensors[name] for name in names]
-            function = fresh_function(lambda state, inputs: replay(outputs, state, inputs))
-            try:
-                with tf.init_scope():
-                    self._replays[names, num_chains] = function.get_concrete_function(*_specs((state, inputs)))
-            except NotBatchable:
-                self._replays[names, num_chains] = None
-        return self._replays[names, num_chains]
+        def in_turn(state: Any, inputs: Any) -> Any:
+            point = tf.nest.map_structure(lambda part: tf.TensorSpec(part.shape[1:], part.dtype), state)
+            one = fresh_function(lambda point: at(point, inputs)).get_concrete_function(point)
+            return tf.map_fn(
+                one, state, fn_output_signature=tf.nest.map_structure(lambda x: x.dtype, one.structured_outputs)
+            )
 
-
-def gradient_of(value: tf.Tensor, tensors: list[tf.Tensor]) -> dict[int, tf.Tensor]:
-    """Returns the gradients that there are, by position, while tracing."""
-    pairs = enumerate(zip(tensors, tf.gradients(value, tensors), strict=True))
-    return {index: tf.reshape(gradient, x.shape) for index, (x, gradient) in pairs if gradient is not None}
-
-
-def map_chains(function: Callable[[Any], Any], state: Any, has_loop: bool) -> Any:
-    """Applies `function` to each chain of `state`."""
-    if not has_loop:
-        return tf.vectorized_map(function, state, warn=False)
-    point = tf.nest.map_structure(lambda part: tf.TensorSpec(part.shape[1:], part.dtype), state)
-    traced = fresh_function(function).get_concrete_function(point)
-    return tf.map_fn(
-        traced, state, fn_output_signature=tf.nest.map_structure(lambda x: x.dtype, traced.structured_outputs)
-    )
+        for route, is_open in ((replayed, self._batcher is not None), (mapped, not self.has_loop)):
+            if is_open and self.is_trusted:
+                with contextlib.suppress(Exception):  # The model itself has run, so the fault is the route's.
+                    return fresh_function(route).get_concrete_function(*specs)
+        return fresh_function(in_turn).get_concrete_function(*specs)
 
 
 def _specs(structure: Any) -> Any:
     return tf.nest.map_structure(lambda x: tf.TensorSpec(x.shape, x.dtype), structure)
+
+
+def in_blocks(function: Callable[..., Any], size: int, dtype: tf.DType, *rows: Any) -> Any:
+    """Applies a function of `size` rows to nests of arrays with any number of them, in NumPy's float64."""
+    count = len(tf.nest.flatten(rows)[0])
+    arrays = tf.nest.map_structure(lambda x: np.asarray(x, dtype.as_numpy_dtype), rows)
+    picks = np.resize(np.arange(count), (-(-count // size), size))
+    results = [function(*tf.nest.map_structure(lambda x, pick=pick: x[pick], arrays)) for pick in picks]
+    return tf.nest.map_structure(lambda *x: np.concatenate(x, dtype=float)[:count], *results)

@@ -16,9 +16,6 @@ from entropy_hmc._core.transitions.motions import QUARTER_PERIOD
 from entropy_hmc._kernel.options import as_tensor, earlier_learning, known_value
 from entropy_hmc._kernel.warm_start import continued
 
-# A shorter warm-up has too few draws to fit a hierarchical map, and in a larger state its weights fill gigabytes.
-_MIN_HIERARCHY_WARM_UP, _MAX_HIERARCHY_SIZE = 150, 50_000
-
 _DIAGONAL_OPERATORS = (
     tf.linalg.LinearOperatorDiag,
     tf.linalg.LinearOperatorScaledIdentity,
@@ -83,20 +80,11 @@ def _given_factor(given: Any, plan: Plan, layout: StateLayout) -> Factor:
     return plan.structure.from_matrix(_broadcast(factor, [*shape, layout.dim], layout))
 
 
-def may_take_up_hierarchy(plan: Plan, size: int) -> bool:
-    """Whether the automatic choice considers the map. Draws of a changing target are no guide to the next one."""
-    steps = tf.get_static_value(plan.num_adaptation_steps)
-    is_long = steps is None or steps >= _MIN_HIERARCHY_WARM_UP
-    return bool(
-        is_long and size <= _MAX_HIERARCHY_SIZE and plan.num_leapfrog_steps is None and not plan.changing_target
-    )
-
-
 def _with_room_for_maps(learning: Learning, plan: Plan) -> Learning:
     structure = plan.preconditioner
     if isinstance(structure, Flow) and not learning.flow:
         return learning._replace(flow=structure.initial_weights(learning.centre))
-    if structure is None and not learning.flow and may_take_up_hierarchy(plan, learning.centre.shape.num_elements()):
+    if plan.may_take_up_hierarchy(learning):
         structure = Hierarchical()
     if isinstance(structure, Hierarchical) and not learning.hierarchy:
         return learning._replace(hierarchy=structure.blank(learning.factor, learning.centre))

@@ -210,7 +210,7 @@ def _results(
         step_size=tf.reduce_min(step.adaptation.learning.step_size),
         seed=seed,
         has_divergence=has_divergence,
-        leapfrogs_taken=tf.zeros_like(has_divergence, tf.int32) + trajectory.total_steps,
+        leapfrogs_taken=tf.zeros_like(has_divergence, tf.int32) + trajectory.num_steps,
         energy=per_chain(select(is_accepted, energy(trajectory.end), energy(trajectory.start))),
         is_capped=step.is_capped,
         counts=Counts(

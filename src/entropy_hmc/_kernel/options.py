@@ -143,7 +143,7 @@ def as_tensor(value: Any, dtype: tf.DType) -> tf.Tensor:
 
 def earlier_learning(options: Mapping[str, Any]) -> Learning | None:
     source = options["initial_factor"] if options["warm_start"] is None else options["warm_start"]
-    return without_idle_map(find_learning(source))._replace(sites=()) if holds_learning(source) else None
+    return without_idle_map(find_learning(source))._replace(sites=(), supports=()) if holds_learning(source) else None
 
 
 def make_plan(options: Mapping[str, Any], dtype: tf.DType) -> Plan:

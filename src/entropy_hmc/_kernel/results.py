@@ -43,7 +43,7 @@ class EntropyAdaptiveHMCResults(NamedTuple):
         separate. The next step reads it, so a wrapper may change it.
       seed: The seed of the step.
       has_divergence: Whether the energy error exceeded 1000 or was not a number.
-      leapfrogs_taken: The steps of the trajectory and of any second try, which are the same for all chains.
+      leapfrogs_taken: The steps of the trajectory, which are the same for all chains.
       energy: The Hamiltonian at the current state.
       is_capped: Whether `max_leapfrog_steps` cut the trajectory short.
       counts: Running counts of trouble.

@@ -8,6 +8,7 @@ import tensorflow_probability as tfp
 from entropy_hmc._model.density import DensityModel
 from entropy_hmc._model.distribution import DistributionModel
 from entropy_hmc._model.model import Model
+from entropy_hmc._model.supports import SUPPORTS_REVISION
 
 
 def build_model(
@@ -16,18 +17,20 @@ def build_model(
     initial_state: Any,
     num_chains: int | None,
     missing: str = "refuse",
-    stored_size: int | None = None,
+    stored: tuple[int, int] | None = None,
 ) -> Model:
-    """Checks the user's model and data, and puts them behind the driver's interface.
+    """Checks the user's model and data, and puts them behind one interface.
 
-    `stored_size` is the number of coordinates in a checkpoint or a warm start, which may date from when angles had one.
+    `stored` is the revision of the supports in a checkpoint or a warm start, and its number of coordinates. Only that
+    number tells the first revisions apart.
     """
     if missing not in ("refuse", "impute"):
         raise ValueError(f'`missing` must be "refuse" or "impute", not {missing!r}.')
     if isinstance(model, tfp.distributions.Distribution | tfp.experimental.distributions.JointDistributionPinned):
         build = functools.partial(DistributionModel, model, observed, initial_state, num_chains, missing == "impute")
-        built = build()
-        if stored_size not in (None, built.size) and (with_seams := build(has_seams=True)).size == stored_size:
+        revision, size = stored or (SUPPORTS_REVISION, None)
+        built = build(revision)
+        if size not in (None, built.size) and revision <= 3 and (with_seams := build(2)).size == size:
             return with_seams
         return built
     if not callable(model) and isinstance(model, tfp.sts.StructuralTimeSeries):

@@ -1,5 +1,6 @@
-"""The log density of a part: TFP's, except where its gradient can be had for less, or is NaN."""
+"""The log density of a part: TFP's, except where its gradient can be had for less, or is wrong."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -7,7 +8,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from tensorflow_probability import distributions as tfd
 
-from entropy_hmc._model.families import event_rank, family, is_open, unwrap
+from entropy_hmc._model.families import IN_UNIT_INTERVAL, POSITIVE, event_rank, family, is_open, unwrap
 
 # Beyond this many scales lies less than a billionth of the mass.
 _REACH = {"TruncatedNormal": 10.0, "TruncatedCauchy": 1e9}
@@ -17,7 +18,7 @@ def log_prob_terms(part: tfd.Distribution, value: tf.Tensor, may_sum: bool) -> t
     """Returns terms that add up to the part's log density. Unless it `may_sum`, their leading axes are its batch."""
     axes = unwrap(part)
     core, kind = axes.core, family(axes.core)
-    if kind not in _OWN or part.validate_args or core.validate_args:
+    if kind not in _OWN or part.validate_args or core.validate_args or (axes.moves and event_rank(core)):
         return part.log_prob(value)
     if core is not part and not _covers(value.shape, part.batch_shape.concatenate(part.event_shape)):
         return part.log_prob(value)
@@ -30,7 +31,18 @@ def log_prob_terms_around(gaps: np.ndarray, part: tfd.Distribution, value: tf.Te
     """As `log_prob_terms`, without the events of the unwrapped part that `gaps` marks."""
     axes = unwrap(part)
     is_gap = tf.reduce_any(axes.to_core(tf.constant(gaps)), list(range(-event_rank(axes.core), 0)))
-    return tf.where(~is_gap, log_prob_terms(axes.core, axes.to_core(value), may_sum=False), 0)
+    return tf.where(~is_gap, log_prob_terms(_held_at(is_gap, axes.core), axes.to_core(value), may_sum=False), 0)
+
+
+def _held_at(is_gap: tf.Tensor, part: tfd.Distribution) -> tfd.Distribution:
+    """No gradient reaches the parameters from a gap. Its stand-in may lie outside a support that moves with them."""
+    held = {}
+    with contextlib.suppress(NotImplementedError):
+        for name, properties in type(part).parameter_properties().items():
+            x = part.parameters.get(name)
+            if tf.is_symbolic_tensor(x) and x.dtype.is_floating and isinstance(properties.event_ndims, int):
+                held[name] = tf.where(is_gap[(..., *[None] * properties.event_ndims)], tf.stop_gradient(x), x)
+    return part.copy(**held) if held and family(part) else part
 
 
 def _covers(shape: tf.TensorShape, needed: tf.TensorShape) -> bool:
@@ -89,10 +101,36 @@ def _truncated(part: tfd.TruncatedNormal | tfd.TruncatedCauchy, value: tf.Tensor
     return tf.where((value >= bounds[0]) & (value <= bounds[1]), log_prob, -math.inf)
 
 
+def _within_support(part: tfd.Distribution, value: tf.Tensor) -> tf.Tensor:
+    """TFP carries these densities on beyond their bounds, which may be latent."""
+    terms, is_outside = part.log_prob(value), _is_outside(part, value)
+    if is_outside is None:
+        return terms
+    return tf.where(
+        tf.reduce_any(is_outside, list(range(-event_rank(part), 0))), tf.constant(-math.inf, terms.dtype), terms
+    )
+
+
+def _is_outside(part: tfd.Distribution, value: tf.Tensor) -> tf.Tensor | None:
+    axes = unwrap(part)
+    core, kind = axes.core, family(axes.core)
+    if kind == "TransformedDistribution" and core.bijector.forward_min_event_ndims == 0:
+        before = core.bijector.inverse(axes.to_core(value))
+        is_outside = None if isinstance(before, tuple) else _is_outside(core.distribution, before)
+    elif kind == "GeneralizedPareto":
+        z = (axes.to_core(value) - core.loc) / core.scale
+        is_outside = (z < 0) | (core.concentration * z < -1)
+    else:
+        return value < 0 if kind in POSITIVE else (value < 0) | (value > 1) if kind in IN_UNIT_INTERVAL else None
+    return None if is_outside is None else axes.from_core(is_outside)
+
+
 _OWN = {
     "Normal": _normal,
     "Bernoulli": _bernoulli,
     "Binomial": _binomial,
     "TruncatedNormal": _truncated,
     "TruncatedCauchy": _truncated,
+    "GeneralizedPareto": _within_support,
+    "TransformedDistribution": _within_support,
 }

@@ -1,13 +1,17 @@
 """A log density function with an initial state, as a model whose state keeps the user's structure."""
 
+import collections
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._graph.vectorise import Outputs, Vectorised, gradient_of
-from entropy_hmc._model.model import DEFAULT_NUM_CHAINS, Data, flatten_named
+from entropy_hmc._graph.gradients import gradient_of
+from entropy_hmc._graph.vectorise import Outputs, Vectorised
+from entropy_hmc._model.evaluation import Evaluation, as_rows, from_rows
+from entropy_hmc._model.model import DEFAULT_NUM_CHAINS
+from entropy_hmc._model.names import Data, flatten_named
 
 
 class DensityModel:
@@ -22,19 +26,19 @@ class DensityModel:
         self._log_prob_fn = log_prob_fn
         state = _as_tensors(initial_state)
         self._names = list(flatten_named(state))
-        self._chain_shape = tf.convert_to_tensor(self._call(state)).shape.as_list()
-        rank = len(self._chain_shape)
+        self.chain_shape = tf.convert_to_tensor(self._call(state)).shape.as_list()
+        rank = len(self.chain_shape)
         for name, part in flatten_named(state).items():
-            if part.shape[:rank] != self._chain_shape:
+            if part.shape[:rank] != self.chain_shape:
                 raise ValueError(
-                    f"The log density has shape {tuple(self._chain_shape)}, but '{name}' in `initial_state` has shape "
+                    f"The log density has shape {tuple(self.chain_shape)}, but '{name}' in `initial_state` has shape "
                     f"{tuple(part.shape)}. The density must be a scalar, or one number for each chain along the "
                     "state's leading axes. Is a tf.reduce_sum missing?"
                 )
-        self.num_chains = int(np.prod(self._chain_shape)) if rank else num_chains or DEFAULT_NUM_CHAINS
+        self.num_chains = int(np.prod(self.chain_shape)) if rank else num_chains or DEFAULT_NUM_CHAINS
         if num_chains not in (None, self.num_chains):
             raise ValueError(
-                f"num_chains={num_chains}, but the log density at `initial_state` has shape {tuple(self._chain_shape)}"
+                f"num_chains={num_chains}, but the log density at `initial_state` has shape {tuple(self.chain_shape)}"
                 f", which makes {self.num_chains} chains. Leave `num_chains` out, or give a single point at which the "
                 "density is a scalar. Is a tf.reduce_sum missing?"
             )
@@ -43,18 +47,41 @@ class DensityModel:
             shape = [self.num_chains, *part.shape[rank:]]
             return tf.reshape(part, shape) if rank else tf.broadcast_to(part, shape)
 
-        self._vectorised = None if rank else Vectorised(self._outputs, state, {})
+        self.vectorised = None if rank else Vectorised(self._outputs, state, {})
         self._start = tf.nest.map_structure(with_one_chain_axis, state)
         ends = np.cumsum([0] + [part.shape[1:].num_elements() for part in tf.nest.flatten(self._start)]).tolist()
         self.spans = flatten_named(tf.nest.pack_sequence_as(state, list(map(slice, ends, ends[1:]))))
 
+    def outline(self) -> dict[str, Any]:
+        """The state's structure as plain data, from which `from_outline` builds the model again."""
+        return {"state": _outline(self._start), "chain_shape": self.chain_shape}
+
+    @classmethod
+    def from_outline(cls, log_prob_fn: Callable[..., tf.Tensor], outline: Any, rows: np.ndarray) -> "DensityModel":
+        state, chain_shape = from_rows(rows, _from_outline(outline["state"])), outline["chain_shape"]
+
+        def as_given(x: tf.Tensor) -> tf.Tensor:
+            return tf.reshape(x, [-1, *chain_shape[1:], *x.shape[1:]]) if chain_shape else x[0]
+
+        return cls(log_prob_fn, tf.nest.map_structure(as_given, state), len(rows))
+
     def log_prob(self, state: Any, observed: Data) -> tf.Tensor:
-        if self._vectorised is not None:
-            return self._vectorised.log_prob(state, {})
+        if self.vectorised is not None:
+            return self.vectorised.log_prob(state, {})
         num_chains = tf.nest.flatten(state)[0].shape[0]
-        state = tf.nest.map_structure(lambda x: tf.reshape(x, [-1, *self._chain_shape[1:], *x.shape[1:]]), state)
+        state = tf.nest.map_structure(lambda x: tf.reshape(x, [-1, *self.chain_shape[1:], *x.shape[1:]]), state)
         # This also restores the static shape, which tf.numpy_function loses.
         return tf.reshape(self._call(state), [num_chains])
+
+    def give_up(self, rewrite: str) -> None:
+        assert self.vectorised is not None
+        self.vectorised.is_trusted = False
+
+    def one_by_one(self, state: Any) -> Evaluation:
+        assert self.vectorised is not None
+        outputs = self.vectorised.one_by_one(state, {})
+        gradients = [outputs["gradient"].get(index, 0 * x) for index, x in enumerate(tf.nest.flatten(state))]
+        return Evaluation(outputs["log_prob"].numpy(), as_rows(gradients).numpy())
 
     def constrain(self, state: Any, observed: Data) -> dict[str, tf.Tensor]:
         parts = flatten_named(state)
@@ -90,3 +117,22 @@ def _as_tensors(initial_state: Any) -> Any:
         if not part.dtype.is_floating:
             raise TypeError(f"'{name}' in `initial_state` is {part.dtype.name}. HMC needs float32 or float64.")
     return state
+
+
+def _outline(state: Any) -> list[Any]:
+    if hasattr(state, "_asdict") or isinstance(state, Mapping):
+        kind, named = ("dict", state) if isinstance(state, Mapping) else ("fields", state._asdict())
+        return [kind, {key: _outline(child) for key, child in named.items()}]
+    if isinstance(state, list | tuple):
+        return ["list", list(map(_outline, state))]
+    return [state.dtype.name, state.shape[1:].as_list()]
+
+
+def _from_outline(outline: list[Any]) -> Any:
+    kind, content = outline
+    if kind == "list":
+        return list(map(_from_outline, content))
+    if kind not in ("dict", "fields"):
+        return tf.TensorSpec([None, *content], kind)
+    named = {key: _from_outline(child) for key, child in content.items()}
+    return named if kind == "dict" else collections.namedtuple("State", named)(**named)

@@ -10,17 +10,26 @@ import tensorflow_probability as tfp
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._checks import did_you_mean
+from entropy_hmc._graph.gradients import gradient_of, value_and_gradients
 from entropy_hmc._graph.tracing import fresh_function
-from entropy_hmc._graph.vectorise import Outputs, Vectorised, gradient_of
-from entropy_hmc._model.centring.sited import SitedModel
+from entropy_hmc._graph.vectorise import Outputs, Vectorised, in_blocks
+from entropy_hmc._memory import check_run_size
+from entropy_hmc._model.centring.centred import Centring
+from entropy_hmc._model.centring.partial import PartiallyCentred
+from entropy_hmc._model.centring.sites import Sites
+from entropy_hmc._model.centring.structure import find_structure
 from entropy_hmc._model.centring.survey import survey
 from entropy_hmc._model.data.doubts import doubts_about, misaligned_rows
 from entropy_hmc._model.data.gaps import check_nothing_reads_gaps, fill_gaps
 from entropy_hmc._model.data.values import as_array, as_tensor, by_dotted_name, check_observed_shape
+from entropy_hmc._model.evaluation import Evaluation, as_rows, differing_output
 from entropy_hmc._model.families import family
 from entropy_hmc._model.layout import Layout
-from entropy_hmc._model.model import DEFAULT_NUM_CHAINS, Centring, Data, flatten_named
-from entropy_hmc._model.walk import walk
+from entropy_hmc._model.model import DEFAULT_NUM_CHAINS
+from entropy_hmc._model.names import Data, flatten_named, pack_named
+from entropy_hmc._model.rewrites import rewriting
+from entropy_hmc._model.supports import SUPPORTS_REVISION, NotContinuous
+from entropy_hmc._model.walk import has_own_density, parents_of, walk
 
 # Stan's choice: the unconstrained coordinates start uniformly within this distance of zero.
 START_RADIUS = 2.0
@@ -39,7 +48,7 @@ class DistributionModel:
         initial_state: Any,
         num_chains: int | None,
         allows_gaps: bool,
-        has_seams: bool = False,
+        revision: int = SUPPORTS_REVISION,
     ) -> None:
         given = by_dotted_name(observed, "observed")
         if isinstance(distribution, tfp.experimental.distributions.JointDistributionPinned):
@@ -48,35 +57,60 @@ class DistributionModel:
                 raise ValueError(f"{twice} are pinned in the model and given in `observed` too. Give each once.")
             distribution, given = distribution.distribution, pins | given
         self.warnings: tuple[str, ...] = ()
-        self._layout = Layout(distribution, has_seams)
-        self.missing = self._layout.gaps
+        self.layout = Layout(distribution, revision)
+        self.missing = self.layout.gaps
         self.observed: Data = self._lay_out(given, allows_gaps)
         self._data_doubts: tuple[str, ...] = self.warnings
         self.warnings += tuple(misaligned_rows(given, distribution))
-        check_nothing_reads_gaps(self._layout, self.observed)
-        self.spans = {name: latent.span for name, latent in self._layout.latents.items()}
-        self.size, self._dtype = self._layout.size, self._layout.dtype
+        check_nothing_reads_gaps(self.layout, self.observed)
+        self.spans = {name: latent.span for name, latent in self.layout.latents.items()}
+        self.size, self._dtype = self.layout.size, self.layout.dtype
         self._initial_values = self._read_initial_state(initial_state)
         self.has_initial_state = bool(self._initial_values)
         self.num_chains = self._count_chains(num_chains)
-        self._vectorised = Vectorised(self._outputs, tf.zeros(self.size, self._dtype), self.observed)
+        check_run_size(self.num_chains, 0, 0, state_size=self.size, itemsize=self._dtype.size)
+        self.vectorised: Any = Vectorised(self._outputs, tf.zeros(self.size, self._dtype), self.observed)
         self._batch_verdicts: dict[int, bool] = {}
 
     def log_prob(self, state: tf.Tensor, observed: Data) -> tf.Tensor:
-        if self._vectorised.has_loop and self._takes_batches(state.shape[0]):
-            return tf.reduce_sum(self._stacked_terms(state, observed), -1)
-        return self._vectorised.log_prob(state, observed)
+        if self.vectorised.has_loop and self._takes_batches(state.shape[0]):
+            return self._as_batch(state, observed)
+        return self.vectorised.log_prob(state, observed)
 
     def constrain(self, state: tf.Tensor, observed: Data) -> dict[str, tf.Tensor]:
-        (values,) = self._vectorised(("values",), state, observed)
-        return {name: values[name] for name in self._layout.shapes}
+        (values,) = self.vectorised(("values",), state, observed)
+        return {name: values[name] for name in self.layout.shapes}
 
     @functools.cached_property
     def centring(self) -> Centring | None:
-        if len(self._layout.latents) == 1:
+        if len(self.layout.latents) == 1 or has_own_density(self.layout.distribution):
             return None
-        found = survey(self._layout, self.observed, reads_products=not self._vectorised.has_loop)
-        return SitedModel(self._layout, found, self.observed, self._takes_batches) if found.names else None
+
+        def gradient(rows: np.ndarray) -> np.ndarray:
+            if found.names:
+                return inner.evidence(rows, Sites(0 * rows, 0 * rows)).gradient
+            at = functools.partial(self.vectorised, ("log_prob", "gradient"), inputs=self.observed, with_density=True)
+            return in_blocks(lambda x: at(x)[1].get(0, 0 * x), self.num_chains, self._dtype, rows)
+
+        with rewriting("centring"):
+            found = survey(self.layout, self.observed, reads_products=not self.vectorised.has_loop)
+            inner = PartiallyCentred(self.layout, found, self.observed, self._takes_batches, self.num_chains)
+            inner.is_trusted = self.vectorised.is_trusted
+            structure = find_structure(found, self.spans, gradient)
+        return Centring(inner, found, structure) if found.names or structure.scales_effects else None
+
+    def give_up(self, rewrite: str) -> None:
+        if rewrite == "centring":
+            self.centring = None
+        else:
+            self.vectorised.is_trusted = False
+            if vars(self).get("centring") is not None:
+                del self.centring
+
+    def one_by_one(self, state: tf.Tensor) -> Evaluation:
+        outputs = self.vectorised.one_by_one(state, self.observed)
+        values = as_rows([outputs["values"][name] for name in self.layout.shapes])
+        return Evaluation(*map(np.asarray, (outputs["log_prob"], outputs["gradient"].get(0, 0 * state), values)))
 
     def propose_start(self, rng: np.random.Generator, attempt: int) -> tf.Tensor | None:
         if attempt == (len(RETRY_WIDTHS) if self._initial_values else MAX_START_ATTEMPTS):
@@ -89,19 +123,19 @@ class DistributionModel:
 
     def rival_start(self, rng: np.random.Generator) -> tf.Tensor | None:
         """Draws from the prior, which knows the scale of a model in raw units and where a mixture's modes are."""
-        if self._initial_values:
+        if self.layout.latents.keys() <= {key.split(".")[0] for key in self._initial_values} | set(
+            self._initial_values
+        ):
             return None
-        seeds = rng.integers(2**31, size=(self.num_chains, len(self._layout.latents), 2), dtype=np.int32)
+        seeds = rng.integers(2**31, size=(self.num_chains, len(self.layout.latents), 2), dtype=np.int32)
         noise = tf.constant(rng.standard_normal((self.num_chains, self.size)), self._dtype)
         try:
-            return tf.stack(
-                [self._draw_from_prior(*x, self.observed) for x in zip(tf.constant(seeds), noise, strict=True)]
-            )
+            return tf.stack([self._draw_from_prior(seeds[i], noise[i], self._given(i)) for i in range(self.num_chains)])
         except (NotImplementedError, tf.errors.InvalidArgumentError):  # An improper prior, or a draw that overflows.
             return None
 
     def explain_bad_start(self, state: tf.Tensor) -> str:
-        terms = self._layout.run(state[0], self.observed).terms
+        terms = self.layout.run(state[0], self.observed).terms
         names = [name for name, term in terms.items() if not np.isfinite(term)]
         if not names:
             return (
@@ -114,31 +148,41 @@ class DistributionModel:
         )
 
     def _outputs(self, point: tf.Tensor, observed: Data, with_density: bool) -> Outputs:
-        run = self._layout.run(point, observed, with_density=with_density)
+        run = self.layout.run(point, observed, with_density=with_density)
         return {
-            "terms": lambda: tf.stack(list(run.terms.values())),
             "log_prob": lambda: run.log_prob,
             "gradient": lambda: gradient_of(run.log_prob, [point]),
             "values": run.values,
         }
 
-    def _stacked_terms(self, state: tf.Tensor, observed: Data) -> tf.Tensor:
-        return self._layout.run(state, observed).stacked_terms()
+    def _as_batch(self, state: tf.Tensor, observed: Data) -> tf.Tensor:
+        return tf.reduce_sum(self.layout.run(state, observed).stacked_terms(), -1)
 
     def _takes_batches(self, num_chains: int) -> bool:
-        """Whether the model, given this many points at once, has the same terms at each as it has given one."""
+        """Whether the model, given this many points at once, is at each as it is when given one."""
+
+        def agrees() -> bool:
+            points = tf.constant(np.random.default_rng(0).uniform(-1, 1, (num_chains, self.size)), self._dtype)
+            try:
+                value, gradients = fresh_function(value_and_gradients)(
+                    lambda x: self._as_batch(x, self.observed), points
+                )
+            except Exception:  # A model that was not written for batches can fail on one in any way.
+                return False
+            batched = Evaluation(value.numpy()[:2], gradients.get(0, 0 * points).numpy()[:2])
+            return bool(np.isfinite(value).all()) and not differing_output(self.one_by_one, points[:2], batched)
+
         if num_chains not in self._batch_verdicts:
             with tf.init_scope():
-                points = tf.constant(np.random.default_rng(0).uniform(-1, 1, (num_chains, self.size)), self._dtype)
-                verdict = self._vectorised.agrees_with(self._stacked_terms, points, self.observed)
-            self._batch_verdicts[num_chains] = verdict
-        return self._batch_verdicts[num_chains]
+                self._batch_verdicts[num_chains] = agrees()
+        return self._batch_verdicts[num_chains] and self.vectorised.is_trusted
 
     def _lay_out(self, given: dict[str, Any], allows_gaps: bool) -> dict[str, Any]:
         """Gives each latent part its slots, and returns the observed values as tensors."""
         observed: dict[str, Any] = {}
         names: list[str] = []
-        refusals: list[ValueError] = []
+        refusals: dict[str, ValueError] = {}
+        values: dict[str, Any] = {}
 
         def visit(name: str, part: tfd.Distribution) -> Any:
             dtypes = flatten_named(part.dtype, name)
@@ -146,24 +190,24 @@ class DistributionModel:
             if dtypes.keys() <= given.keys():
                 if tf.nest.is_nested(part.dtype):
                     tensors = {k: as_tensor(given[k], dtype, f"observed['{k}']") for k, dtype in dtypes.items()}
-                    observed[name] = _pack_named(part.dtype, tensors, name)
+                    observed[name] = pack_named(part.dtype, tensors, name)
                 else:
                     observed[name] = self._read_observed(name, part, given[name], allows_gaps)
                 return observed[name]
             if dtypes.keys() & given.keys():
                 raise ValueError(f"{list(dtypes)} come from one distribution. Observe all of them, or none.")
             try:
-                return self._layout.add(name, part)
+                return self.layout.add(name, part)
             except ValueError as refusal:
                 # Walk on, because a misspelt name in `observed` is the likelier cause and is known only at the end.
-                refusals.append(refusal)
+                refusals[name] = refusal
                 return part.sample(seed=(0, 0))
 
-        walk(self._layout.distribution, visit)
+        walk(self.layout.distribution, lambda name, part: values.setdefault(name, visit(name, part)))
         _check_names(given, names, "observed")
         if refusals:
-            raise refusals[0]
-        if not self._layout.size:
+            self.layout.leave_out({name: values[name] for name in _unread(self.layout, values, refusals, observed)})
+        if not self.layout.size:
             raise ValueError("The model has no latent variable left to sample. Leave at least one out of `observed`.")
         return observed
 
@@ -174,7 +218,7 @@ class DistributionModel:
         gaps = np.isnan(array)
         filled = array
         if allows_gaps and gaps.any():
-            self._layout.gaps[name], filled = gaps, fill_gaps(name, part, array)
+            self.layout.gaps[name], filled = gaps, fill_gaps(name, part, array)
         cure = 'Drop those rows, or pass missing="impute" to leave them out of the likelihood and predict them.'
         value = as_tensor(filled, part.dtype, label, cure)
         self.warnings += tuple(doubts_about(name, part, array))
@@ -182,24 +226,22 @@ class DistributionModel:
 
     def _read_initial_state(self, initial_state: Any) -> dict[str, np.ndarray]:
         is_named = hasattr(initial_state, "items") or hasattr(initial_state, "_asdict")
-        if initial_state is not None and not is_named and len(self._layout.shapes) == 1:
-            initial_state = dict.fromkeys(self._layout.shapes, initial_state)
+        if initial_state is not None and not is_named and len(self.layout.shapes) == 1:
+            initial_state = dict.fromkeys(self.layout.shapes, initial_state)
         given = by_dotted_name(initial_state, "initial_state")
-        _check_names(given, list(self._layout.shapes), "initial_state")
+        _check_names(given, list(self.layout.shapes), "initial_state")
         values = {name: as_tensor(x, tf.float64, f"initial_state['{name}']").numpy() for name, x in given.items()}
         for name, value in values.items():
-            if self._layout.shapes[name] not in (value.shape, value.shape[1:]):
+            if self.layout.shapes[name] not in (value.shape, value.shape[1:]):
                 raise ValueError(
                     f"initial_state['{name}'] has shape {value.shape}. It needs the variable's shape, "
-                    f"{self._layout.shapes[name]}, with or without a leading axis of chains."
+                    f"{self.layout.shapes[name]}, with or without a leading axis of chains."
                 )
         return values
 
     def _count_chains(self, num_chains: int | None) -> int:
         counts = {
-            f"initial_state['{k}']": len(x)
-            for k, x in self._initial_values.items()
-            if x.shape != self._layout.shapes[k]
+            f"initial_state['{k}']": len(x) for k, x in self._initial_values.items() if x.shape != self.layout.shapes[k]
         }
         if num_chains is not None:
             counts["num_chains"] = num_chains
@@ -207,23 +249,21 @@ class DistributionModel:
             raise ValueError(f"These disagree on the number of chains: {counts}.")
         return next(iter(counts.values()), DEFAULT_NUM_CHAINS)
 
+    def _given(self, chain: int) -> dict[str, np.ndarray]:
+        return {
+            k: np.asarray(x if x.shape == self.layout.shapes[k] else x[chain]) for k, x in self._initial_values.items()
+        }
+
     def _with_initial_values(self, point: tf.Tensor, chain: int) -> tf.Tensor:
-        values = {k: x if x.shape == self._layout.shapes[k] else x[chain] for k, x in self._initial_values.items()}
-        coordinates = self._layout.split(point)
-
-        def choose(name: str, part: tfd.Distribution, bijector: tfp.bijectors.Bijector) -> Any:
-            leaves = flatten_named(bijector.forward(coordinates[name]), name)
-            leaves = {key: tf.cast(values.get(key, leaf), leaf.dtype) for key, leaf in leaves.items()}
-            return _pack_named(part.dtype, leaves, name)
-
-        return self._unconstrain(choose, self.observed)
+        coordinates = self.layout.split(point)
+        return self._unconstrain(lambda name, _, bijector: bijector.forward(coordinates[name]), self._given(chain))
 
     @functools.cached_property
     def _draw_from_prior(self) -> Callable[[tf.Tensor, tf.Tensor, Data], tf.Tensor]:
-        def draw(seeds: tf.Tensor, noise: tf.Tensor, observed: Data) -> tf.Tensor:
+        def draw(seeds: tf.Tensor, noise: tf.Tensor, given: Data) -> tf.Tensor:
             seed_of, noise_of = (
-                dict(zip(self._layout.latents, tf.unstack(seeds), strict=True)),
-                self._layout.split(noise),
+                dict(zip(self.layout.latents, tf.unstack(seeds), strict=True)),
+                self.layout.split(noise),
             )
 
             def choose(name: str, part: tfd.Distribution, _: tfp.bijectors.Bijector) -> Any:
@@ -232,31 +272,28 @@ class DistributionModel:
                     return noise_of[name] * part.scale + part.loc
                 return part.sample(seed=seed_of[name])
 
-            return self._unconstrain(choose, observed)
+            return self._unconstrain(choose, given)
 
         return fresh_function(draw)
 
-    def _unconstrain(self, choose: Callable[..., Any], observed: Data) -> tf.Tensor:
-        """Returns the point at which each latent part has the value `choose(name, part, bijector)`."""
+    def _unconstrain(self, choose: Callable[..., Any], given: Data) -> tf.Tensor:
+        """Returns the point at which each latent part has its given value, or else `choose(name, part, bijector)`."""
         coordinates: dict[str, Any] = {}
+        fixed = {**self.observed, **self.layout.left_out}
 
         def visit(name: str, part: tfd.Distribution) -> Any:
-            if name not in self._layout.latents:
-                return observed[name] if name in observed else part.mean()
-            bijector = self._layout.bijector(name, part)
-            value = choose(name, part, bijector)
+            if name not in self.layout.latents:
+                return fixed[name] if name in fixed else part.mean()
+            bijector, dtypes = self.layout.bijector(name, part), flatten_named(part.dtype, name)
+            chosen = {} if dtypes.keys() <= given.keys() else flatten_named(choose(name, part, bijector), name)
+            value = pack_named(
+                part.dtype, {k: tf.cast({**chosen, **given}[k], dtype) for k, dtype in dtypes.items()}, name
+            )
             coordinates[name] = bijector.inverse(value)
             return value
 
-        walk(self._layout.distribution, visit)
-        return self._layout.join(coordinates)
-
-
-def _pack_named(structure: Any, leaves: dict[str, tf.Tensor], name: str) -> Any:
-    """The inverse of `flatten_named`."""
-    positions = tf.nest.pack_sequence_as(structure, list(range(len(leaves))))
-    keys = {position: key for key, position in flatten_named(positions, name).items()}
-    return tf.nest.map_structure(lambda position: leaves[keys[position]], positions)
+        walk(self.layout.distribution, visit)
+        return self.layout.join(coordinates)
 
 
 def _check_names(given: Data, names: list[str], keyword: str) -> None:
@@ -264,3 +301,23 @@ def _check_names(given: Data, names: list[str], keyword: str) -> None:
         if name not in names:
             guess = did_you_mean(name, names)
             raise ValueError(f"`{keyword}` names '{name}', which is not among the model's variables {names}.{guess}")
+
+
+def _unread(layout: Layout, values: Data, refusals: dict[str, ValueError], observed: Data) -> set[str]:
+    """The discrete parts and all that follows from them, which the posterior of the rest does not need."""
+    for refusal in refusals.values():
+        if not isinstance(refusal, NotContinuous):
+            raise refusal
+    try:
+        parents = parents_of(layout.distribution, values)
+    except Exception:
+        raise next(iter(refusals.values())) from None
+    roots = {name: {name} for name in refusals}
+    for name, own in parents.items():
+        roots[name] = roots.get(name, set()).union(*(roots[parent] for parent in own))
+        if name in observed and roots[name]:
+            raise refusals[min(roots[name])]
+    unread = {name for name in roots if roots[name]}
+    if layout.latents.keys() <= unread or has_own_density(layout.distribution):
+        raise next(iter(refusals.values()))
+    return unread

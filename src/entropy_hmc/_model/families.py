@@ -8,6 +8,22 @@ import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
 _WRAPPERS = ("Independent", "Sample", "BatchBroadcast")
+POSITIVE = [
+    "BetaQuotient",
+    "Chi",
+    "Chi2",
+    "Exponential",
+    "Gamma",
+    "GammaGamma",
+    "HalfNormal",
+    "InverseGamma",
+    "InverseGaussian",
+    "LogLogistic",
+    "LogNormal",
+    "NoncentralChi2",
+    "Weibull",
+]
+IN_UNIT_INTERVAL = ["Beta", "ContinuousBernoulli", "Kumaraswamy", "LogitNormal", "RelaxedBernoulli"]
 
 
 def family(thing: object) -> str:

@@ -7,8 +7,9 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._graph.operations import operation_kinds
+from entropy_hmc._model.evaluation import Evaluation
 from entropy_hmc._model.model import Model
-from entropy_hmc._model.traced import Evaluation, TracedModel
+from entropy_hmc._model.traced import TracedModel
 
 # Rounding, a jump and curvature each give errors that change with the step. A wrong gradient gives the same at both.
 _STEPS = (0.004, 0.012)

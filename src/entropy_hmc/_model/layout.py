@@ -9,11 +9,12 @@ import numpy as np
 import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
+from entropy_hmc._memory import check_run_size
 from entropy_hmc._model.densities import log_prob_terms, log_prob_terms_around
 from entropy_hmc._model.families import family
-from entropy_hmc._model.model import Data, flatten_named
-from entropy_hmc._model.supports import support_bijector
-from entropy_hmc._model.walk import walk
+from entropy_hmc._model.names import Data, flatten_named
+from entropy_hmc._model.supports import SUPPORTS_REVISION, support_bijector
+from entropy_hmc._model.walk import has_own_density, walk
 
 # `place(name, part, coordinates)` gives a latent part's unconstrained value and that value's log density, or None for
 # a density that is the part's own.
@@ -97,13 +98,14 @@ def as_written(name: str, part: tfd.Distribution, coordinates: Any) -> tuple[Any
 class Layout:
     """A point is [d], or [chains, d] for a model that is known to take batches."""
 
-    def __init__(self, distribution: tfd.Distribution, has_seams: bool = False) -> None:
+    def __init__(self, distribution: tfd.Distribution, revision: int = SUPPORTS_REVISION) -> None:
         self.distribution = distribution
-        self.bijector = functools.partial(support_bijector, has_seams=has_seams)
+        self.bijector = functools.partial(support_bijector, revision=revision)
         self.latents: dict[str, Latent] = {}
         self.shapes: dict[str, tuple[int, ...]] = {}  # Of the values that the user sees, derived ones included.
         self.gaps: dict[str, np.ndarray] = {}  # The entries of observed parts that the density leaves out.
-        self.size = 0
+        self.left_out: dict[str, Any] = {}  # Parts that no datum depends on, with values that stand in for them.
+        self.size, self.revision = 0, revision
 
     @functools.cached_property
     def dtype(self) -> tf.DType:
@@ -117,6 +119,14 @@ class Layout:
             value = self._add_latent(name, part)
         self.shapes.update({key: tuple(leaf.shape) for key, leaf in flatten_named(value, name).items()})
         return value
+
+    def leave_out(self, parts: dict[str, Any]) -> None:
+        """Takes back the slots of those that have any."""
+        hidden = {key for name, value in parts.items() for key in flatten_named(value, name)}
+        self.shapes = {key: shape for key, shape in self.shapes.items() if key not in hidden}
+        self.left_out, self.size, latents, self.latents = parts, 0, self.latents, {}
+        for name in (name for name in latents if name not in parts):
+            self._give_slots(name, latents[name].template)
 
     def split(self, point: tf.Tensor) -> dict[str, Any]:
         """Returns each latent part's coordinates. The gradient of one split is one concatenation."""
@@ -138,6 +148,7 @@ class Layout:
         """
         coordinates, is_one = self.split(point), point.shape.rank == 1
         visits: dict[str, Visit] = {}
+        by_parts = with_density and not has_own_density(self.distribution)
 
         def latent(name: str, part: tfd.Distribution) -> Visit:
             bijector = self.bijector(name, part)
@@ -145,7 +156,7 @@ class Layout:
             value = bijector.forward(free)
             if log_prob is not None or not with_density:
                 return Visit(part, value, [] if log_prob is None else [log_prob])
-            pieces = [log_prob_terms(part, value, is_one)]
+            pieces = [log_prob_terms(part, value, is_one)] if by_parts else []
             if family(bijector) != "Identity":
                 ranks = tf.nest.map_structure(lambda tensor: tensor.shape.rank - point.shape.rank + 1, free)
                 pieces.append(bijector.forward_log_det_jacobian(free, event_ndims=ranks))
@@ -157,13 +168,19 @@ class Layout:
             return log_prob_terms(part, observed[name], is_one)
 
         def visit(name: str, part: tfd.Distribution) -> Any:
+            if name in self.left_out:
+                return self.left_out[name]
             if name in observed:
-                visits[name] = Visit(part, observed[name], [likelihood(name, part)] if with_density else [])
+                visits[name] = Visit(part, observed[name], [likelihood(name, part)] if by_parts else [])
             else:
                 visits[name] = latent(name, part) if name in self.latents else Visit(part, part.mean(), [])
             return visits[name].value
 
-        walk(self.distribution, visit)
+        value = walk(self.distribution, visit)
+        if with_density and not by_parts:
+            if self.gaps:
+                raise ValueError("A joint distribution with a `log_prob` of its own cannot leave out missing values.")
+            visits["the model"] = Visit(self.distribution, (), [self.distribution.log_prob(value)])
         return Trace(visits, point, list(self.shapes))
 
     def _add_latent(self, name: str, part: tfd.Distribution) -> Any:
@@ -172,10 +189,14 @@ class Layout:
             free = tf.nest.map_structure(tf.zeros_like, bijector.inverse(part.sample(seed=(0, 0))))
         else:
             shape = tf.concat([part.batch_shape_tensor(), part.event_shape_tensor()], 0)
+            check_run_size(1, 0, 0, state_size=self.size + math.prod(shape.numpy().tolist()))
             free = tf.zeros(bijector.inverse_event_shape_tensor(shape), part.dtype)
+        self._give_slots(name, free)
+        return bijector.forward(free)
+
+    def _give_slots(self, name: str, free: Any) -> None:
         slots = []
         for tensor in tf.nest.flatten(free):
             slots.append(Slot(self.size, tuple(tensor.shape), tensor.dtype))
             self.size += math.prod(tensor.shape)
         self.latents[name] = Latent(free, slots)
-        return bijector.forward(free)

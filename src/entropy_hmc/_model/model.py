@@ -1,46 +1,14 @@
-"""The interface that the rest of the driver has to a model."""
+"""The interface that a run has to a model."""
 
-from collections.abc import Mapping
 from typing import Any, Protocol
 
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._model.centring import Evidence, Sites
-
-Data = Mapping[str, Any]
-
-
-class Centring(Protocol):
-    """The same posterior in coordinates u [chains, d], in which each sited part is centred as far as its sites say.
-
-    Sites are an argument, so that one compiled program serves them all. Any sites give the exact posterior.
-    """
-
-    names: tuple[str, ...]  # The sited parts.
-    centred_names: tuple[str, ...]  # Those of them that are written centred.
-    feeds_scale: np.ndarray  # [d], whether some part's scale moves with the coordinate.
-
-    def log_prob(self, u: tf.Tensor, observed: Data, sites: Sites) -> tf.Tensor:
-        """Returns the log density of each chain, with the Jacobian."""
-
-    def constrain(self, u: tf.Tensor, observed: Data, sites: Sites) -> dict[str, tf.Tensor]:
-        """Returns what `Model.constrain` does at the same point."""
-
-    def to_written(self, u: tf.Tensor, observed: Data, sites: Sites) -> tf.Tensor:
-        """Returns the model's own state."""
-
-    def from_written(self, x: tf.Tensor, observed: Data, sites: Sites) -> tf.Tensor:
-        """Undoes `to_written`."""
-
-    def evidence(self, u: tf.Tensor, observed: Data, sites: Sites) -> Evidence:
-        """In an element's slope the sited parts below it keep their u, so that their funnels add no noise."""
-
-    def initial_sites(self) -> Sites:
-        """Returns the sites of the non-centred form, as arrays of the state's dtype."""
-
-    def fit_sites(self, x: np.ndarray, gradient: np.ndarray) -> Sites:
-        """Returns the sites that rows [n, d] of effects and slopes suggest."""
+from entropy_hmc._graph.vectorise import Vectorised
+from entropy_hmc._model.centring.centred import Centring
+from entropy_hmc._model.evaluation import Evaluation
+from entropy_hmc._model.names import Data
 
 
 class Model(Protocol):
@@ -55,10 +23,17 @@ class Model(Protocol):
     spans: dict[str, slice]  # Where each latent part lies among the flattened coordinates of a chain.
     warnings: tuple[str, ...]  # Doubts about the model or its data, complete once the starts are found.
     missing: dict[str, np.ndarray]  # For each observed name that has gaps, which entries they are.
+    vectorised: Vectorised | None  # None if the user wrote the density for batches.
 
     @property
     def centring(self) -> Centring | None:
         """None unless the location or scale of some latent part depends on another."""
+
+    def give_up(self, rewrite: str) -> None:
+        """From now on, does without "batching" or "centring"."""
+
+    def one_by_one(self, state: Any) -> Evaluation:
+        """With no rewrite of the user's function."""
 
     def log_prob(self, state: Any, observed: Data) -> tf.Tensor:
         """Returns the log density of each chain."""
@@ -78,19 +53,3 @@ class Model(Protocol):
 
 # Ten chains in lockstep cost little more than one, and give R-hat enough to compare.
 DEFAULT_NUM_CHAINS = 10
-
-
-def flatten_named(structure: Any, prefix: str = "") -> dict[str, Any]:
-    """Returns the leaves of a nest by dotted name, in the order in which the user wrote them."""
-    if isinstance(structure, Mapping):
-        children = list(structure.items())
-    elif hasattr(structure, "_fields"):
-        children = list(zip(structure._fields, structure, strict=True))
-    elif isinstance(structure, list | tuple):
-        children = [(index if prefix else f"x{index}", child) for index, child in enumerate(structure)]
-    else:
-        return {prefix or "x": structure}
-    leaves = {}
-    for key, child in children:
-        leaves.update(flatten_named(child, f"{prefix}.{key}" if prefix else str(key)))
-    return leaves

@@ -56,7 +56,7 @@ def start_from_learning(state: tf.Tensor, results: Any, structure: Any, rng: np.
     shape = [*learning.centre.shape[:-1], -1, state.shape[-1]]
     noise = tf.constant(rng.standard_normal(state.shape).reshape(shape), state.dtype)
     chart = chart_at(learning, structure, tf.broadcast_to(learning.centre[..., None, :], noise.shape))
-    return tf.reshape(chart.position(noise - chart.origin), state.shape)
+    return tf.reshape(chart.at(noise - chart.origin).position, state.shape)
 
 
 def _spared(

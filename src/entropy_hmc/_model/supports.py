@@ -11,18 +11,26 @@ from entropy_hmc._model import bijectors
 from entropy_hmc._model.families import event_rank, family, is_fixed, is_open, unwrap
 
 _COMPOSITES = (tfd.Independent, tfd.Sample, tfd.BatchBroadcast, tfd.TransformedDistribution)
+# These hand on the bijector of the distribution that they hold under this name.
+_HOLDERS = {"Autoregressive": "distribution0", "BatchReshape": "distribution", "Masked": "distribution"}
 _SPHERICAL = (tfd.VonMisesFisher, tfd.SphericalUniform, tfd.PowerSpherical)
 _SUPPORTS_WITHOUT_PARAMETERS = (tfb.Identity, tfb.Exp, tfb.SoftmaxCentered)
 
 
-def support_bijector(name: str, distribution: tfd.Distribution, has_seams: bool = False) -> tfb.Bijector:
-    """Returns the bijector for a latent part, or says why the part cannot be sampled.
+# Stored runs go on in their own coordinates. Before revision 3 an angle had TFP's one coordinate, which ends at ±π.
+# Before 4 a family that TFP builds by a transformation, such as the Weibull, was not on the log scale.
+SUPPORTS_REVISION = 4
 
-    With `has_seams` an angle has TFP's one coordinate, which ends at ±π, as in the files of version 0.1.0.
-    """
-    bijector = _find(name, distribution, has_seams)
+
+class NotContinuous(ValueError):
+    """A part is discrete."""
+
+
+def support_bijector(name: str, distribution: tfd.Distribution, revision: int = SUPPORTS_REVISION) -> tfb.Bijector:
+    """Returns the bijector for a latent part, or says why the part cannot be sampled."""
+    bijector = _find(name, distribution, revision)
     if bijector is None or not all(tf.as_dtype(dtype).is_floating for dtype in tf.nest.flatten(distribution.dtype)):
-        raise ValueError(
+        raise NotContinuous(
             f"'{name}' ({type(distribution).__name__}) is a latent variable that is discrete, or for whose support TFP "
             "has no default bijector, and HMC needs gradients. If it is data, give its value in `observed`. If it is "
             "discrete, sum it out, for instance with tfd.MixtureSameFamily. Otherwise write an unconstrained log "
@@ -31,8 +39,8 @@ def support_bijector(name: str, distribution: tfd.Distribution, has_seams: bool 
     return bijector
 
 
-def _find(name: str, distribution: tfd.Distribution, has_seams: bool = False) -> tfb.Bijector | None:
-    replacement = _replacement(name, distribution, use_logs=True, has_seams=has_seams)
+def _find(name: str, distribution: tfd.Distribution, revision: int = SUPPORTS_REVISION) -> tfb.Bijector | None:
+    replacement = _replacement(name, distribution, use_logs=True, revision=revision)
     return _default(name, distribution) if replacement is None else replacement
 
 
@@ -49,7 +57,7 @@ def _default(name: str, distribution: tfd.Distribution) -> tfb.Bijector | None:
         raise
 
 
-def _replacement(name: str, distribution: tfd.Distribution, use_logs: bool, has_seams: bool) -> tfb.Bijector | None:
+def _replacement(name: str, distribution: tfd.Distribution, use_logs: bool, revision: int) -> tfb.Bijector | None:
     """Returns None where TFP 0.25's own bijector serves."""
     is_transformed = (
         isinstance(distribution, tfd.TransformedDistribution) or family(distribution) == "TransformedDistribution"
@@ -57,9 +65,16 @@ def _replacement(name: str, distribution: tfd.Distribution, use_logs: bool, has_
     if is_transformed or unwrap(distribution).core is not distribution or isinstance(distribution, _COMPOSITES):
         # Around a part that is no composite tensor, stored runs have TFP's bijector, on the log scale if it shows.
         is_composite = isinstance(distribution, _COMPOSITES)
-        inner = _replacement(name, distribution.distribution, use_logs and is_composite, has_seams)
+        inner = _replacement(name, distribution.distribution, use_logs and is_composite, revision)
         if inner is None:
-            return on_log_scale(_default(name, distribution)) if use_logs and not is_composite else None
+            has_own_default = (
+                revision > 3 and is_transformed and family(distribution) not in ("", "TransformedDistribution")
+            )
+            return (
+                on_log_scale(_default(name, distribution))
+                if use_logs and (has_own_default or not is_composite)
+                else None
+            )
         if is_transformed:
             return tfb.Chain([distribution.bijector, inner])
         axes = unwrap(distribution, max_depth=1)
@@ -78,7 +93,7 @@ def _replacement(name: str, distribution: tfd.Distribution, use_logs: bool, has_
     if family(distribution) == "Blockwise":
         raise ValueError(f"'{name}' is a latent Blockwise, whose bijector in TFP fails. Make each block a part.")
     if isinstance(distribution, tfd.VonMises):
-        return None if has_seams else bijectors.angle()
+        return None if revision < 3 else bijectors.angle()
     if isinstance(distribution, _SPHERICAL):  # TFP's reaches only the positive orthant.
         return bijectors.direction()
     if isinstance(distribution, tfd.MixtureSameFamily) or family(distribution) == "MixtureSameFamily":
@@ -87,9 +102,23 @@ def _replacement(name: str, distribution: tfd.Distribution, use_logs: bool, has_
         return _common_support(name, distribution.components, is_stacked=False)
     if family(distribution) == "MarkovChain" and not tf.nest.is_nested(distribution.dtype):
         default = None if is_fixed(distribution.initial_state_prior) else _default_of_chain(name, distribution)
-        if default is None or "MarkovChainBijector" in family(default):
+        if (
+            default is None
+            or "MarkovChainBijector" in family(default)
+            or _mended(name, distribution.initial_state_prior)
+        ):
             return _path_support(name, distribution)
+    if family(distribution) in _HOLDERS:
+        held = getattr(distribution, _HOLDERS[family(distribution)])
+        if held is not None and (inner := _mended(name, held)) is not None:
+            outer, own = (x.batch_shape.concatenate(x.event_shape) for x in (distribution, held))
+            return tfb.Chain([tfb.Reshape(outer, own), inner]) if family(distribution) == "BatchReshape" else inner
     return on_log_scale(_default(name, distribution)) if use_logs else None
+
+
+def _mended(name: str, distribution: tfd.Distribution) -> tfb.Bijector | None:
+    """Ours where TFP's is wrong, and not merely slow."""
+    return _replacement(name, distribution, use_logs=False, revision=2)
 
 
 def on_log_scale(bijector: tfb.Bijector | None) -> tfb.Bijector | None:

@@ -1,26 +1,18 @@
 """A model traced into one graph that evaluates everything about a state."""
 
 import contextlib
+import re
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
+from entropy_hmc._graph.dependencies import has_moving_index
 from entropy_hmc._graph.tracing import fresh_function
-from entropy_hmc._model.model import Data, Model
-
-
-class Evaluation(NamedTuple):
-    """A model at one point per chain."""
-
-    log_prob: np.ndarray  # [chains]
-    gradient: np.ndarray  # [chains, d]
-    values: np.ndarray  # [chains, number of constrained scalars]
-
-    @property
-    def is_finite(self) -> np.ndarray:
-        return np.isfinite(self.log_prob) & np.isfinite(self.gradient).all(1)
+from entropy_hmc._model.evaluation import Evaluation, as_rows
+from entropy_hmc._model.model import Model
+from entropy_hmc._model.names import Data
 
 
 class TracedModel:
@@ -40,12 +32,16 @@ class TracedModel:
             with tf.GradientTape(watch_accessed_variables=False) as tape:
                 tape.watch(parts)
                 log_prob = model.log_prob(state, observed)
+            graph = tf.compat.v1.get_default_graph()
+            self.has_moving_index = (
+                model.vectorised.has_moving_index if model.vectorised else has_moving_index(graph, parts)
+            )
             gradients = tape.gradient(log_prob, parts)
             self._has_gradient = [gradient is not None for gradient in gradients]
             gradients = [tf.zeros_like(x) if g is None else g for x, g in zip(parts, gradients, strict=True)]
             values = model.constrain(state, observed)
             self.value_shapes = {name: value.shape[1:].as_list() for name, value in values.items()}
-            return log_prob, _as_rows(gradients), _as_rows(list(values.values()))
+            return log_prob, as_rows(gradients), as_rows(list(values.values()))
 
         shard = split_chains(state, num_replicas)[0]
         with explaining_trace_errors():
@@ -64,7 +60,7 @@ class TracedModel:
 
         def log_prob(state: Any, observed: Data) -> tf.Tensor:
             terms = zip(tf.nest.flatten(state), anchors, slopes, self._has_gradient, strict=True)
-            rises = [tf.reduce_sum(slope * _as_rows([x - anchor]), 1) for x, anchor, slope, used in terms if used]
+            rises = [tf.reduce_sum(slope * as_rows([x - anchor]), 1) for x, anchor, slope, used in terms if used]
             return tf.cast(tf.cast(value, tf.float64) + sum(rises), anchors[0].dtype)
 
         return log_prob
@@ -74,6 +70,15 @@ def split_chains(state: Any, num_replicas: int) -> list[Any]:
     """Deals consecutive chains to each replica."""
     pieces = [tf.split(part, num_replicas) for part in tf.nest.flatten(state)]
     return [tf.nest.pack_sequence_as(state, list(parts)) for parts in zip(*pieces, strict=True)]
+
+
+def index_out_of_range(error: tf.errors.InvalidArgumentError) -> str | None:
+    """What to tell the user, if that is the error."""
+    found = re.search(r"indices\S* = .*? is not in \[.*?\)|indices\S* = .*? does not index into", error.message)
+    return found and (
+        f"The model reads an index that is out of range at some points ({found[0]}). XLA and GPUs read another entry "
+        "instead, without a word. Keep the index within range, as with tf.clip_by_value."
+    )
 
 
 @contextlib.contextmanager
@@ -95,13 +100,3 @@ def explaining_trace_errors() -> Iterator[None]:
                 "float64: write np.float64(0) in the priors, or cast the arrays that the model reads to float32."
             )
         raise
-
-
-def _as_rows(parts: list[tf.Tensor]) -> tf.Tensor:
-    parts = [tf.convert_to_tensor(part) for part in parts]
-    rows = [
-        tf.reshape(part, [part.shape[0] if part.shape.is_fully_defined() else tf.shape(part)[0], -1]) for part in parts
-    ]
-    if len({part.dtype for part in parts}) > 1:
-        rows = [tf.cast(row, tf.float64) for row in rows]
-    return tf.cast(tf.concat(rows, 1), tf.float64)

@@ -14,6 +14,9 @@ from typing import Any
 import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
+from entropy_hmc._graph.dependencies import sources_of
+from entropy_hmc._graph.tracing import fresh_function
+
 Visit = Callable[[str, tfd.Distribution], Any]
 
 
@@ -26,11 +29,38 @@ def walk(distribution: tfd.Distribution, visit: Visit, name: str = "") -> Any:
     def descend(key: str, part: tfd.Distribution) -> Any:
         return walk(part, visit, f"{name}.{key}" if name else key)
 
+    if name and has_own_density(distribution):
+        return visit(name, distribution)
     if isinstance(distribution, tfd.JointDistributionCoroutine):
         return _walk_coroutine(distribution, descend, is_nested=bool(name))
     if isinstance(distribution, tfd.JointDistribution) and hasattr(distribution, "resolve_graph"):
         return _walk_makers(distribution, descend)
     return visit(name or _given_name(distribution) or "x", distribution)
+
+
+def has_own_density(distribution: tfd.Distribution) -> bool:
+    """Whether it is a joint distribution whose subclass may make it other than the product of its parts."""
+    own = [kind for kind in type(distribution).__mro__ if not kind.__module__.startswith("tensorflow")]
+    overrides = any(name in vars(kind) for kind in own for name in ("log_prob", "_log_prob"))
+    return overrides and isinstance(distribution, tfd.JointDistribution)
+
+
+def parents_of(distribution: tfd.Distribution, values: Mapping[str, Any]) -> dict[str, set[str]]:
+    """For each part in order, those that it reads, from one trace at these values."""
+    parents: dict[str, set[str]] = {}
+    sources: dict[str, str] = {}
+
+    def visit(name: str, part: tfd.Distribution) -> Any:
+        value = tf.nest.map_structure(tf.identity, values[name])
+        parents[name] = sources_of([part.log_prob(value)], sources)
+        sources.update({leaf.name: name for leaf in tf.nest.flatten(value)})
+        return value
+
+    def trace() -> None:
+        walk(distribution, visit)
+
+    fresh_function(trace).get_concrete_function()
+    return parents
 
 
 def _walk_coroutine(joint: tfd.JointDistributionCoroutine, descend: Visit, is_nested: bool) -> Any:

@@ -42,11 +42,11 @@ def to_arviz(sampled: Mapping[str, Arrays], stats: Arrays, observed: Arrays, lab
     given_dims = [dim for name, axes in labels.dims.items() if name in variables for dim in axes if dim is not None]
     dims = _accepted_names(given_dims, [*_SAMPLE_DIMS, *variables.values()])
     taken = {*variables.values(), *dims.values()}
-    num_draws, num_chains = stats["accept_prob"].shape
 
     def dataset(group: str, arrays: Arrays) -> Any:
         has_draws = group != "observed_data"
-        coords = {"chain": np.arange(num_chains), "draw": np.arange(num_draws)} if has_draws else {}
+        sizes = next(iter(arrays.values())).shape[1::-1] if has_draws else ()
+        coords = dict(zip(_SAMPLE_DIMS, map(np.arange, sizes), strict=False))
         data = {}
         for name, array in arrays.items():
             new_name, given = variables[name], labels.dims.get(name, ())

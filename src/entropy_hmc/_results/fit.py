@@ -13,21 +13,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from entropy_hmc._core.learning import Learning
+from entropy_hmc._model.names import select_names
 from entropy_hmc._results import export
 from entropy_hmc._results.diagnostics.wording import topic_of
 from entropy_hmc._results.labels import Labels
+from entropy_hmc._results.origin import Origin
 from entropy_hmc._results.predictive import simulate
-from entropy_hmc._results.predictive.origin import Origin
 from entropy_hmc._results.predictive.roles import repeated_shapes
 from entropy_hmc._results.saving import read_fit, write_fit
-from entropy_hmc._run.kept import select_names
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-# Showing a fit computes its table, which takes a moment per scalar. Beyond this many, the user has to ask for it.
-_MAX_SHOWN_SCALARS = 200
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -73,23 +70,49 @@ class Fit:
             return self._summary.copy()
         return self._summarise(select_names(var_names, self.draws))
 
-    def predict(self, model: Any = None, *, seed: Any = None) -> dict[str, np.ndarray]:
-        """Draws the observed parts afresh at every posterior draw, missing entries included.
+    def predict(
+        self, model: Any = None, *, var_names: str | Sequence[str] | None = None, seed: Any = None
+    ) -> dict[str, np.ndarray]:
+        """Runs a model forwards at every posterior draw: by default, to draw the observed parts afresh.
 
         Args:
-          model: By default the fitted one. Another model supplies new covariates. Its parts are matched with the
-            fit's by name, and latent parts that the fit lacks, such as a new group's, are drawn from their
-            conditional priors.
+          model: By default the fitted one. Another model supplies new covariates, or further parts. Its parts are
+            matched with the fit's by name. Latent parts that the fit lacks, such as a new group's or a discrete one,
+            are drawn given the parts before them.
+          var_names: The parts to return, of any kind. An observed part that is not among them keeps its data.
           seed: An integer or a pair of integers, either of which makes the predictions repeatable.
 
         Returns:
-          Arrays [draw, chain, ...] by observed name.
+          Arrays [draw, chain, ...] by name. Missing entries are filled in.
 
         Raises:
-          ValueError: If the model does not match the fit, or needs a variable that `var_names` left out.
+          ValueError: If the model does not match the fit, or needs a variable whose draws were not kept.
         """
         self._require_draws()
-        return simulate.predict(model, self.draws, self.observed, self._origin, seed)
+        return simulate.predict(model, self.draws, self.observed, self._origin, var_names, seed)
+
+    def extend(self, num_draws: int, *, model: Any = None, seed: Any = None) -> "Fit":
+        """Returns a new fit with `num_draws` more draws in each chain, which go on from the last with no warm-up.
+
+        Args:
+          num_draws: The draws to add to each chain.
+          model: The fitted model. Only a fit that was loaded needs it.
+          seed: An integer or a pair of integers, either of which makes the new draws repeatable.
+
+        Raises:
+          ValueError: If the model is not the fit's.
+        """
+        from entropy_hmc._run import assemble, sequel  # It builds fits, and so imports this module.
+
+        self._require_draws()
+        return assemble.issue_warnings(sequel.extend(self, num_draws, model, seed))
+
+    def select_chains(self, chains: Sequence[int]) -> "Fit":
+        """Returns a new fit of these chains, numbered from zero, with its warnings made anew."""
+        from entropy_hmc._run import assemble, sequel
+
+        self._require_draws()
+        return assemble.issue_warnings(sequel.select_chains(self, chains))
 
     def log_likelihood(self, model: Any = None) -> dict[str, np.ndarray]:
         """Returns the log density of each observation at every draw, as arrays [draw, chain, ...] by observed name.
@@ -107,6 +130,7 @@ class Fit:
         self,
         log_likelihood: bool | Mapping[str, np.ndarray] = False,
         posterior_predictive: bool | Mapping[str, np.ndarray] = False,
+        prior: bool | Mapping[str, np.ndarray] = False,
     ) -> Any:
         """Returns the draws, sample statistics and observed data: InferenceData in ArviZ 0.x, a DataTree in 1.x.
 
@@ -115,6 +139,7 @@ class Fit:
         Args:
           log_likelihood: True adds that group, for `az.loo` and `az.compare`. So does a result of `log_likelihood`.
           posterior_predictive: True adds that group, with the same noise in every call. So does a result of `predict`.
+          prior: True adds the groups `prior` and `prior_predictive`, as one chain. So does a result of `sample_prior`.
         """
         self._require_draws()
         seed = zlib.crc32(self.stats["energy"].tobytes())
@@ -125,6 +150,14 @@ class Fit:
                 "posterior_predictive", posterior_predictive, lambda: self.predict(seed=seed)
             ),
         }
+        if isinstance(prior, bool | np.bool_):
+            prior = simulate.prior_of(self.observed, self._origin, seed) if prior else {}
+        elif not isinstance(prior, Mapping):
+            raise ValueError("`prior` must be True, False, or a result of sample_prior().")
+        for name, x in prior.items():
+            groups.setdefault("prior_predictive" if name in self.observed else "prior", {})[name] = np.asarray(x)[
+                :, None
+            ]
         return export.to_arviz(groups, self.stats, self.observed, Labels(self.coords, self.dims))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -144,7 +177,7 @@ class Fit:
         return plot_adaptation(self.warmup_stats)
 
     def __repr__(self) -> str:
-        table = [repr(self._summary)] if self._shows_table() else []
+        table = [repr(x) for x in self._overview[:1]] + list(self._overview[1:])
         texts = [text for text in self.warnings if text not in self._shown]
         if topics := dict.fromkeys(topic_of(text) for text in self.warnings if text in self._shown):
             texts.append(f"See the warnings above, or in fit.warnings, about: {', '.join(topics)}.")
@@ -152,7 +185,12 @@ class Fit:
         return "\n".join([self._headline(), *table, *notes])
 
     def _repr_html_(self) -> str:
-        table = self._summary._repr_html_() if self._shows_table() else ""
+        table = "".join(
+            [
+                *(x._repr_html_() for x in self._overview[:1]),
+                *(f'<p class="tex2jax_ignore mathjax_ignore">{html.escape(x)}</p>' for x in self._overview[1:]),
+            ]
+        )
         notes = "".join(
             f'<details class="tex2jax_ignore mathjax_ignore"{"" if text in self._shown else " open"}>'
             f"<summary>Warning: {topic_of(text)}</summary>{html.escape(text)}</details>"
@@ -164,15 +202,22 @@ class Fit:
         """Leaves out the model, which is usually a closure that cannot be stored or sent to another process."""
         repeated = repeated_shapes(self.draws, self.observed, self._origin)
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return fields | {"_origin": self._origin._replace(model=None, repeated=repeated), "_shown": set()}
+        return fields | {"_origin": self._origin.storable()._replace(repeated=repeated), "_shown": set()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A fit from an earlier release lacks the newer fields."""
-        vars(self).update({"coords": {}, "dims": {}, "_shown": set(), **state})
+        vars(self).update({"coords": {}, "dims": {}, "_origin": Origin(), "_shown": set(), **state})
 
     @functools.cached_property
     def _summary(self) -> "pd.DataFrame":
         return self._summarise(list(self.draws))
+
+    @functools.cached_property
+    def _overview(self) -> tuple[Any, ...]:
+        """A short table and some lines below it, or nothing if there are no draws."""
+        from entropy_hmc._results.table import overview
+
+        return overview(self.draws, Labels(self.coords, self.dims)) if len(self.stats["accept_prob"]) else ()
 
     def _summarise(self, names: list[str]) -> "pd.DataFrame":
         self._require_draws()
@@ -194,11 +239,7 @@ class Fit:
         return (
             f"{'Partial fit' if self.is_partial else 'Fit'}: {num_chains} chains of {num_draws} draws, "
             f"{self.preconditioner} preconditioner, {count or 'no'} warning{'' if count == 1 else 's'}."
-            + (" Call summary() for the table." if num_draws and not self._shows_table() else "")
         )
-
-    def _shows_table(self) -> bool:
-        return 0 < sum(array[:1, :1].size for array in self.draws.values()) <= _MAX_SHOWN_SCALARS
 
     def _require_draws(self) -> None:
         if not len(self.stats["accept_prob"]):

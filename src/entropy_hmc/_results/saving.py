@@ -4,9 +4,10 @@ import pathlib
 from collections.abc import Mapping
 from typing import Any
 
-from entropy_hmc._results.predictive.origin import Origin
+from entropy_hmc._results.origin import Origin
 from entropy_hmc._storage.archive import read_archive, refusal, write_archive
 from entropy_hmc._storage.learning import learning_entries, learning_from
+from entropy_hmc._storage.paths import arrays_by_path, under
 
 # Their arrays are stored by position, with the names in the header, because a name may hold any character.
 _GROUPS = ("draws", "stats", "warmup_stats", "observed", "coords")
@@ -24,6 +25,8 @@ def write_fit(path: pathlib.Path, fields: Mapping[str, Any]) -> None:
     header["names"] = {group: list(fields[group]) for group in _GROUPS}
     header["omitted"], header["repeated"] = fields["_origin"].omitted, fields["_origin"].repeated or {}
     arrays |= {f"{group}/{index}": x for group in _GROUPS for index, x in enumerate(fields[group].values())}
+    header["settings"] = fields["_origin"].settings
+    arrays |= arrays_by_path(fields["_origin"].last_step or {}, "last_step")
     write_archive(path, "fit", header, arrays)
 
 
@@ -36,7 +39,8 @@ def read_fit(path: pathlib.Path) -> dict[str, Any]:
             fields[group] = {name: arrays[f"{group}/{index}"] for index, name in enumerate(header["names"][group])}
         fields["dims"] = {name: tuple(axes) for name, axes in header["dims"].items()}
         repeated = {name: tuple(shape) for name, shape in header["repeated"].items()}
-        fields["_origin"] = Origin(None, tuple(header["omitted"]), repeated)
+        sequel = header.get("settings"), under(arrays, "last_step") or None
+        fields["_origin"] = Origin(None, tuple(header["omitted"]), repeated, *sequel)
         shape = fields["stats"]["accept_prob"].shape
         if any(x.shape[:2] != shape for group in ("draws", "stats") for x in fields[group].values()):
             raise ValueError("its arrays differ in their numbers of draws or chains")

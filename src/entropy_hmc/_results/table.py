@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from entropy_hmc._results.diagnostics import mixing
+from entropy_hmc._results.diagnostics import convergence, mixing
 from entropy_hmc._results.diagnostics.scalars import CONSTANT_ULPS, Scalars
 from entropy_hmc._results.labels import Labels
 
@@ -14,6 +14,8 @@ _FORMATS = {"mcse_mean": "{:.2g}", "mcse_sd": "{:.2g}", "ess_bulk": "{:.0f}", "e
 # An estimate is shown to this many significant digits of its standard deviation.
 _DIGITS = 3
 _CONSTANT_SPREAD = CONSTANT_ULPS * np.finfo(np.float32).eps
+# A printed fit shows a vector whole up to this length, and after those the first entries of the longer ones.
+_LONG_VECTOR, _FIRST_ENTRIES, _MAX_ROWS = 10, 3, 40
 # Jupyter would read a label between dollar signs as mathematics.
 _HTML_CLASSES = ("tex2jax_ignore", "mathjax_ignore")
 
@@ -52,6 +54,31 @@ def summarise(draws: Mapping[str, np.ndarray], labels: Labels | None = None) -> 
     table = scalars.tabulate(mixing.describe)
     del table["tau_within"]
     return Summary(table, scalars.labels())
+
+
+def overview(draws: Mapping[str, np.ndarray], labels: Labels) -> tuple[Any, ...]:
+    """The rows that a reader looks for first, then lines on the worst scalars and on what the table leaves out."""
+    scalars = Scalars(draws, labels)
+    screened = convergence.screen(scalars) if scalars.num_draws >= mixing.MIN_DRAWS else None
+    is_shown = np.ones(scalars.count, bool) if screened is None else screened.is_varying | ~screened.is_finite
+    sizes = [x[0, 0].size for x in draws.values()]
+    rows = [x[is_shown[x]] for x in np.split(np.arange(scalars.count), np.cumsum(sizes)[:-1])]
+    short, long = (
+        [x for x in rows if len(x) <= _LONG_VECTOR],
+        [x[:_FIRST_ENTRIES] for x in rows if len(x) > _LONG_VECTOR],
+    )
+    chosen = np.concatenate(short + long)[:_MAX_ROWS]
+    table = scalars.tabulate(mixing.describe, chosen)
+    del table["tau_within"]
+    lines = []
+    if screened is not None and screened.suspects.size:
+        seen = scalars.tabulate(mixing.describe, screened.suspects)
+        r_hat, ess = np.nan_to_num(seen["r_hat"], nan=1), np.fmin(seen["ess_bulk"], seen["ess_tail"])
+        highest, lowest = (scalars.label(screened.suspects[index]) for index in (r_hat.argmax(), ess.argmin()))
+        lines.append(f"Worst R-hat: {r_hat.max():.3f} for {highest}. Lowest ESS: {ess.min():.0f} for {lowest}.")
+    if hidden := scalars.count - len(chosen):
+        lines.append(f"Not shown: {hidden:,} of {scalars.count:,} scalars. Call summary() for all.")
+    return Summary(table, [scalars.label(index) for index in chosen]), *lines
 
 
 def _format(column: Any, value: Any, scale: float, is_constant: bool) -> str:

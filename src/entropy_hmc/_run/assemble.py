@@ -1,51 +1,47 @@
 """From the blocks of a run to a `Fit`."""
 
+import contextlib
 import re
 import sys
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._core.learning import without_idle_map
+from entropy_hmc._kernel.between_steps import Position, joined_state
 from entropy_hmc._kernel.results import find_learning, preconditioner_name
-from entropy_hmc._model.model import Model, flatten_named
+from entropy_hmc._model.checks import SLACK
+from entropy_hmc._model.density import DensityModel
+from entropy_hmc._model.distribution import DistributionModel
+from entropy_hmc._model.evaluation import Evaluation, as_rows, differing_output
+from entropy_hmc._model.layout import Layout
+from entropy_hmc._model.model import Model
+from entropy_hmc._model.names import Data, flatten_named
 from entropy_hmc._model.traced import TracedModel
 from entropy_hmc._results.diagnostics import advice, rounding, verdict
 from entropy_hmc._results.diagnostics.wording import Circumstances
 from entropy_hmc._results.fit import Fit
-from entropy_hmc._results.labels import Labels
-from entropy_hmc._results.predictive.origin import Origin
+from entropy_hmc._results.origin import Origin
 from entropy_hmc._run.loop import Run
 from entropy_hmc._run.program import step_stats
 
+# The options that still matter after warm-up.
+_FROZEN_OPTIONS = ("num_leapfrog_steps", "max_leapfrog_steps", "objective", "separate_chain_axes", "changing_target")
 
-def assemble_fit(
-    run: Run,
-    written_model: Any,
-    model: Model,
-    traced: TracedModel,
-    options: Mapping[str, Any],
-    labels: Labels,
-    reparameterize: bool = True,
-) -> Fit:
-    """Builds the fit and checks it. Whatever ends the checks early, the draws are returned.
 
-    Args:
-      run: The run, finished or interrupted.
-      written_model: What the user passed to `sample`.
-      model: That model behind the driver's interface.
-      traced: Its graph, which takes the state of the run's positions.
-      options: The kernel's options.
-      labels: The user's `coords` and `dims`.
-      reparameterize: Whether the sampler was free to re-centre the parts of a joint distribution.
-    """
+def assemble_fit(run: Run, written_model: Any) -> Fit:
+    """Builds the fit of what the user passed to `sample`, and checks it. Whatever ends the checks, no draw is lost."""
+    model, traced, options = run.model, run.traced, run.request.options
     step, placed, blocks = run.snapshot
     positions = run.replicas.fetch(placed)
     results = [position.results for position in positions]
     learning = without_idle_map(find_learning(results[0]))
+    state = run.stages.written(joined_state(positions), learning.sites)
+    if isinstance(model, DistributionModel) and model.layout.revision > 3:
+        learning = learning._replace(supports=tf.constant(model.layout.revision, learning.centre.dtype))
     num_sampled = min(step, run.num_steps) - run.num_warmup_steps  # A checkpoint may hold more than was asked for.
 
     def join(pieces: list[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
@@ -62,9 +58,9 @@ def assemble_fit(
         observed=_with_gaps(model),
         learning=learning,
         preconditioner=preconditioner_name(results[0]),
-        coords=labels.coords,
-        dims=labels.dims,
-        _origin=Origin(written_model if model.observed else None, run.kept.omitted),
+        coords=run.labels.coords,
+        dims=run.labels.dims,
+        _origin=_origin(run, written_model, positions, state),
     )
     failure = None if run.checkpoint is None else run.checkpoint.failure
     num_draws = len(fit.stats["accept_prob"])
@@ -82,19 +78,18 @@ def assemble_fit(
         return () if model.centring is None else model.centring.centred_names
 
     def rounding_noise() -> float:
-        state = tf.nest.map_structure(lambda *shards: tf.concat(shards, 0), *(x.state for x in positions))
-        state = run.course.recentring.written(state, learning.sites) if learning.sites else state
         return rounding.rounding_noise(lambda state: traced(state).log_prob, state)
 
     def checks() -> Iterator[str]:
         target = options["target_accept_prob"]
         recentred = (centred() or ()) if learning.sites else ()
-        circumstances = Circumstances(centred, recentred, reparameterize, None if target is None else float(target))
+        circumstances = Circumstances(
+            centred, recentred, run.request.reparameterize, None if target is None else float(target), list(model.spans)
+        )
         yield from verdict.about_sampling(fit, steps, circumstances, rounding_noise)
         is_fresh_flow = fit.preconditioner == "flow" and options["warm_start"] is None
         yield from advice.about_warm_up(results, run.num_warmup_steps, is_fresh_flow)
-        dimension = sum(int(np.prod(shape)) for shape in traced.value_shapes.values())
-        yield from advice.about_rescues(fit.warmup_stats, dimension, model.has_initial_state)
+        yield from advice.about_rescues(fit.warmup_stats, learning.centre.shape[-1], model.has_initial_state)
 
     try:
         for text in checks() if num_draws else ():
@@ -104,8 +99,41 @@ def assemble_fit(
     return fit
 
 
+def _origin(run: Run, written_model: Any, positions: list[Position], state: Any) -> Origin:
+    model, request = run.model, run.request
+    log_prob, gradient = tf.nest.map_structure(
+        lambda *x: tf.concat(x, 0), *(x.results.accepted_results for x in positions)
+    )
+    last_step = {"state": as_rows(joined_state(positions)), "log_prob": log_prob, "gradient": as_rows(gradient)}
+    settings = {
+        "options": {name: np.asarray(request.options[name]).tolist() for name in _FROZEN_OPTIONS},
+        "run": {name: np.asarray(getattr(request, name)).tolist() for name in ("thin", "progress", "jit_compile")},
+        "density": model.outline() if isinstance(model, DensityModel) else None,
+    }
+    flow = request.options["preconditioner"] if positions[0].learning.flow else None
+    watch = _watch(model.layout, model.observed, state, run.traced) if isinstance(model, DistributionModel) else None
+    return Origin(
+        written_model, run.kept.omitted, None, settings, tf.nest.map_structure(np.asarray, last_step), flow, watch
+    )
+
+
+def _watch(layout: Layout, observed: Data, state: tf.Tensor, traced: TracedModel) -> Callable[[], bool]:
+    """Tells whether the model's Python still gives the density that was traced."""
+    recorded = Evaluation(traced(state).log_prob[:1])
+
+    def evaluate(point: tf.Tensor) -> Evaluation:
+        return Evaluation(layout.run(point[0], observed).log_prob.numpy()[None])
+
+    def has_changed() -> bool:
+        with contextlib.suppress(ValueError, IndexError, tf.errors.InvalidArgumentError):  # It has other shapes.
+            return bool(differing_output(evaluate, state[:1], recorded, SLACK))
+        return True
+
+    return has_changed
+
+
 def issue_warnings(fit: Fit) -> Fit:
-    """Issues the fit's warnings at the caller of `sample`."""
+    """Issues the fit's warnings at the caller of the function that calls this."""
     caller = sys._getframe(1).f_back
     module = "" if caller is None else str(caller.f_globals.get("__name__"))
     for text in fit.warnings:

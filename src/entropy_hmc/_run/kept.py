@@ -1,28 +1,18 @@
-"""Which draws a run keeps, and the arrays that hold them."""
+"""What a run keeps of its steps, and the arrays that hold the draws."""
 
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from entropy_hmc._checks import did_you_mean
+from entropy_hmc._model.names import select_names
 
 
-def select_names(var_names: Any, names: Collection[str]) -> list[str]:
-    """Returns the chosen ones of `names`, in their own order. "outer" stands for all of "outer.inner"."""
-    if var_names is None:
-        return list(names)
-    wanted = list(var_names) if np.iterable(var_names) and not isinstance(var_names, str) else [var_names]
-    if not wanted or not all(isinstance(name, str) for name in wanted):
-        raise ValueError(f"`var_names` must hold one or more of the names {list(names)}, but it is {var_names!r}.")
-    chosen: set[str] = set()
-    for name in wanted:
-        matches = [known for known in names if known == name or known.startswith(f"{name}.")]
-        if not matches:
-            guess = did_you_mean(name, names)
-            raise ValueError(f"`var_names` names '{name}', which is not among the variables {list(names)}.{guess}")
-        chosen.update(matches)
-    return [name for name in names if name in chosen]
+class Records(NamedTuple):
+    """What is kept of some steps: arrays [step, chain, ...] by name."""
+
+    draws: dict[str, Any]
+    stats: dict[str, Any]
 
 
 class KeptDraws:

@@ -4,23 +4,25 @@ import contextlib
 import dataclasses
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._model.model import Data
+from entropy_hmc._kernel.between_steps import joined_state
+from entropy_hmc._model.model import Model
+from entropy_hmc._model.traced import TracedModel, index_out_of_range
+from entropy_hmc._results.labels import Labels
 from entropy_hmc._run.checkpoints.folder import Checkpoint
-from entropy_hmc._run.compiling import Compiling
-from entropy_hmc._run.course import Course
-from entropy_hmc._run.kept import KeptDraws
-from entropy_hmc._run.program import Program
+from entropy_hmc._run.engines import Engine, EngineChoice
+from entropy_hmc._run.kept import KeptDraws, Records
+from entropy_hmc._run.program import Program, get_program
 from entropy_hmc._run.progress import ProgressBar
-from entropy_hmc._run.records import Records
 from entropy_hmc._run.replicas import SingleReplica
+from entropy_hmc._run.request import Request
+from entropy_hmc._run.stages import Stages
 from entropy_hmc._seeds import Seed, step_seeds
-from entropy_hmc._storage.kinds import layout_of
 
 # A chunk cannot be interrupted, so this is how long the bar and Ctrl-C wait.
 CHUNK_SECONDS = 0.25
@@ -32,6 +34,8 @@ POOLING_STEPS = 5
 CHECKPOINT_SECONDS = 1.0
 # then checkpoints are spaced to take no more than this share of the run.
 CHECKPOINT_SHARE = 0.05
+# With ten chains, this many steps find nearly any region that holds a hundredth of the posterior.
+_PROBING_STEPS = 50
 
 
 class Snapshot(NamedTuple):
@@ -46,57 +50,83 @@ class Snapshot(NamedTuple):
 
 @dataclasses.dataclass
 class Run:
-    """Takes a snapshot forward to `num_steps`."""
+    """Takes a snapshot forward to the end of the request."""
 
+    request: Request
+    model: Model
+    traced: TracedModel
+    labels: Labels
     replicas: SingleReplica
-    observed: Data
     seed: Seed
-    num_warmup_steps: int
-    num_steps: int
-    pools_learning: bool
     checkpoint: Checkpoint | None
     snapshot: Snapshot
     kept: KeptDraws
-    course: Course
-    compiling: Compiling
+    stages: Stages
+    engines: EngineChoice
 
     def __post_init__(self) -> None:
         """Moves a checkpoint's draws to where new ones go."""
+        self.num_warmup_steps, self.num_steps = self.request.num_warmup_steps, self.request.num_steps
+        self.pools_learning = self.replicas.pools(self.request.options)
         step = -self.num_warmup_steps
         for block in self.snapshot.blocks:
             block.draws.update(self.kept.add_draws(block.draws, step))
             step += len(block.stats["has_divergence"])
+        self.stages.schedule(self.replicas.local(self.snapshot.placed))
 
-    def uses_xla(self) -> bool:
+    def engine(self) -> Engine:
         step, placed, blocks = self.snapshot
-        return self.compiling.uses_xla(step, self.replicas.local(placed), blocks)
+        return self.engines.at(step, self.replicas.local(placed), blocks)
 
-    def finish(self, program: Program, next_program: Callable[[], Program], bar: ProgressBar) -> None:
-        """Runs to the end, or until Ctrl-C. `next_program` is called whenever the run needs another."""
+    def state(self) -> tuple[Any, Any]:
+        """That of all chains, and the sites in whose coordinates it is."""
+        positions = self.replicas.fetch(self.snapshot.placed)
+        return joined_state(positions), positions[0].learning.sites
+
+    def program(self) -> Program:
+        """The one for the next steps."""
+
+        def dry_run(program: Program) -> None:
+            self._steps(program, self.snapshot.placed, 0, 1)
+
+        position = self.replicas.local(self.snapshot.placed)
+        self._program = get_program(
+            self.model, position, self.request.options, self.engine(), dry_run, self.kept.shapes
+        )
+        if self._program.engine is Engine.PLAIN:
+            self.engines.settled = Engine.PLAIN
+        return self._program
+
+    def probe_indices(self) -> Iterator[str]:
+        """Takes some more steps and forgets them, so that a plain graph sees indices which XLA has let pass."""
+        placed, sites = self.snapshot.placed, self.state()[1]
+        is_due = self._program.engine is not Engine.PLAIN and self.snapshot.step == self.num_steps
+        try:
+            for step in range(_PROBING_STEPS if is_due and self.traced.has_moving_index else 0):
+                placed, _ = self._steps(self._program, placed, self.num_steps + step, 1)
+                self.traced(self.stages.written(joined_state(self.replicas.fetch(placed)), sites))
+        except tf.errors.InvalidArgumentError as error:
+            yield from filter(None, [index_out_of_range(error)])
+
+    def finish(self, program: Program, bar: ProgressBar) -> None:
+        """Runs to the end, or until Ctrl-C."""
         sampled = [block for block in self.snapshot.blocks if block.draws]
         bar.start(self.snapshot.step, sum(int(b.stats["has_divergence"].sum()) for b in sampled))
         self._save()
         with contextlib.suppress(KeyboardInterrupt):
-            self._loop(program, next_program, bar)
+            self._loop(program, bar)
         with contextlib.suppress(KeyboardInterrupt):
             self._save()
 
-    def _loop(self, program: Program, next_program: Callable[[], Program], bar: ProgressBar) -> None:
+    def _loop(self, program: Program, bar: ProgressBar) -> None:
         wanted, layout = 1, self._layout()
         next_save = time.monotonic() + CHECKPOINT_SECONDS
         while self.snapshot.step < self.num_steps:
             if layout != self._layout():
-                program, layout = next_program(), self._layout()
+                program, layout = self.program(), self._layout()
             began = time.monotonic()
             count = min(wanted, program.capacity, self._steps_to_boundary())
-            try:
-                self._advance(program, count)
-            except tf.errors.InvalidArgumentError:
-                # Such as an index made of NaN, which XLA lets pass. It takes over at that very step.
-                if self.compiling.choice is not None:
-                    raise
-                wanted, self.compiling.choice = 1, True if count == 1 else None
-                continue
+            self._advance(program, count)
             bar.update(self.snapshot.step, self.snapshot.blocks[-1])
             now = time.monotonic()
             # Workers must cut the same chunks and save at the same steps, so all follow the first one's clock.
@@ -107,22 +137,26 @@ class Run:
                 next_save = now + max(CHECKPOINT_SECONDS, (time.monotonic() - now) / CHECKPOINT_SHARE)
 
     def _layout(self) -> Any:
-        return layout_of(self.replicas.local(self.snapshot.placed).results.adaptation.learning), self.uses_xla()
+        learning = self.replicas.local(self.snapshot.placed).learning
+        return [x.shape for x in tf.nest.flatten(learning)], self.engine()
 
     def _steps_to_boundary(self) -> int:
         step = self.snapshot.step
-        turn = self.course.next_turn(step, self.replicas.local(self.snapshot.placed))
-        limits = [end - step for end in (turn, self.compiling.next_review(step), self.num_steps) if end]
+        ends = self.stages.next_change(step), self.engines.next_review(step), self.num_steps
+        limits = [end - step for end in ends if end]
         if step < self.num_warmup_steps:
             limits.append(self.num_warmup_steps - step)
             if self.pools_learning:
                 limits.append(POOLING_STEPS - step % POOLING_STEPS)
         return min(limits)
 
+    def _steps(self, program: Program, placed: Any, first: int, count: int) -> tuple[Any, Records]:
+        seeds = functools.partial(step_seeds, self.seed, first_step=first, count=program.capacity)
+        return self.replicas.advance(program, placed, self.model.observed, seeds, count)
+
     def _advance(self, program: Program, count: int) -> None:
         step, placed, blocks = self.snapshot
-        seeds = functools.partial(step_seeds, self.seed, first_step=step, count=program.capacity)
-        placed, records = self.replicas.advance(program, placed, self.observed, seeds, count)
+        placed, records = self._steps(program, placed, step, count)
         step += count
         if step <= self.num_warmup_steps:
             records = records._replace(draws={})
@@ -130,7 +164,7 @@ class Run:
                 placed = self.replicas.pool(placed)
         else:
             records = records._replace(draws=self.kept.add_steps(records.draws, step - count - self.num_warmup_steps))
-        self.snapshot = Snapshot(step, self.course.turn(step, placed), (*blocks, records))
+        self.snapshot = Snapshot(step, self.stages.apply_stage_change(step, placed), (*blocks, records))
 
     def _save(self) -> None:
         if self.checkpoint is not None:

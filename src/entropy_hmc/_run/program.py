@@ -1,7 +1,5 @@
 """The one compiled function of a fit, which runs a chunk of steps of warm-up or sampling, and the cache of them."""
 
-import collections
-import threading
 import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
@@ -9,14 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._graph.fingerprint import fingerprint
+from entropy_hmc._graph.fingerprint import Reused
+from entropy_hmc._graph.gradients import differentiable, value_and_gradients
 from entropy_hmc._graph.tracing import fresh_function
+from entropy_hmc._kernel.between_steps import Position
 from entropy_hmc._kernel.kernel import EntropyAdaptiveHMC
 from entropy_hmc._kernel.results import trace_stats
-from entropy_hmc._model.model import Data, Model
-from entropy_hmc._model.traced import TracedModel
+from entropy_hmc._model.model import Model
+from entropy_hmc._model.names import Data
+from entropy_hmc._run.engines import Engine
+from entropy_hmc._run.kept import Records
 from entropy_hmc._run.options import describe
-from entropy_hmc._run.records import Chunk, Records, pack
+from entropy_hmc._storage.kinds import layout_of
 
 # Every chunk returns buffers of full length. This many steps make the cost of a call negligible on the smallest model,
 MAX_CHUNK_STEPS = 250
@@ -33,26 +35,18 @@ _XLA_ERRORS = (
 )
 
 
-class Position(NamedTuple):
-    """All that one replica needs to take its next step."""
-
-    state: Any
-    results: Any
-
-
 class Program(NamedTuple):
-    """`advance(position, observed, seeds [capacity, 2], count)` takes `count` steps and returns (position, chunk).
+    """`advance(position, observed, seeds [capacity, 2], count)` takes `count` steps and returns (position, records).
 
     The count is a run-time value and each step has its own seed, so draws cannot depend on where chunks are cut.
     """
 
     advance: tf.types.experimental.ConcreteFunction
     capacity: int
-    captures: list[tf.Tensor]
+    engine: Engine
 
 
-_cache: collections.OrderedDict[Any, Program] = collections.OrderedDict()
-_cache_lock = threading.Lock()
+_programs = Reused(CACHE_SIZE)
 
 
 def step_stats(position: Position) -> dict[str, tf.Tensor]:
@@ -74,103 +68,96 @@ def make_kernel(log_prob: Callable[[Any, Any], tf.Tensor], template: Any, observ
 
 def get_program(
     model: Model,
-    traced: TracedModel,
     position: Position,
     options: Mapping[str, Any],
-    jit_compile: bool,
+    engine: Engine,
     dry_run: Callable[[Program], None],
     kept_shapes: Mapping[str, list[int]],
 ) -> Program:
-    """Returns a compiled program, from the cache if the model's graph and the options are those of an earlier fit.
+    """Returns a compiled program: an earlier fit's, if only the values of the model's arrays have changed.
 
     `dry_run` makes XLA compile it. Only the variables of `kept_shapes` leave the program.
     """
-    description = describe(options)
-    signature = tf.nest.map_structure(tf.TensorSpec.from_tensor, (position, model.observed))
-    device = tf.nest.flatten(position)[0].device
-    key = (
-        fingerprint(traced.function),
-        description.digest(),
-        repr((signature, traced.value_shapes, list(kept_shapes))),
-        jit_compile,
-        device,
-    )
-    with _cache_lock:
-        if description.is_complete and key in _cache:
-            _cache.move_to_end(key)
-            return _cache[key]
-
+    # The values of a warm start are in the position.
+    earlier = options["warm_start"]
+    description = describe({**options, "warm_start": earlier and repr(layout_of(earlier))})
     numbers = tf.nest.flatten(position.state)[0].shape[0] * sum(np.prod(s) for s in kept_shapes.values())
     capacity = int(np.clip(MAX_CHUNK_NUMBERS // max(numbers, 1), 1, MAX_CHUNK_STEPS))
+    signature = tf.nest.map_structure(tf.TensorSpec.from_tensor, (position, model.observed))
+    key = description.digest(), repr(signature), tf.nest.flatten(position)[0].device
+    coordinates = model.centring if position.learning.sites else model
 
-    def build(use_xla: bool) -> Program:
-        advance = _trace(model, options, capacity, signature, use_xla, kept_shapes)
-        program = Program(advance, capacity, traced.function.captured_inputs)
-        dry_run(program)
-        return program
+    def build(engine: Engine) -> Program:
+        functions = _Functions(coordinates, kept_shapes, engine, signature[0].state, _inputs(*signature))
+
+        def make() -> Any:
+            advance = _trace(functions, options, capacity, signature, engine)
+            if engine is not Engine.PLAIN:
+                dry_run(Program(advance, capacity, engine))
+            return advance
+
+        advance = _programs.get((key, engine), functions.both, make) if description.is_complete else make()
+        return Program(advance, capacity, engine)
 
     try:
-        program = build(jit_compile)
+        return build(engine)
     except _XLA_ERRORS as error:
-        if not jit_compile:
-            raise
-        program = build(False)
+        program = build(Engine.PLAIN)
         warnings.warn(
             "XLA cannot compile this model, so it runs as a plain TensorFlow graph, which is slower. Pass "
             f"jit_compile=False to skip the attempt. XLA said: {_first_line(error)}",
             RuntimeWarning,
-            stacklevel=3,
+            stacklevel=6,
         )
-    if description.is_complete:
-        with _cache_lock:
-            _cache[key] = program
-            while len(_cache) > CACHE_SIZE:
-                _cache.popitem(last=False)
-    return program
+        return program
 
 
-def _trace(
-    model: Model, options: Data, capacity: int, signature: Any, jit_compile: bool, kept: Collection[str] | None = None
-) -> Callable[..., Any]:
-    def advance(position: Position, observed: Data, seeds: tf.Tensor, count: tf.Tensor) -> tuple[Position, Chunk]:
-        is_sited = bool(position.results.adaptation.learning.sites)
-        coordinates: Any = model.centring if is_sited else model
+class _Functions:
+    """All that a program holds of the model."""
 
-        def inputs(position: Position, observed: Data) -> tuple[Any, ...]:
-            return (observed, position.results.adaptation.learning.sites) if is_sited else (observed,)
+    def __init__(self, coordinates: Any, kept: Collection[str], engine: Engine, *specs: Any) -> None:
+        def density(state: Any, inputs: tuple[Any, ...]) -> Any:
+            return value_and_gradients(lambda x: coordinates.log_prob(x, *inputs), state)
 
         def kept_values(state: Any, inputs: tuple[Any, ...]) -> dict[str, tf.Tensor]:
-            return {
-                name: x for name, x in coordinates.constrain(state, *inputs).items() if kept is None or name in kept
-            }
+            return {name: x for name, x in coordinates.constrain(state, *inputs).items() if name in kept}
 
-        # The kernel calls the density in several places. As functions, the model's Python runs once for all of them.
-        log_prob = fresh_function(lambda state, inputs: coordinates.log_prob(state, *inputs))
-        constrain = fresh_function(kept_values)
+        self.evaluate = fresh_function(density, jit_compile=engine is Engine.DENSITY or None)
+        self.constrain = fresh_function(kept_values)
+        self.both = fresh_function(lambda *x: (self.evaluate(*x), self.constrain(*x))).get_concrete_function(*specs)
 
-        def record(position: Position, observed: Data) -> Records:
-            chain_shape = tf.nest.flatten(position.state)[0].shape[:1]
-            stats = {name: tf.broadcast_to(value, chain_shape) for name, value in step_stats(position).items()}
-            return Records(constrain(position.state, inputs(position, observed)), stats)
+    def log_prob(self, state: Any, inputs: tuple[Any, ...]) -> tf.Tensor:
+        return differentiable(lambda x: self.evaluate(x, inputs), state)
 
-        def step(index: tf.Tensor, position: Position, buffers: Records, observed: Data, seeds: tf.Tensor) -> Any:
-            kernel = make_kernel(log_prob, position.state, inputs(position, observed), options)
-            position = Position(*kernel.one_step(*position, seed=seeds[index]))
-            buffers = tf.nest.map_structure(
-                lambda buffer, x: buffer.write(index, x), buffers, pack(record(position, observed))
-            )
-            # TensorFlow takes a loop invariant that feeds a differentiated function or loop for a compile-time
-            # constant, and would compile again for each new value. Passed through an operation, it is no invariant.
-            return index + 1, position, buffers, *tf.nest.map_structure(tf.stop_gradient, (observed, seeds))
 
+def _inputs(position: Position, observed: Data) -> tuple[Any, ...]:
+    return (observed, position.learning.sites) if position.learning.sites else (observed,)
+
+
+def _trace(functions: _Functions, options: Data, capacity: int, signature: Any, engine: Engine) -> Any:
+    options = {**options, "num_adaptation_steps": 0} if engine is Engine.FROZEN else options
+
+    def record(position: Position, observed: Data) -> Records:
+        chain_shape = tf.nest.flatten(position.state)[0].shape[:1]
+        stats = {name: tf.broadcast_to(value, chain_shape) for name, value in step_stats(position).items()}
+        return Records(functions.constrain(position.state, _inputs(position, observed)), stats)
+
+    def step(index: tf.Tensor, position: Position, buffers: Records, observed: Data, seeds: tf.Tensor) -> Any:
+        kernel = make_kernel(functions.log_prob, position.state, _inputs(position, observed), options)
+        position = Position(*kernel.one_step(*position, seed=seeds[index]))
+        buffers = tf.nest.map_structure(lambda buffer, x: buffer.write(index, x), buffers, record(position, observed))
+        # TensorFlow takes a loop invariant that feeds a differentiated function or loop for a compile-time constant,
+        # and would compile again for each new value. Passed through an operation, it is no invariant.
+        return index + 1, position, buffers, *tf.nest.map_structure(tf.stop_gradient, (observed, seeds))
+
+    def advance(position: Position, observed: Data, seeds: tf.Tensor, count: tf.Tensor) -> tuple[Position, Records]:
         first = record(position, observed)
-        template = tf.nest.map_structure(lambda x: tf.zeros([0, *x.shape], x.dtype), first)
-        buffers = tf.nest.map_structure(lambda x: tf.TensorArray(x.dtype, capacity, element_shape=x.shape), pack(first))
+        buffers = tf.nest.map_structure(lambda x: tf.TensorArray(x.dtype, capacity, element_shape=x.shape), first)
         start = (0, position, buffers, observed, seeds)
-        _, position, buffers, _, _ = tf.while_loop(lambda index, *_: index < count, step, start)
-        return position, Chunk(tf.nest.map_structure(lambda buffer: buffer.stack(), buffers), template)
+        _, position, buffers, _, _ = tf.while_loop(lambda index, *_: index < count, step, start, parallel_iterations=1)
+        return position, tf.nest.map_structure(lambda buffer: buffer.stack(), buffers)
 
-    function = fresh_function(advance, jit_compile=jit_compile)
+    function = fresh_function(advance, jit_compile=engine in (Engine.WHOLE, Engine.FROZEN) or None)
     return function.get_concrete_function(
         *signature, tf.TensorSpec([capacity, 2], tf.int32), tf.TensorSpec([], tf.int32)
     )

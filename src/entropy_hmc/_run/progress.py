@@ -2,7 +2,7 @@
 
 import warnings
 
-from entropy_hmc._run.records import Records
+from entropy_hmc._run.kept import Records
 
 
 class ProgressBar:

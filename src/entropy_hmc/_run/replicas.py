@@ -7,10 +7,11 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._graph.tracing import fresh_function
+from entropy_hmc._kernel.between_steps import Position
 from entropy_hmc._kernel.pooling import pool_results
-from entropy_hmc._model.model import Data
-from entropy_hmc._run.program import Position, Program
-from entropy_hmc._run.records import Records, unpack
+from entropy_hmc._model.names import Data
+from entropy_hmc._run.kept import Records
+from entropy_hmc._run.program import Program
 
 SeedsByReplica = Callable[[int], np.ndarray]
 
@@ -41,12 +42,12 @@ class SingleReplica:
         self, program: Program, placed: Any, observed: Data, seeds: SeedsByReplica, count: int
     ) -> tuple[Any, Records]:
         """Takes `count` steps, and returns the records of all chains as NumPy arrays."""
-        placed, chunk = program.advance(placed, observed, tf.constant(seeds(0)), tf.constant(count))
-        return placed, unpack(tf.nest.map_structure(lambda x: np.asarray(x)[:count], chunk.buffers), chunk.template)
+        placed, records = program.advance(placed, observed, tf.constant(seeds(0)), tf.constant(count))
+        return placed, tf.nest.map_structure(lambda x: np.array(np.asarray(x)[:count]), records)
 
-    def dry_run(self, program: Program, placed: Any, observed: Data) -> None:
-        """Takes no steps, which compiles the program for each local device."""
-        program.advance(placed, observed, tf.zeros([program.capacity, 2], tf.int32), tf.constant(0))
+    def pools(self, options: Data) -> bool:
+        """Whether a kernel with these options has learning to pool."""
+        return self.count > 1 and not np.size(options["separate_chain_axes"])
 
     def pool(self, placed: Any) -> Any:
         """Makes the learning the same on all replicas."""
@@ -85,14 +86,10 @@ class StrategyReplicas(SingleReplica):
     ) -> tuple[Any, Records]:
         seeds_by_replica = self._distribute(lambda replica: tf.constant(seeds(replica)))
         placed, rows = self._run(program.advance, placed, observed, seeds_by_replica, tf.constant(count))
-        chunk = program.advance.structured_outputs[1]
-        specs = tf.nest.map_structure(lambda x: tf.TensorSpec([count, *x.shape[1:]], x.dtype), chunk.buffers)
-        buffers = [_unpack(row, specs) for row in self._gather(rows).numpy()]
-        return placed, unpack(tf.nest.map_structure(lambda *x: np.concatenate(x, 1), *buffers), chunk.template)
-
-    def dry_run(self, program: Program, placed: Any, observed: Data) -> None:
-        seeds = self._distribute(lambda _: tf.zeros([program.capacity, 2], tf.int32))
-        self._run(program.advance, placed, observed, seeds, tf.constant(0))
+        outputs = program.advance.structured_outputs[1]
+        specs = tf.nest.map_structure(lambda x: tf.TensorSpec([count, *x.shape[1:]], x.dtype), outputs)
+        records = [_unpack(row, specs) for row in self._gather(rows).numpy()]
+        return placed, tf.nest.map_structure(lambda *x: np.concatenate(x, 1), *records)
 
     def pool(self, placed: Any) -> Any:
         return self._pool(placed)
@@ -104,8 +101,8 @@ class StrategyReplicas(SingleReplica):
 
     def _run_chunk(self, advance: Callable[..., Any], placed: Any, observed: Data, seeds: Any, count: tf.Tensor) -> Any:
         def in_replica(position: Position, seeds: tf.Tensor) -> tuple[Position, tf.Tensor]:
-            position, chunk = advance(position, observed, seeds, count)
-            return position, _pack(tf.nest.map_structure(lambda buffer: buffer[:count], chunk.buffers))
+            position, records = advance(position, observed, seeds, count)
+            return position, _pack(tf.nest.map_structure(lambda buffer: buffer[:count], records))
 
         return self._strategy.run(in_replica, (placed, seeds))
 

@@ -7,6 +7,7 @@ import math
 import os
 import pathlib
 import secrets
+import sys
 import time
 import tokenize
 import zipfile
@@ -18,7 +19,7 @@ import numpy as np
 
 from entropy_hmc._memory import in_gigabytes, memory_limit
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _HEADER = "header.json"
 # What zipfile, json and NumPy raise on bytes that are not what was written.
 _DAMAGE = (
@@ -52,7 +53,7 @@ def write_archive(path: pathlib.Path, kind: str, header: Mapping[str, Any], arra
     with contextlib.suppress(OSError):
         folder = os.open(path.parent, os.O_RDONLY)
         try:
-            os.fsync(folder)
+            _sync_file(folder)
         finally:
             os.close(folder)
 
@@ -67,7 +68,9 @@ def read_archive(path: pathlib.Path, kind: str) -> tuple[dict[str, Any], dict[st
                 raise MemoryError
             header = json.loads(archive.read(_HEADER))
             is_readable = header["format"] == f"entropy-hmc {kind}" and header["version"] <= FORMAT_VERSION
-            arrays = {name: _read_array(archive, name) for name in (header["arrays"] if is_readable else ())}
+            # By position, since zipfile on Windows changes a backslash in a name.
+            members = zip(header["arrays"], archive.infolist()[1:], strict=True) if is_readable else ()
+            arrays = {name: _read_array(archive, name, entry) for name, entry in members}
         except MemoryError:
             cause = f"is damaged or too large: it would need {in_gigabytes(size)} of memory, more than there is"
             raise refusal(path, cause, "Open it on a larger machine, or restore it from a copy") from None
@@ -88,9 +91,8 @@ def refusal(path: pathlib.Path, cause: str, cure: str = "Restore it from a copy,
     return ValueError(f"{path} {cause}. Nothing there was changed. {cure}.")
 
 
-def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+def _read_array(archive: zipfile.ZipFile, name: str, entry: zipfile.ZipInfo) -> np.ndarray:
     """Checks the declared size before allocating it. That also makes the read reach the end, and so the checksum."""
-    entry = archive.getinfo(f"{name}.npy")
     with archive.open(entry) as member:
         is_first_version = np.lib.format.read_magic(member) == (1, 0)
         read_header = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
@@ -108,6 +110,10 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
 def _sync_file(descriptor: int) -> None:
     try:
         os.fsync(descriptor)
+        if sys.platform == "darwin":  # There `fsync` stops at the drive's cache.
+            import fcntl
+
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
     except OSError as error:
         if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # These mean that there is no such call.
             raise

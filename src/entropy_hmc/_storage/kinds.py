@@ -13,7 +13,8 @@ from entropy_hmc._core.maps.hierarchical.square import SquareFactor
 from entropy_hmc._core.maps.hierarchical.warp import Warp
 from entropy_hmc._core.maps.low_rank import LowRankFactor
 from entropy_hmc._core.maps.serial import SerialFactor
-from entropy_hmc._model.centring import Sites
+from entropy_hmc._model.centring.blocks import Blocks, Group
+from entropy_hmc._model.centring.sites import Sites
 
 KINDS: dict[str, Any] = {
     "Learning": Learning,
@@ -30,6 +31,8 @@ KINDS: dict[str, Any] = {
     "Warp": Warp,
     "Modulation": Modulation,
     "Sites": Sites,
+    "Blocks": Blocks,
+    "Group": Group,
 }
 _NAMES = {kind: name for name, kind in KINDS.items()} | {tuple: "tuple", list: "list"}
 

@@ -7,12 +7,10 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 import tensorflow_probability as tfp
 
+from entropy_hmc._core.arrays import leading
+from entropy_hmc._devices import full_precision
 from entropy_hmc._graph.tracing import fresh_function
-from entropy_hmc._run.precision import full_precision
-
-# As in Stan and TFP, each unconstrained coordinate starts uniformly within this distance of zero.
-START_RADIUS = 2.0
-MAX_START_ATTEMPTS = 50
+from entropy_hmc._model.distribution import MAX_START_ATTEMPTS, START_RADIUS
 
 State = list[tf.Tensor]
 LogProb = Callable[..., tf.Tensor]
@@ -27,11 +25,6 @@ def at_least(steps: int | tf.Tensor, least: int) -> int | tf.Tensor:
     return tf.maximum(steps, least) if tf.is_tensor(steps) else max(steps, least)
 
 
-def by_chain(flags: tf.Tensor, part: tf.Tensor) -> tf.Tensor:
-    """One flag for each chain, shaped to broadcast against a part of the state."""
-    return flags[(..., *[tf.newaxis] * (part.shape.rank - flags.shape.rank))]
-
-
 def random_start(log_prob: LogProb, specs: list[tf.TensorSpec], chain_shape: list[int], seed: tf.Tensor) -> State:
     """Draws each chain anew until its density is finite, or the attempts run out."""
 
@@ -41,7 +34,7 @@ def random_start(log_prob: LogProb, specs: list[tf.TensorSpec], chain_shape: lis
             tf.random.stateless_uniform(spec.shape, part_seed, -START_RADIUS, START_RADIUS, spec.dtype)
             for spec, part_seed in zip(specs, seeds, strict=True)
         ]
-        state = [tf.where(by_chain(is_found, old), old, new) for old, new in zip(state, fresh, strict=True)]
+        state = [tf.where(leading(is_found, old), old, new) for old, new in zip(state, fresh, strict=True)]
         return tf.ensure_shape(tf.math.is_finite(log_prob(*state)), chain_shape), state, seed
 
     def search(seed: tf.Tensor) -> State:
@@ -70,7 +63,7 @@ def check_start(log_prob: LogProb, state: State, batch_rank: int, keyword: str) 
 def void_impossible(state: State, log_prob: tf.Tensor) -> State:
     """NaN for a chain that never found the support. Compiled code cannot raise, and its start is no draw."""
     is_finite = tf.math.is_finite(log_prob)
-    return [tf.where(by_chain(is_finite, part), part, tf.constant(float("nan"), part.dtype)) for part in state]
+    return [tf.where(leading(is_finite, part), part, tf.constant(float("nan"), part.dtype)) for part in state]
 
 
 def run_compiled(run: Callable[..., Outcome], *inputs: Any, warm_up_keyword: str) -> Any:

@@ -1,23 +1,19 @@
 """A pinned joint distribution as a density of flat, unconstrained parts, with TFP's meaning of batches."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
-from tensorflow_probability import bijectors as tfb
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._graph.tracing import fresh_function
+from entropy_hmc._model.joint_support import JointSupport
 from entropy_hmc.drop_in._arguments import static_shape
 from entropy_hmc.drop_in._chains import State
 
 _PINNED = tfp.experimental.distributions.JointDistributionPinned
-_WRAPPERS = (tfd.Independent, tfd.Sample, tfd.BatchBroadcast)
-_DIRECTIONS = (tfd.VonMisesFisher, tfd.SphericalUniform, tfd.PowerSpherical)
-_WISHARTS = (tfd.WishartTriL, tfd.WishartLinearOperator)
 
 
 class JointPosterior:
@@ -39,30 +35,20 @@ class JointPosterior:
         self._dtypes = tf.nest.flatten(self.model.dtype)
         if not self._dtypes:
             raise ValueError("Every part of the model is pinned, so there is nothing to sample.")
-        self._parts = _latent_parts(self.model)
         self.batch_shape = _batch_shape(self.model)
         self._event_shapes = _static_shapes(self.model.event_shape, self.model.event_shape_tensor(), "An event shape")
-        support = self.model.experimental_default_event_space_bijector()
-        free = tf.nest.flatten(support.inverse_event_shape(self._packed(map(tf.TensorShape, self._event_shapes))))
-        self._sizes = [math.prod(shape) for shape in free]
-        shaping = [tfb.Reshape(shape.as_list(), [size]) for shape, size in zip(free, self._sizes, strict=True)]
-        self.bijector = tfb.Invert(tfb.Chain([support, tfb.pack_sequence_as(self.model.dtype), tfb.JointMap(shaping)]))
+        self.bijector = JointSupport(self.model, self.batch_shape, self._event_shapes)
         self.log_prob = fresh_function(self._log_prob)
 
     def _packed(self, leaves: Any) -> Any:
         return tf.nest.pack_sequence_as(self.model.dtype, list(leaves))
 
     def _log_prob(self, *state: tf.Tensor) -> tf.Tensor:
-        values = self.bijector.inverse(list(state))
-        log_prob = self.model.unnormalized_log_prob(values)
-        log_prob += self.bijector.inverse_log_det_jacobian(list(state), [1] * len(state))
-        for part, value in zip(self._parts, tf.nest.flatten(values), strict=True):
-            if (missing := _missing_log_det(part, value)) is not None:
-                log_prob += tf.reduce_sum(missing, list(range(state[0].shape.rank - 1, missing.shape.rank)))
-        return log_prob
+        values, log_det = self.bijector.constrained(state)
+        return self.model.unnormalized_log_prob(values) + log_det
 
     def specs(self, chains: list[int]) -> list[tf.TensorSpec]:
-        pairs = zip(self._sizes, self._dtypes, strict=True)
+        pairs = zip(self.bijector.sizes, self._dtypes, strict=True)
         return [tf.TensorSpec([*chains, *self.batch_shape, size], dtype) for size, dtype in pairs]
 
     def count_separate_axes(self, chains: list[int]) -> int:
@@ -131,82 +117,3 @@ def _batch_shape(model: Any) -> list[int]:
             "posteriors, so if this is one model, use `tfd.Independent` or an auto-batched joint distribution."
         )
     return first
-
-
-def _latent_parts(model: Any) -> list[tfd.Distribution]:
-    """The distribution of each unpinned leaf, without its wrappers. Its tensors belong to a discarded graph."""
-    joint = model.distribution if isinstance(model, _PINNED) else model
-    found: list[tfd.Distribution] = []
-
-    def leaves(part: Any) -> list[tfd.Distribution]:
-        while isinstance(part, _WRAPPERS):
-            part = part.distribution
-        if isinstance(part, tfd.JointDistribution):
-            return _latent_parts(part)
-        _check_support(part)
-        return [part] * len(tf.nest.flatten(part.dtype))
-
-    def look() -> None:
-        parts = joint.sample_distributions(seed=(0, 0))[0]
-        pins = model.pins if isinstance(model, _PINNED) else {}
-        named = _by_name(joint, parts) if pins else dict(enumerate(_in_nest_order(parts)))
-        found[:] = [leaf for name, part in named.items() if name not in pins for leaf in leaves(part)]
-
-    fresh_function(look).get_concrete_function()  # traced and never run, so that nothing is sampled
-    return found
-
-
-def _in_nest_order(parts: Any) -> list[Any]:
-    return [parts[name] for name in sorted(parts)] if isinstance(parts, Mapping) else list(parts)
-
-
-def _by_name(joint: tfd.JointDistribution, parts: Any) -> dict[str, Any]:
-    """The parts under the names by which they can be pinned."""
-    if isinstance(parts, Mapping):
-        names = sorted(parts)
-    elif hasattr(parts, "_fields"):
-        names = parts._fields
-    elif hasattr(joint, "resolve_graph"):
-        names = [name for name, _ in joint.resolve_graph()]
-    else:  # a coroutine whose `sample_dtype` is a sequence
-        given = [part.parameters.get("name") or type(part).__name__ for part in parts]
-        names = [f"var{i}" if type(parts[i]).__name__ in name else name for i, name in enumerate(given)]
-    return dict(zip(names, _in_nest_order(parts), strict=True))
-
-
-def _check_support(part: tfd.Distribution) -> None:
-    kind = f"The part '{part.parameters.get('name')}' ({type(part).__name__})"
-    is_float = all(tf.as_dtype(dtype).is_floating for dtype in tf.nest.flatten(part.dtype))
-    if not is_float or part.experimental_default_event_space_bijector() is None:
-        raise ValueError(f"{kind} is discrete, and HMC needs gradients. Pin it if it is data, or else sum it out.")
-    base = part
-    while isinstance(base, (*_WRAPPERS, tfd.TransformedDistribution)):
-        base = base.distribution
-    if isinstance(base, _DIRECTIONS):
-        raise ValueError(
-            f"{kind} is a latent direction, of which TFP's default bijector covers only the positive orthant. Divide "
-            "a standard normal vector by its norm instead."
-        )
-    if isinstance(base, _WISHARTS):
-        raise ValueError(
-            f"{kind} is a latent Wishart matrix. TFP's default bijector keeps the diagonal of its Cholesky factor "
-            "above log 2, and so would cut off the posterior. `entropy_hmc.sample` covers the whole support."
-        )
-    if isinstance(base, tfd.LKJ) and base is not part:
-        raise ValueError(
-            f"{kind} transforms a `tfd.LKJ`, whose default bijector has the wrong Jacobian. Use `tfd.CholeskyLKJ`, or "
-            "`entropy_hmc.sample`."
-        )
-
-
-def _missing_log_det(part: tfd.Distribution, value: tf.Tensor) -> tf.Tensor | None:
-    """What TFP's default bijector leaves out of the log Jacobian of a correlation matrix, by diagonal entry.
-
-    With `input_output_cholesky` the value is L but the density is still that of L Lᵀ. Without, the bijector treats
-    the fixed diagonal as free, which would add 1/2 to the concentration.
-    """
-    if not isinstance(part, tfd.LKJ):
-        return None
-    if part.input_output_cholesky:
-        return tf.cast(tf.range(value.shape[-1] - 1, -1, -1), value.dtype) * tf.math.log(tf.linalg.diag_part(value))
-    return -tf.math.log(tf.linalg.diag_part(tf.linalg.cholesky(value)))

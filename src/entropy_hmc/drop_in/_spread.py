@@ -1,6 +1,7 @@
-"""The variance of each coordinate in warm-up, which TFP's windowed sampler reports and ours has no need to keep."""
+"""The variance of each coordinate, which TFP's windowed sampler reports and ours has no need to keep."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import tensorflow as tf
 import tensorflow_probability as tfp
@@ -8,47 +9,47 @@ import tensorflow_probability as tfp
 from entropy_hmc import EntropyAdaptiveHMCResults
 from entropy_hmc.drop_in._chains import State
 
+RunningVariance: TypeAlias = tfp.experimental.stats.RunningVariance
+# From a kernel's state and results to those in the posterior's own parts.
+AsWritten = Callable[[State, EntropyAdaptiveHMCResults], tuple[State, EntropyAdaptiveHMCResults]]
+
 
 class SpreadResults(NamedTuple):
-    """The kernel's results, and each chain's running moments over the second half of warm-up."""
+    """The kernel's results, and each chain's running moments."""
 
     inner_results: EntropyAdaptiveHMCResults
-    num_draws: tf.Tensor
-    means: State
-    squares: State  # sums of squared deviations
+    moments: list[RunningVariance]
+
+    def means(self) -> State:
+        return [x.mean for x in self.moments]
 
     def variances(self) -> State:
         """One where a chain has not yet moved."""
-        return [
-            tf.where(x > 0, x / tf.cast(tf.maximum(self.num_draws, 1), x.dtype), tf.ones_like(x)) for x in self.squares
-        ]
+        return [tf.where(x > 0, x, tf.ones_like(x)) for x in map(RunningVariance.variance, self.moments)]
 
 
 class WithSpread(tfp.mcmc.TransitionKernel):
-    """Watches an `EntropyAdaptiveHMC`, and changes nothing that it does."""
+    """Watches an `EntropyAdaptiveHMC` in the steps of a span, and changes nothing that it does."""
 
-    def __init__(self, inner_kernel: tfp.mcmc.TransitionKernel) -> None:
-        self.inner_kernel = inner_kernel
+    def __init__(self, inner_kernel: tfp.mcmc.TransitionKernel, as_written: AsWritten, span: tuple[Any, Any]) -> None:
+        self.inner_kernel, self._as_written, self._span = inner_kernel, as_written, span
 
     @property
     def is_calibrated(self) -> bool:
         return self.inner_kernel.is_calibrated
 
     def bootstrap_results(self, init_state: State) -> SpreadResults:
-        zeros = [tf.zeros_like(part) for part in init_state]
-        return SpreadResults(self.inner_kernel.bootstrap_results(init_state), tf.constant(0), zeros, zeros)
+        results = self.inner_kernel.bootstrap_results(init_state)
+        parts = self._as_written(init_state, results)[0]
+        return SpreadResults(results, [RunningVariance.from_shape(x.shape, x.dtype) for x in parts])
 
     def one_step(
         self, current_state: State, previous_kernel_results: SpreadResults, seed: Any = None
     ) -> tuple[State, SpreadResults]:
-        previous = previous_kernel_results
-        state, results = self.inner_kernel.one_step(current_state, previous.inner_results, seed=seed)
-        step, last = results.adaptation.step, results.adaptation.num_steps
-        is_counted = (2 * step > last) & (step <= last)
-        count = previous.num_draws + tf.cast(is_counted, tf.int32)
-        means, squares = [], []
-        for part, mean, square in zip(state, previous.means, previous.squares, strict=True):
-            deviation = tf.where(is_counted, part - mean, tf.zeros_like(part))
-            means.append(mean + deviation / tf.cast(tf.maximum(count, 1), part.dtype))
-            squares.append(square + deviation * (part - means[-1]))
-        return state, SpreadResults(results, count, means, squares)
+        state, results = self.inner_kernel.one_step(current_state, previous_kernel_results.inner_results, seed=seed)
+        step, old = results.adaptation.step, previous_kernel_results.moments
+        new = [x.update(part) for x, part in zip(old, self._as_written(state, results)[0], strict=True)]
+        is_counted = (step > self._span[0]) & (step <= self._span[1])
+        return state, SpreadResults(
+            results, tf.nest.map_structure(lambda *x: tf.where(is_counted, *x), new, old, expand_composites=True)
+        )

@@ -48,7 +48,7 @@ def nuts_results(spread: SpreadResults, first_step_size: Any, max_energy_diff: A
     is_far_off = -ours.log_accept_ratio > tf.cast(max_energy_diff, ours.log_accept_ratio.dtype)
     return (
         _nuts_kernel(spread, first_step_size)
-        .bootstrap_results(spread.means)
+        .bootstrap_results(spread.means())
         ._replace(
             target_log_prob=ours.target_log_prob,
             grads_target_log_prob=ours.accepted_results.grads_target_log_prob,
@@ -67,12 +67,9 @@ def windowed_results(spread: SpreadResults, first_step_size: Any, max_energy_dif
     """The final results of `windowed_adaptive_nuts`: NUTS, in dual averaging, in mass adaptation, in windows."""
     adaptation = spread.inner_results.adaptation
     averaging = tfp.mcmc.DualAveragingStepSizeAdaptation(_nuts_kernel(spread, first_step_size), adaptation.num_steps)
-    moments = [
-        tfp.experimental.stats.RunningVariance.from_stats(tf.cast(spread.num_draws, mean.dtype), mean, variance)
-        for mean, variance in zip(spread.means, spread.variances(), strict=True)
-    ]
+    moments = spread.moments
     mass = tfp.experimental.mcmc.DiagonalMassMatrixAdaptation(averaging, moments, adaptation.num_steps)
-    stock = mass.bootstrap_results(spread.means)
+    stock = mass.bootstrap_results(spread.means())
     nuts = nuts_results(spread, first_step_size, max_energy_diff)
     inner = stock.inner_results._replace(inner_results=nuts, step=adaptation.step)
     stock = stock._replace(inner_results=inner, running_variance=moments, step=adaptation.step)

@@ -22,10 +22,13 @@ from entropy_hmc.drop_in._chains import (
 from entropy_hmc.drop_in._joint import JointPosterior
 from entropy_hmc.drop_in._spread import SpreadResults, WithSpread
 from entropy_hmc.drop_in._stock_results import nuts_results, windowed_results
+from entropy_hmc.drop_in._warmed import warmed
 
 DEFAULT_NUM_CHAINS = 64
 # A warm-up that suffices for NUTS, whose early steps take up to a thousand gradients each, can be too short for ours.
 MIN_WARM_UP = 500
+# After the warm-up of `sample()`, at least this many frozen steps measure the variances that the results report.
+_SPREAD_STEPS = 100
 
 
 def default_trace(state: State, bijector: Any, is_adapting: tf.Tensor, results: Any) -> dict[str, Any]:
@@ -64,9 +67,10 @@ def windowed_adaptive_nuts(
 ) -> Any:
     """Samples a joint distribution with `EntropyAdaptiveHMC`, in place of TFP's function of this name.
 
-    Called eagerly, it compiles the run with XLA, or as a plain graph if the model has an operation that XLA lacks. It
-    then refuses a model with no finite starting point, and warns if warm-up did not settle. Inside a `tf.function` it
-    joins the caller's graph and can do neither: a chain that never reaches a finite density gives draws of NaN.
+    Called eagerly, it warms up as `entropy_hmc.sample` does, which re-centres a hierarchy, unless the model is a batch.
+    It compiles the draws with XLA, or as a plain graph if the model has an operation that XLA lacks. It refuses a model
+    with no finite starting point, and warns if warm-up did not settle. Inside a `tf.function` it joins the caller's
+    graph and can do none of this: a chain that never reaches a finite density gives draws of NaN.
 
     Args:
       n_draws: The draws of each chain after warm-up.
@@ -88,10 +92,10 @@ def windowed_adaptive_nuts(
         state is a list of flat, unconstrained parts, which `bijector.inverse` turns into the model's values, and the
         results have the type of TFP's preconditioned NUTS. Their `step_size` is in whitened units. Their
         `momentum_distribution`, whose variance the default trace calls "variance_scaling", is for information: its
-        precision is each coordinate's variance in the second half of warm-up.
+        precision is each coordinate's variance at the end of warm-up.
       return_final_kernel_results: Whether to return the last results too, nested as TFP nests them. The settings and
         sums of dual averaging in them are placeholders.
-      discard_tuning: If false, the last `num_adaptation_steps` steps of warm-up come before the draws and the trace.
+      discard_tuning: If false, `num_adaptation_steps` earlier steps, marked as tuning, come before the draws.
       chain_axis_names: The named axes over which chains are spread. Each device learns on its own. A model whose parts
         are sharded is refused.
       seed: As for `tfp.random.sanitize_seed`. A pair of integers reproduces a run.
@@ -117,31 +121,48 @@ def windowed_adaptive_nuts(
         chains = _agreed_chains(chains, start[0].shape.as_list()[: -1 - len(posterior.batch_shape)])
     num_separate = posterior.count_separate_axes(chains)
     step_size = _first_step_size(posterior, init_step_size)
+    options = {"target_accept_prob": target_accept_prob, "max_leapfrog_steps": max_steps}
     kernel = EntropyAdaptiveHMC(
         posterior.log_prob,
         warm_up,
         step_size=step_size if is_frozen else None,
-        target_accept_prob=target_accept_prob,
-        max_leapfrog_steps=max_steps,
         separate_chain_axes=tuple(range(-num_separate, 0)),
+        **options,
     ).experimental_with_shard_axes(posterior.model.experimental_shard_axis_names)
-    watched = WithSpread(tfp.experimental.mcmc.Sharded(kernel, chain_axis_names) if chain_axis_names else kernel)
-
     start_seed, chain_seed = tfp.random.split_seed(tfp.random.sanitize_seed(seed))
-    if start is None:
-        start = random_start(posterior.log_prob, posterior.specs(chains), chains + posterior.batch_shape, start_seed)
-    check_start(posterior.log_prob, start, num_separate, "current_state")
+    ready = None
+    if tf.executing_eagerly() and not (is_frozen or num_separate or chain_axis_names):
+        ready = warmed(posterior, chains, start, start_seed, num_adaptation_steps=warm_up, **options)
+    if ready is None:
+        if start is None:
+            start = random_start(
+                posterior.log_prob, posterior.specs(chains), chains + posterior.batch_shape, start_seed
+            )
+        check_start(posterior.log_prob, start, num_separate, "current_state")
+        kernel = tfp.experimental.mcmc.Sharded(kernel, chain_axis_names) if chain_axis_names else kernel
+    else:
+        start, warm_up = ready.start, at_least(num_shown, _SPREAD_STEPS)
+        kernel = EntropyAdaptiveHMC(ready.log_prob, 0, warm_start=ready.learning, **options)
+    as_written: Any = (lambda *both: both) if ready is None else ready.as_written
+    watched = WithSpread(kernel, as_written, (0 if ready else warm_up // 2, warm_up))
     reporting = (1.0 if step_size is None else step_size), max_energy_diff
 
-    def trace(state: State, spread: SpreadResults) -> tuple[tf.Tensor, Any]:
-        ours = spread.inner_results
-        if trace_fn is None:
-            return ours.target_log_prob, ()
-        is_adapting = ours.adaptation.step <= warm_up
-        return ours.target_log_prob, trace_fn(state, posterior.bijector, is_adapting, nuts_results(spread, *reporting))
+    def seen(state: State, spread: SpreadResults) -> tuple[State, SpreadResults]:
+        state, ours = as_written(state, spread.inner_results)
+        return state, spread._replace(inner_results=ours)
+
+    def trace(state: State, spread: SpreadResults) -> tuple[State, Any]:
+        log_prob, is_adapting = spread.inner_results.target_log_prob, spread.inner_results.adaptation.step <= warm_up
+        state, spread = seen(state, spread)
+        traced = (
+            ()
+            if trace_fn is None
+            else trace_fn(state, posterior.bijector, is_adapting, nuts_results(spread, *reporting))
+        )
+        return void_impossible(state, log_prob), traced
 
     def run(start: State, seed: tf.Tensor) -> Outcome:
-        states, (log_prob, traced), last = tfp.mcmc.sample_chain(
+        own_states, (states, traced), last = tfp.mcmc.sample_chain(
             n_draws + num_shown,
             start,
             kernel=watched,
@@ -151,12 +172,13 @@ def windowed_adaptive_nuts(
             parallel_iterations=parallel_iterations,
             seed=seed,
         )
-        value = draws = posterior.bijector.inverse(void_impossible(states, log_prob))
+        value = draws = posterior.bijector.inverse(states)
         if return_final_kernel_results:
-            value = tfp.mcmc.CheckpointableStatesAndTrace(draws, traced, windowed_results(last, *reporting))
+            final = seen([x[-1] for x in own_states], last)[1]
+            value = tfp.mcmc.CheckpointableStatesAndTrace(draws, traced, windowed_results(final, *reporting))
         elif trace_fn is not None:
             value = tfp.mcmc.StatesAndTrace(draws, traced)
-        return Outcome(value, last.inner_results.adaptation.is_settled | is_frozen)
+        return Outcome(value, ready.is_settled if ready else last.inner_results.adaptation.is_settled | is_frozen)
 
     return run_compiled(run, start, chain_seed, warm_up_keyword="num_adaptation_steps")
 

@@ -77,8 +77,7 @@ class TransitionInfo:
     @functools.cached_property
     def whitened(self) -> Whitened:
         """The start, under the map that the chains moved by."""
-        origin = self.trajectory.origin
-        return Whitened.of(self.chart.origin if origin is None else origin, self.trajectory.start.force)
+        return Whitened.of(self.chart.origin, self.trajectory.start.force)
 
     @functools.cached_property
     def linear(self) -> Whitened:

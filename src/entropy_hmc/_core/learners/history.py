@@ -46,8 +46,6 @@ class Recording(Learner):
     """Keeps draws for a hierarchical map or for sites, or for a host that may yet add either."""
 
     def begin(self, state: Adaptation, point: Point) -> Adaptation:
-        if not state.learning.hierarchy and not state.learning.sites:
-            return state
         rows = int(np.clip(_MAX_NUMBERS // state.learning.centre.shape.num_elements(), _LEAST_ROWS, _ROWS))
         return state.with_learner_state(replay=rows_of(point, rows, 0))
 
@@ -55,5 +53,4 @@ class Recording(Learner):
         def pushed(old: tf.Tensor, new: tf.Tensor) -> tf.Tensor:
             return tf.concat([new, old[..., : -new.shape[-2], :]], -2)
 
-        replay = state.workings.replay
-        return state.with_learner_state(replay=History(*map(pushed, replay, newest(info)))) if replay else state
+        return state.with_learner_state(replay=History(*map(pushed, state.workings.replay, newest(info))))

@@ -95,7 +95,7 @@ def adjoint_sweep(
         from_force, gradient = sensitivity.of_force(phase, -kick * velocity_bar)
         velocity = phase.velocity + kick * phase.force
         shift = tf.where(is_ignored[..., None], phase.shift, phase.shift - h * velocity)
-        earlier = phase_at(chart, target.at(chart.position(shift)), shift, velocity)
+        earlier = phase_at(target, chart, shift, velocity)
         earlier = earlier._replace(log_jacobian=phase.log_jacobian)
         carried = (earlier, shift_bar + from_force, velocity_bar + h * (shift_bar + from_force))
         total = shaped_like(tf.nest.map_structure(tf.add, total, gradient), total)

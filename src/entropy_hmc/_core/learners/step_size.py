@@ -45,7 +45,8 @@ MAX_MISFIT = 4.0
 
 def _default_acceptance(learning: Learning, clock: Clock, num_steps: tf.Tensor) -> tf.Tensor:
     share = tf.minimum(learning.step_size / learning.trajectory_length, 1.0)
-    # Under a hierarchical map a bold step is as dear as under the split integrator: each blow-up costs a second try.
+    # Under a hierarchical map a bold step is as dear as under the split integrator: it sticks in any corner that
+    # the map has missed.
     is_careful = (
         tf.maximum(learning.frequency, learning.hierarchy.is_used) if learning.hierarchy else learning.frequency
     )
@@ -68,16 +69,13 @@ class StepSize(Learner):
     def update(self, state: Adaptation, info: TransitionInfo) -> Adaptation:
         learning, clock, trajectory = info.before.learning, info.clock, info.trajectory
         step_size, length, target = learning.step_size, learning.trajectory_length, self.target_accept_prob
-        # A second try has steps of its own. And the first has no error where rounding was forgiven.
-        was_retried = trajectory.total_steps > trajectory.num_steps
-        energy_error = tf.where(was_retried, trajectory.first_error, trajectory.energy_error)
-        accept_prob = exp(tf.maximum(energy_error, 0.0), -1) * info.step_scale
+        accept_prob = info.shared_accept_prob
         if target is None:
             target = _default_acceptance(learning, clock, trajectory.num_steps)
             # While chains still travel, the length says little.
             steps = tf.where(clock.has_reached(FULL_RATE_END), length / step_size, tf.ones_like(length))
             cost = column(tf.clip_by_value(_BLOW_UP_COST * steps * steps, *_BLOW_UP_COST_RANGE))
-            accept_prob -= cost * tf.cast(energy_error > _BLOW_UP, length.dtype)
+            accept_prob -= cost * tf.cast(trajectory.energy_error > _BLOW_UP, length.dtype)
         error = tf.where(info.hits_wall, tf.zeros((), length.dtype), accept_prob - column(target))
         longest = length * (_MAX_FLOW_STEP_OVER_LENGTH if learning.flow else _MAX_STEP_OVER_LENGTH)
         steered = _steered(step_size, tf.reduce_mean(error, -1), clock, longest)

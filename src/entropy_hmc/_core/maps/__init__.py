@@ -8,8 +8,7 @@ from entropy_hmc._core.maps.base import Chart, LinearChart, Preconditioner
 from entropy_hmc._core.maps.cholesky import Cholesky
 from entropy_hmc._core.maps.diagonal import Diagonal
 from entropy_hmc._core.maps.flow import Flow, FlowChart
-from entropy_hmc._core.maps.hierarchical.charts import SwitchedChart
-from entropy_hmc._core.maps.hierarchical.hierarchy import Hierarchical
+from entropy_hmc._core.maps.hierarchical.hierarchy import Hierarchical, HierarchicalChart
 from entropy_hmc._core.maps.linear import Linear
 from entropy_hmc._core.maps.low_rank import LowRank
 
@@ -23,4 +22,4 @@ def chart_at(learning: Learning, structure: Preconditioner | None, position: tf.
     linear = (learning.factor, learning.centre, position)
     if learning.flow:
         return FlowChart(structure if isinstance(structure, Flow) else Flow(), learning.flow, *linear)
-    return SwitchedChart(learning.hierarchy, *linear) if learning.hierarchy else LinearChart(*linear)
+    return HierarchicalChart(learning.hierarchy, LinearChart(*linear)) if learning.hierarchy else LinearChart(*linear)

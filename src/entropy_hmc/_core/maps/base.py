@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import Nest, dot, row, shrinkage
+from entropy_hmc._core.arrays import dot, row, shrinkage
 
 # One update may change the whitened coordinates by at most this spectral norm. Entry by entry Adam's steps are small,
 # but d² of them that agree would fold the factor over.
@@ -82,30 +82,27 @@ class Factor(Protocol):
     def name(self) -> str: ...
 
 
+class Image(NamedTuple):
+    """Where a chart takes some whitened points."""
+
+    position: tf.Tensor
+    pull_back: Callable[[tf.Tensor], tuple[tf.Tensor, tf.Tensor]]  # from ∇U there, the force and the log-Jacobian
+
+
 class Chart(abc.ABC):
     """A map q = T(z) of any kind, as the dynamics see it: whitened coordinates around the chains' positions.
 
-    Points are reached by a shift from those positions, never by a round trip through the inverse, so a chain far from
-    the centre loses no digits.
+    Points are reached by a shift from those positions, the anchor, so a chain far from the centre loses no digits.
     """
 
-    needs_retries: ClassVar[bool] = False  # whether the map may leave corners far stiffer than the bulk
-
-    @property
-    @abc.abstractmethod
-    def origin(self) -> tf.Tensor:
-        """The whitened coordinates z of the positions themselves."""
+    origin: tf.Tensor  # the whitened coordinates z of the anchor
 
     @abc.abstractmethod
-    def position(self, shift: tf.Tensor) -> tf.Tensor: ...
+    def at(self, shift: tf.Tensor) -> Image: ...
 
-    @abc.abstractmethod
-    def pull_back(self, shift: tf.Tensor, gradient: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """From ∇U at a point, the force on it and the log-Jacobian there."""
-
-    def run(self, motion: Callable[["Chart"], Nest]) -> Nest:
-        """`motion(self)`. A chart that is chosen at run time makes its choice here, once for a whole trajectory."""
-        return motion(self)
+    def enter(self, gradient: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The pull-back at the anchor, with which a trajectory begins."""
+        return self.at(tf.zeros_like(gradient)).pull_back(gradient)
 
 
 class LinearChart(Chart):
@@ -117,12 +114,15 @@ class LinearChart(Chart):
     @functools.cached_property
     def origin(self) -> tf.Tensor:
         """Computed on demand, since a frozen leapfrog step has no use for it."""
+        return self.whitened()
+
+    def whitened(self) -> tf.Tensor:
         return self.factor.solve(self.anchor - row(self.centre))
 
-    def position(self, shift: tf.Tensor) -> tf.Tensor:
-        return self.anchor + self.factor.apply(shift)
+    def at(self, shift: tf.Tensor) -> Image:
+        return Image(self.anchor + self.factor.apply(shift), self.enter)
 
-    def pull_back(self, shift: tf.Tensor, gradient: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def enter(self, gradient: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         return self.factor.apply_transpose(gradient), tf.zeros((), gradient.dtype)
 
 

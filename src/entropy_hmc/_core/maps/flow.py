@@ -7,7 +7,7 @@ from typing import Any
 import tensorflow as tf
 
 from entropy_hmc._checks import check_count
-from entropy_hmc._core.maps.base import Chart, Factor, Preconditioner
+from entropy_hmc._core.maps.base import Chart, Factor, Image, Preconditioner
 from entropy_hmc._core.maps.cholesky import Cholesky
 from entropy_hmc._core.maps.couplings import Couplings, identity_couplings
 from entropy_hmc._core.maps.linear import is_dense_learnable
@@ -80,33 +80,36 @@ class Flow(Preconditioner):
             return weights.inverse(x)
         return tf.identity(self._bijector(weights).inverse(tf.identity(x)))
 
-    def pull_back(self, weights: Any, z: tf.Tensor, gradient: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """The force ∇[U(F(z)) - log det F'(z)] from the gradient of U at F(z), along with F(z) and the log-Jacobian."""
+    def linearised(self, weights: Any, z: tf.Tensor) -> Image:
+        """F(z), and the way from the gradient of U there to the force ∇[U(F(z)) - log det F'(z)]."""
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(z)
             x, log_jacobian = self.forward(weights, z)
-            potential = tf.reduce_sum(gradient * x, -1) - log_jacobian
-        return tf.ensure_shape(tape.gradient(potential, z), z.shape), x, log_jacobian
+
+        def pull_back(gradient: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            force = tape.gradient((x, log_jacobian), z, (gradient, -tf.ones_like(log_jacobian)))
+            return tf.ensure_shape(force, z.shape), log_jacobian
+
+        return Image(x, pull_back)
+
+    def pull_back(self, weights: Any, z: tf.Tensor, gradient: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """The force, F(z) and the log-Jacobian, for a gradient that is already known."""
+        x, pull_back = self.linearised(weights, z)
+        force, log_jacobian = pull_back(gradient)
+        return force, x, log_jacobian
 
 
 class FlowChart(Chart):
     def __init__(self, flow: Flow, weights: Any, factor: Factor, centre: tf.Tensor, anchor: tf.Tensor) -> None:
         self.flow, self.weights, self.factor, self.centre, self.anchor = flow, weights, factor, centre, anchor
         self.image = self.whiten(anchor)
-        self._origin = flow.inverse(weights, self.image)
-
-    @property
-    def origin(self) -> tf.Tensor:
-        return self._origin
+        self.origin = flow.inverse(weights, self.image)
 
     def whiten(self, position: tf.Tensor) -> tf.Tensor:
         """Undo the linear map alone."""
         return self.factor.solve(position - self.centre[..., None, :])
 
-    def position(self, shift: tf.Tensor) -> tf.Tensor:
-        return self.anchor + self.factor.apply(self.flow.forward(self.weights, self.origin + shift)[0] - self.image)
-
-    def pull_back(self, shift: tf.Tensor, gradient: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        whitened = self.factor.apply_transpose(gradient)
-        force, _, log_jacobian = self.flow.pull_back(self.weights, self.origin + shift, whitened)
-        return force, log_jacobian
+    def at(self, shift: tf.Tensor) -> Image:
+        x, pull_back = self.flow.linearised(self.weights, self.origin + shift)
+        position = self.anchor + self.factor.apply(x - self.image)
+        return Image(position, lambda gradient: pull_back(self.factor.apply_transpose(gradient)))

@@ -23,10 +23,11 @@ def linear_helpers(plan: Plan, learning: Learning) -> list[Learner]:
     """What follows the step of a linear factor."""
     chooses = plan.structure.chooses_structure and not learning.flow
     wanted = {
+        Recording(): bool(learning.hierarchy or learning.sites or plan.may_take_up_hierarchy(learning)),
         DiagonalChoice(): chooses and isinstance(learning.factor, CholeskyFactor),
         BandChoice(): chooses and isinstance(getattr(learning.factor, "base", None), SerialFactor),
         Caution(): plan.settings.guided_start,
         Rescue(SITED_APPROACH_END if learning.sites else APPROACH_END): plan.rescue_chains,
     }
     first_scale = [] if plan.has_factor else [FirstScale(plan)]
-    return [Centre(), *watchers(plan), Recording(), *(x for x, is_wanted in wanted.items() if is_wanted), *first_scale]
+    return [Centre(), *watchers(plan), *(x for x, is_wanted in wanted.items() if is_wanted), *first_scale]

@@ -1,11 +1,11 @@
 """Hamiltonian dynamics with unit mass in the coordinates of a chart, and the Metropolis test."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import column, dot, exp, leading, shaped_like
+from entropy_hmc._core.arrays import column, dot, exp, leading, repeated, shaped_like
 from entropy_hmc._core.maps.base import Chart
 from entropy_hmc._core.target import Point, Target
 from entropy_hmc._core.transitions.integrators import PlainLeapfrog, WeightedSplit
@@ -39,17 +39,10 @@ class Trajectory(NamedTuple):
     step_size: tf.Tensor  # for each chain
     num_steps: tf.Tensor
     energy_error: tf.Tensor  # Δ, for each chain: +inf for an impossible end, -inf for a way out of an impossible start
-    origin: tf.Tensor | None = None  # the whitened coordinates of the start, if the integrator needed them
-    first_error: tf.Tensor | None = None  # Δ of the first try, if a second one is possible
-    extra_steps: tf.Tensor | None = None  # and what that cost
 
     @property
     def accept_prob(self) -> tf.Tensor:
         return exp(-tf.maximum(self.energy_error, 0.0))
-
-    @property
-    def total_steps(self) -> tf.Tensor:
-        return self.num_steps if self.extra_steps is None else self.num_steps + self.extra_steps
 
     @property
     def squared_jump(self) -> tf.Tensor:
@@ -60,8 +53,10 @@ class Trajectory(NamedTuple):
         return self.energy_error > DIVERGENCE_THRESHOLD
 
 
-def phase_at(chart: Chart, point: Point, shift: tf.Tensor, velocity: tf.Tensor) -> Phase:
-    return Phase(point, shift, velocity, *chart.pull_back(shift, point.gradient))
+def phase_at(target: Target, chart: Chart, shift: tf.Tensor, velocity: tf.Tensor) -> Phase:
+    image = chart.at(shift)
+    point = target.at(image.position)
+    return Phase(point, shift, velocity, *image.pull_back(point.gradient))
 
 
 def energy(phase: Phase) -> tf.Tensor:
@@ -95,44 +90,46 @@ def integrate(
     frequency: tf.Tensor | None = None,
     keep_middle: tf.Tensor | None = None,
     force_limit: Callable[[tf.Tensor], tf.Tensor] | None = None,
-    shift: tf.Tensor | None = None,
 ) -> Trajectory:
     """Take `num_steps` steps, at one gradient each: of plain leapfrog, unless there is a frequency, which may be zero.
 
     `keep_middle` says at run time whether the middle is wanted. Where it is false, the start stands in for it.
-    `force_limit` gives, from the first force, the most with which any coordinate is kicked. `shift` is that of
-    `point`, if it is not the chart's anchor.
+    `force_limit` gives, from the first force, the most with which any coordinate is kicked.
     """
-    h = column(step_size)
-    omega = None if frequency is None else leading(frequency, velocity)
-    rule = PlainLeapfrog(h) if omega is None else WeightedSplit(h, num_steps, omega, chart.origin)
-    start, middle = phase_at(chart, point, tf.zeros_like(velocity) if shift is None else shift, velocity), None
+    start, h = Phase(point, tf.zeros_like(velocity), velocity, *chart.enter(point.gradient)), column(step_size)
+    rule = (
+        PlainLeapfrog(h, num_steps)
+        if frequency is None
+        else WeightedSplit(h, num_steps, leading(frequency, velocity), chart.origin)
+    )
     limit = None if force_limit is None else force_limit(start.force)
 
-    def limited(force: tf.Tensor) -> tf.Tensor:
-        return force if limit is None else tf.maximum(tf.minimum(force, limit), -limit)
+    def kicked(count: tf.Tensor, phase: Phase) -> Phase:
+        force = phase.force if limit is None else tf.maximum(tf.minimum(phase.force, limit), -limit)
+        return phase._replace(velocity=phase.velocity - rule.kick(count, phase.shift, force))
 
-    def step(count: tf.Tensor, shift: tf.Tensor, velocity: tf.Tensor, *kept: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        count, moved = count + 1, shift + rule.drift * velocity
-        # XLA drops the unused density, which for a logistic likelihood costs several times its gradient.
-        gradient = target.at(chart.position(moved)).gradient
-        kicked = velocity - rule.kick(count, moved, limited(chart.pull_back(moved, gradient)[0]))
-        return count, *shaped_like((moved, kicked, *(gradient for _ in kept)), (shift, velocity, *kept))
+    def step(count: tf.Tensor, phase: Phase) -> tuple[tf.Tensor, Phase]:
+        count, shift = count + 1, phase.shift + rule.drift * phase.velocity
+        image = chart.at(shift)
+        point = target.at(image.position, needs_potential=count == num_steps)
+        moved = Phase(point, shift, phase.velocity, *image.pull_back(point.gradient))
+        return count, shaped_like(kicked(count, moved), phase)
 
-    def advance(stop: tf.Tensor, *carried: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        return tf.while_loop(lambda count, *_: count < stop, step, carried)
+    def advance(stop: tf.Tensor, count: tf.Tensor, phase: Phase) -> tuple[tf.Tensor, Phase]:
+        return tf.while_loop(lambda count, _: count < stop, step, (count, phase))
 
-    count, shift, velocity = tf.constant(0), start.shift, velocity - rule.end_kick(start.shift, limited(start.force))
-    if keep_middle is not None:
-        halfway = tf.where(keep_middle, num_steps // 2, 0)
-        count, shift, velocity, gradient = advance(halfway, count, shift, velocity, point.gradient)
-        middle = shift, gradient
-    _, shift, velocity = advance(num_steps - 1, count, shift, velocity)
-    shift += rule.drift * velocity
-    end = phase_at(chart, target.at(chart.position(shift)), shift, velocity)
-    end = end._replace(velocity=velocity - rule.end_kick(shift, limited(end.force)))
-    origin = None if omega is None else chart.origin
-    return Trajectory(start, middle, end, step_size, num_steps, _energy_error(start, end), origin)
+    first, middle = (tf.constant(0), kicked(tf.constant(0), start)), None
+    if keep_middle is None:
+        _, end = advance(num_steps, *first)
+    else:
+        # The loop is entered once for each half, and the last entry is where the middle lies.
+        def half(index: tf.Tensor, carried: Any) -> Any:
+            count, phase = carried[0]
+            stop = tf.where(keep_middle & (index == 0), num_steps // 2, num_steps)
+            return advance(stop, count, phase), (phase.shift, phase.point.gradient)
+
+        (_, end), middle = repeated(1 + tf.cast(keep_middle, tf.int32), half, (first, (start.shift, point.gradient)))
+    return Trajectory(start, middle, end, step_size, num_steps, _energy_error(start, end))
 
 
 def metropolis_test(trajectory: Trajectory, uniform: tf.Tensor) -> tf.Tensor:

@@ -15,14 +15,12 @@ _END_SHARE, _SPLIT_END_SHARE = 1 / 16, 1 / 12
 class PlainLeapfrog:
     """For a fixed L: the paper's integrator, whose closed forms the gradients of its objective rely on."""
 
-    def __init__(self, h: tf.Tensor) -> None:
-        self.drift = h
-
-    def end_kick(self, shift: tf.Tensor, force: tf.Tensor) -> tf.Tensor:
-        return self.drift / 2 * force
+    def __init__(self, h: tf.Tensor, num_steps: tf.Tensor) -> None:
+        self.drift, self._num_steps = h, num_steps
 
     def kick(self, count: tf.Tensor, shift: tf.Tensor, force: tf.Tensor) -> tf.Tensor:
-        return self.drift * force
+        """The kick at the point that `count` steps lead to."""
+        return tf.where(count % self._num_steps == 0, self.drift / 2, self.drift) * force
 
 
 class WeightedSplit:
@@ -37,21 +35,15 @@ class WeightedSplit:
         half_angle = tf.maximum(omega, _LEAST_FREQUENCY) * h / 2
         tangent = tf.tan(half_angle)
         self.drift = h * tf.math.divide_no_nan(tangent, half_angle * (1 + tangent * tangent))  # sin(ωh)/ω
-        self._h, self._last, self._origin = h, num_steps - 1, origin
+        self._h, self._num_steps, self._origin = h, num_steps, origin
         self._rotates, self._stiffness, self._spring = omega > 0, omega * omega, omega * tangent
         self._share = blend(_END_SHARE, _SPLIT_END_SHARE, omega)
-        # With a single step each end is the other's neighbour.
-        self._end_weight = 0.5 - self._share * tf.cast(num_steps > 1, h.dtype)
-
-    def _kick(self, halves: int, weight: tf.Tensor, shift: tf.Tensor, force: tf.Tensor) -> tf.Tensor:
-        # Masked after the sum, where XLA fuses it. A masked origin would be one more array to write and read.
-        position = tf.where(self._rotates, self._origin + shift, tf.zeros((), shift.dtype))
-        return halves * (self._spring * position) + weight * self._h * (force - self._stiffness * position)
-
-    def end_kick(self, shift: tf.Tensor, force: tf.Tensor) -> tf.Tensor:
-        return self._kick(1, self._end_weight, shift, force)
 
     def kick(self, count: tf.Tensor, shift: tf.Tensor, force: tf.Tensor) -> tf.Tensor:
-        """The kick at the inner point that `count` steps lead to."""
-        ends_beside = tf.cast(count == 1, force.dtype) + tf.cast(count == self._last, force.dtype)
-        return self._kick(2, 1 + self._share * ends_beside, shift, force)
+        is_end = tf.cast(count % self._num_steps == 0, force.dtype)
+        ends_beside = tf.cast(count == 1, force.dtype) + tf.cast(count == self._num_steps - 1, force.dtype)
+        halves = 2 - is_end
+        weight = halves / 2 + self._share * (ends_beside - is_end)
+        # Masked after the sum, where XLA fuses it. A masked origin would be one more array to write and read.
+        position = tf.where(self._rotates, self._origin + shift, tf.zeros((), shift.dtype))
+        return halves * self._spring * position + weight * self._h * (force - self._stiffness * position)

@@ -6,14 +6,13 @@ from typing import NamedTuple, Protocol
 
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import blend, column, row_count
+from entropy_hmc._core.arrays import blend, column
 from entropy_hmc._core.learning import Learning
 from entropy_hmc._core.maps.base import Chart
 from entropy_hmc._core.schedule import FULL_RATE_END, Clock
 from entropy_hmc._core.target import Point, Target
-from entropy_hmc._core.transitions.dynamics import Phase, Trajectory, integrate
+from entropy_hmc._core.transitions.dynamics import Trajectory, integrate
 from entropy_hmc._core.transitions.noise import Noise
-from entropy_hmc._core.transitions.retry import with_retry
 
 QUARTER_PERIOD = math.pi / 2
 # The time is jittered by this fraction at a quarter period, and by up to the second as it grows, since a long time
@@ -29,8 +28,6 @@ _LEAST_STEP, _MOST_STEP = 0.2, 0.7
 # Early in warm-up a kick moves a coordinate by at most this many whitened units a step: in the very first step, whose
 # scale is a blind guess, and later. A trajectory that blows up then ends near by, where an ODE's solver still returns.
 _FIRST_REACH, _EARLY_REACH = 2.0, 5.0
-# A second try cuts each step into so many parts, at random on a log scale, since the corner's stiffness is unknown.
-_REFINEMENT, _RETRIED_CHAINS = (3.0, 10.0), 16
 
 
 class Departure(NamedTuple):
@@ -57,9 +54,7 @@ class FixedSteps:
 
     def propose(self, start: Departure) -> tuple[Trajectory, tf.Tensor]:
         launch = start.point, start.noise.velocity(), column(start.learning.step_size) * start.step_scale
-        trajectory = start.chart.run(
-            lambda chart: integrate(start.target, chart, *launch, self.num_steps, keep_middle=self.keep_middle)
-        )
+        trajectory = integrate(start.target, start.chart, *launch, self.num_steps, keep_middle=self.keep_middle)
         return trajectory, tf.constant(False)
 
 
@@ -84,29 +79,11 @@ class JitteredTime:
             later = tf.where(is_early, tf.maximum(_EARLY_REACH * (1 + per_reach), at_start), unlimited)
             return tf.where(is_first, _FIRST_REACH * per_reach if self.is_blind else unlimited, later)
 
-        velocity, limit = noise.velocity(), force_limit if self.limits_force else None
-
-        def move(chart: Chart) -> Trajectory:
-            def run(at: Phase, parts: tf.Tensor) -> Trajectory:
-                steps = step_size / tf.cast(parts, clock.dtype), count * parts, learning.frequency
-                return integrate(start.target, chart, at.point, at.velocity, *steps, force_limit=limit, shift=at.shift)
-
-            zeros = tf.zeros_like(velocity)
-            origin = Phase(start.point, zeros, velocity, zeros, tf.zeros_like(start.point.potential))
-            if chart.needs_retries:
-                return with_retry(run, origin, count, _refinement(noise, count, self.max_steps), noise.accept())
-            trajectory = run(origin, tf.constant(1))
-            return trajectory._replace(first_error=trajectory.energy_error, extra_steps=tf.constant(0))
-
-        return start.chart.run(move), (wanted > cap) & (count == self.max_steps)
-
-
-def _refinement(noise: Noise, num_steps: tf.Tensor, max_steps: tf.Tensor) -> tf.Tensor:
-    """Into how many parts a second try cuts each step, or one if there is to be none."""
-    # All chains wait for the retries of any one, so among many each gets its second try only now and then.
-    share = noise.refinement() * tf.maximum(row_count(column(noise.accept())) / _RETRIED_CHAINS, 1.0)
-    parts = tf.cast(_REFINEMENT[0] * (_REFINEMENT[1] / _REFINEMENT[0]) ** tf.minimum(share, 1.0), tf.int32)
-    return tf.where((share < 1) & (num_steps * (parts + 2) <= max_steps), parts, 1)
+        launch = start.point, noise.velocity(), step_size, count, learning.frequency
+        trajectory = integrate(
+            start.target, start.chart, *launch, force_limit=force_limit if self.limits_force else None
+        )
+        return trajectory, (wanted > cap) & (count == self.max_steps)
 
 
 def plan_trajectory(

@@ -37,11 +37,6 @@ class Noise:
         """And one for the length of the series."""
         return self._shared(-2)
 
-    def refinement(self) -> tf.Tensor:
-        """And one for a second try: the low digits of the last, on which the series hardly depends."""
-        scaled = 1024 * self._shared(-2)
-        return scaled - tf.floor(scaled)
-
     def _shared(self, index: int) -> tf.Tensor:
         return self._uniform[(*[0] * (self._uniform.shape.rank - 1), index)]
 

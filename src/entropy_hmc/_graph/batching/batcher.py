@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,16 +11,16 @@ import tensorflow as tf
 from entropy_hmc._graph.batching.merge import MIN_MERGED, Merger
 from entropy_hmc._graph.batching.rules import run_batched
 from entropy_hmc._graph.batching.values import NotBatchable, Value, chains_first, chains_last, run
+from entropy_hmc._graph.dependencies import OF_SHAPES, operations_between, reads_known_shapes
 from entropy_hmc._graph.operations import CALL, Body, read_body
 
 _ALIASES = ("EnsureShape", "Identity", "IdentityN", "PreventGradient", "Snapshot")
-_OF_SHAPES = ("OnesLike", "Rank", "Shape", "ShapeN", "Size", "ZerosLike")
 _ARITHMETIC = ("AddV2", "Mul", "MulNoNan", "RealDiv", "SelectV2", "Sub")
 # The number that leaves the other input as it is, and at which positions. TFP's standard priors are full of these.
 _NEUTRAL = {"AddV2": (0, (0, 1)), "Sub": (0, (1,)), "Mul": (1, (0, 1)), "RealDiv": (1, (1,))}
-# Up to this size a constant is written into the graph, where XLA can use its value. A larger one is captured, and so
-# shared by all graphs.
-_MAX_LITERAL_SIZE = 128
+# A constant is written into the graph, where XLA can use its value, if it repeats one number up to so many times, or
+# is a few integers such as a shape. Any other is taken for data and captured, so that other data compile nothing.
+_MAX_REPEATS, _MAX_INTEGERS = 128, 8
 
 
 class Batcher:
@@ -50,9 +49,9 @@ class Batcher:
 
     def _run(self, body: Body, fed: list[Value]) -> list[Value]:
         values = {tensor.name: value for tensor, value in zip(body.inputs, fed, strict=True)}
-        for op in _needed(body.graph, body.outputs):
-            if op.type in _OF_SHAPES:
-                is_known = _reads_known_shapes(op)
+        for op in operations_between(set(values), body.outputs):
+            if op.type in OF_SHAPES:
+                is_known = reads_known_shapes(op)
                 shapes = [tuple(x.shape if is_known else values[x.name].shape) for x in op.inputs]
                 results = [self._of_shape(op.type, x, y.dtype) for x, y in zip(shapes, op.outputs, strict=True)]
             else:
@@ -102,7 +101,7 @@ class Batcher:
         return [tf.reduce_sum(rows, 0) if op.type == "AddN" else rows]
 
     def _in_graph(self, x: Value) -> Value:
-        if not x.is_constant or math.prod(x.shape) > _MAX_LITERAL_SIZE:
+        if not (x.is_constant and _is_literal(x.tensor.numpy())):
             return x
         if (key := id(x.tensor)) not in self._shared:
             self._shared[key] = [x._replace(tensor=tf.constant(x.tensor.numpy(), x.tensor.dtype))]
@@ -145,19 +144,6 @@ class Batcher:
         return self._function.graph.as_graph_def().library
 
 
-def _needed(graph: tf.Graph, outputs: Iterable[tf.Tensor]) -> list[tf.Operation]:
-    pending, needed = [tensor.op for tensor in outputs], set()
-    while pending:
-        if (op := pending.pop()) not in needed and op.type != "Placeholder":
-            needed.add(op)
-            pending.extend(() if _reads_known_shapes(op) else (tensor.op for tensor in op.inputs))
-    return [op for op in graph.get_operations() if op in needed]
-
-
-def _reads_known_shapes(op: tf.Operation) -> bool:
-    return op.type in _OF_SHAPES and all(tensor.shape.is_fully_defined() for tensor in op.inputs)
-
-
 def _fold(op: tf.Operation, inputs: list[Value]) -> list[Value]:
     with tf.init_scope():
         if op.type == "Const":
@@ -171,3 +157,8 @@ def _left_unchanged(kind: str, inputs: list[Value]) -> Value | None:
         if (x := inputs[position]).is_constant and not x.shape and x.numbers() == number:
             return inputs[1 - position]
     return None
+
+
+def _is_literal(array: np.ndarray) -> bool:
+    is_shape = np.size(array) <= _MAX_INTEGERS and np.asarray(array).dtype.kind == "i"
+    return is_shape or (np.size(array) <= _MAX_REPEATS and len(np.unique(array)) <= 1)

@@ -57,6 +57,12 @@ def _along_axes(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
     return run(op, [x.tensor, _from_the_left(axes.numbers(), len(x.shape))]) if axes.numbers() != [] else x.tensor
 
 
+@_rule("Roll")
+def _roll(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
+    x, shift, axes = inputs
+    return None if shift.varies else run(op, [x.tensor, shift.tensor, _from_the_left(axes.numbers(), len(x.shape))])
+
+
 @_rule("Reshape")
 def _reshape(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
     x, shape = inputs[0], tf.nest.flatten(inputs[1].numbers())

@@ -30,6 +30,14 @@ class Chain(NamedTuple):
     steps: Step  # At the probe.
     is_affine: bool
 
+    @property
+    def is_symmetric(self) -> bool:
+        return True
+
+    @property
+    def is_normal(self) -> bool:
+        return self.first.is_normal and self.steps.is_normal
+
     def locations(self) -> list[tf.Tensor]:
         return self.first.locations() + self.steps.locations()
 
@@ -54,8 +62,8 @@ class Chain(NamedTuple):
         if self.is_affine:
             slope, path, sites = self._filter(x.shape, sites)
             return self._time_back(path._replace(loc=path.loc + slope * recurrences.earlier(x, 1)).inverse(x, sites))
-        first = self.first.inverse(x[0], Sites(*(field[0] for field in sites)))
-        rest = self._step(tf.range(x.shape[0] - 1), x[:-1]).inverse(x[1:], Sites(*(field[1:] for field in sites)))
+        first = self.first.inverse(x[0], sites.map(lambda x: x[0]))
+        rest = self._step(tf.range(x.shape[0] - 1), x[:-1]).inverse(x[1:], sites.map(lambda x: x[1:]))
         return self._time_back(tf.concat([first[None], rest], 0))
 
     def _forward_at_once(self, u: tf.Tensor, sites: Sites) -> tuple[tf.Tensor, tf.Tensor]:
@@ -88,8 +96,8 @@ class Chain(NamedTuple):
             index, u, precision, pull = inputs
             return self._step(index, before[0]).forward(u, Sites(precision, pull))
 
-        first = self.first.forward(u[0], Sites(*(field[0] for field in sites)))
-        rest = tf.scan(advance, (tf.range(u.shape[0] - 1), u[1:], *(field[1:] for field in sites)), first)
+        first = self.first.forward(u[0], sites.map(lambda x: x[0]))
+        rest = tf.scan(advance, (tf.range(u.shape[0] - 1), u[1:], sites.precision[1:], sites.pull[1:]), first)
         x, log_prob = (tf.concat([head[None], tail], 0) for head, tail in zip(first, rest, strict=True))
         return tf.ensure_shape(x, u.shape), tf.ensure_shape(log_prob, u.shape)
 
@@ -99,7 +107,7 @@ class Chain(NamedTuple):
         return step
 
     def _time_first(self, x: tf.Tensor, sites: Sites) -> tuple[tf.Tensor, Sites]:
-        x, *fields = (move_axis(y, x.shape.rank - 1 - self.state_rank, 0) for y in (x, *sites))
+        x, *fields = (move_axis(y, x.shape.rank - 1 - self.state_rank, 0) for y in (x, sites.precision, sites.pull))
         return x, Sites(*fields)
 
     def _time_back(self, x: tf.Tensor) -> tf.Tensor:

@@ -23,12 +23,20 @@ class Elements(NamedTuple):
     is_transformed: bool = False  # Whether x differs from the part's value.
     shape_parameters: tuple[tf.Tensor, ...] = ()
 
+    @property
+    def is_symmetric(self) -> bool:
+        return tf.is_tensor(self.scale)
+
+    @property
+    def is_normal(self) -> bool:
+        return self.standard is standard_normal
+
     def locations(self) -> list[tf.Tensor]:
         return [self.loc]
 
     def scales(self) -> list[tf.Tensor]:
         """The scale of a half-normal is the location of its logarithm."""
-        return [self.scale if tf.is_tensor(self.scale) else self.loc]
+        return [self.scale if self.is_symmetric else self.loc]
 
     def forward(self, u: tf.Tensor, sites: Sites) -> tuple[tf.Tensor, tf.Tensor]:
         root = self.root_weight(sites)

@@ -27,10 +27,14 @@ class Form(NamedTuple):
     def inverse(self, x: tf.Tensor, sites: Sites) -> tf.Tensor:
         return self.axes.from_core(self.core.inverse(*self._to_core(x, sites)))
 
+    def moments(self, like: tf.Tensor) -> list[tf.Tensor]:
+        """The location and the scale of each element, if the core has them."""
+        assert isinstance(self.core, Elements)
+        zeros = self.axes.to_core(tf.zeros_like(like))
+        return [self.axes.from_core(zeros + x) for x in (self.core.loc, self.core.scale)]
+
     def _to_core(self, x: tf.Tensor, sites: Sites) -> tuple[tf.Tensor, Sites]:
-        if sites.pull.shape != x.shape:  # A batch of chains.
-            sites = Sites(*(tf.broadcast_to(field, x.shape) for field in sites))
-        return self.axes.to_core(x), Sites(*map(self.axes.to_core, sites))
+        return self.axes.to_core(x), sites.map(self.axes.to_core)
 
 
 def read_form(part: tfd.Distribution, like: tf.Tensor, is_affine: bool = False) -> Form | None:

@@ -21,7 +21,7 @@ def filter_backward(slope: tf.Tensor, offset: tf.Tensor, variance: tf.Tensor, si
     Each entry describes a stretch of steps: what its sites say about its first state, and the law of the state after
     it given both. A round joins each stretch to the next.
     """
-    precision, pull = sites
+    precision, pull, _ = sites
     slope, offset, variance = _shifted([slope, offset, variance], 1)
     for distance in _distances(precision):
         next_slope, next_offset, next_variance, next_precision, next_pull = _shifted(

@@ -1,5 +1,6 @@
 """Sites: one Gaussian pseudo-observation for each element, which stands in for all that lies below it in the model."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,26 +13,22 @@ _WILD_SPREADS = 5.0
 _MIN_ROWS = 5
 # A pseudo-observation lies at most this many of its own standard deviations from the draws. A pull with no precision
 # behind it would throw an element ever further as its scale grows.
-_MAX_RESIDUAL = 10.0
+MAX_RESIDUAL = 10.0
 
 
 class Sites(NamedTuple):
     """Each element x has the pseudo-likelihood exp(pull·x − precision·x²/2). Zeros give the non-centred form."""
 
     precision: Any  # [d]
-    pull: Any  # [d]
+    pull: Any  # [d], the precision times the mean
+    blocks: Any = ()  # The `Blocks` that come first, and that make these two depend on the point.
+
+    def map(self, function: Callable[[Any], Any]) -> "Sites":
+        return Sites(function(self.precision), function(self.pull))
 
 
-class Evidence(NamedTuple):
-    """What some points say about the sites. Each field is [points, d]."""
-
-    written: Any  # The model's own state.
-    effects: Any  # The same, but for a non-centred part the effects that the model makes of it.
-    slopes: Any  # For each sited element, the gradient in its effect of all but its own prior. Others have zero.
-
-
-def regress(x: np.ndarray, gradient: np.ndarray) -> Sites:
-    """Fits gradient ≈ pull − precision·x to each column of two arrays [n, k], without its wild or non-finite rows."""
+def regress(x: np.ndarray, gradient: np.ndarray, is_wanted: np.ndarray) -> Sites:
+    """Fits gradient ≈ pull − precision·x to the wanted columns of arrays [n, d], without wild or non-finite rows."""
     is_kept = _is_tame(x) & _is_tame(gradient)
     count = is_kept.sum(0)
 
@@ -42,10 +39,10 @@ def regress(x: np.ndarray, gradient: np.ndarray) -> Sites:
     with np.errstate(all="ignore"):
         (mean_x, x), (mean_gradient, gradient) = split(x), split(gradient)
         precision = np.maximum(-(x * gradient).sum(0) / (x * x).sum(0), 0)
-        limit = _MAX_RESIDUAL * np.sqrt(precision)
+        limit = MAX_RESIDUAL * np.sqrt(precision)
         pull = np.clip(mean_gradient, -limit, limit) + precision * mean_x
         # A column that has not moved differs from its mean by rounding alone.
-        is_known = (count >= _MIN_ROWS) & np.isfinite(pull) & (np.abs(x).max(0) > 1e-12 * np.abs(mean_x))
+        is_known = is_wanted & (count >= _MIN_ROWS) & np.isfinite(pull) & (np.abs(x).max(0) > 1e-12 * np.abs(mean_x))
     return Sites(np.where(is_known, precision, 0), np.where(is_known, pull, 0))
 
 

@@ -1,6 +1,6 @@
 """Finding the parts that get sites, from one trace of the model that evaluates no density."""
 
-import math
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,17 +10,31 @@ from tensorflow_probability import distributions as tfd
 from entropy_hmc._graph.dependencies import sources_of
 from entropy_hmc._graph.tracing import fresh_function
 from entropy_hmc._model.centring.chains import Chain, read_step
+from entropy_hmc._model.centring.elements import Elements
 from entropy_hmc._model.centring.forms import Form, read_form
-from entropy_hmc._model.centring.products import Product, read_product
+from entropy_hmc._model.centring.products import Product, is_standard, read_product
 from entropy_hmc._model.families import unwrap
 from entropy_hmc._model.layout import Layout
-from entropy_hmc._model.model import Data
+from entropy_hmc._model.names import Data
+
+
+class Prior(NamedTuple):
+    """That of a part on the real line with a location and a scale, in the coordinates that zero sites give it."""
+
+    loc: Any
+    scale: Any
+    is_normal: bool
+    is_elementwise: bool
 
 
 class Survey(NamedTuple):
     names: tuple[str, ...]  # The latent parts whose location or scale depends on other latent parts.
     affine_chains: frozenset[str]
+    serial: set[str]  # Those of `names` whose elements depend on one another.
     feeds_scale: np.ndarray  # [d]
+    scale_parents: dict[str, set[str]]  # For each of `names`, the parts that its scale depends on.
+    noise_parents: set[str]  # And those that the scales of observed parts do.
+    priors: dict[str, Prior]
     products: dict[str, Product]  # For those of `names` that are written non-centred.
     coordinates: dict[str, list[str]]  # The names that each latent part's tensors have in the products' graph,
     captures: dict[str, tf.Tensor]  # and the arrays that it reads.
@@ -33,54 +47,78 @@ def survey(layout: Layout, observed: Data, reads_products: bool) -> Survey:
     chains: dict[str, bool] = {}
     scales: list[tf.Tensor] = []
     feeders: set[str] = set()
+    serial: set[str] = set()
+    noise_parents: set[str] = set()
+    standard: set[str] = set()
     parentless: dict[str, tuple[Form, tf.Tensor]] = {}
     products: dict[str, Product] = {}
+    scale_parents: dict[str, set[str]] = {}
+    priors: dict[str, Prior] = {}
 
     def site(name: str, form: Form, its_parents: set[str]) -> None:
         parents[name] = its_parents
+        scale_parents[name] = sources_of(products[name].scalings if name in products else form.core.scales(), sources)
+        if not isinstance(form.core, Elements):
+            serial.add(name)
         if isinstance(form.core, Chain):
             chains[name] = form.core.shows_affine()
 
     def place(name: str, part: tfd.Distribution, free: Any) -> tuple[Any, None]:
         if (form := read_form(part, free)) is not None:
             scales.extend(form.core.scales())
+            if reads_products and form.core.is_symmetric:
+                priors[name] = Prior(0.0, 1.0, form.core.is_normal, isinstance(form.core, Elements))
             if found := sources_of(form.core.locations() + form.core.scales(), sources):
                 site(name, form, found)
             elif reads_products:
                 parentless[name] = form, free
+                standard.update([name] * is_standard(part))
         sources.update({tensor.name: name for tensor in tf.nest.flatten(free)})
         return free, None
 
-    def trace(point: tf.Tensor, observed: Data) -> tf.Tensor:
-        """Returns the slope of a random sum of the scales, if it takes that to tell a part's elements apart."""
+    def trace(point: tf.Tensor, observed: Data) -> tuple[tf.Tensor, dict[str, list[tf.Tensor]]]:
+        """Returns the slope of a random sum of the scales, which tells elements apart, and the fixed priors."""
         visits = layout.run(point, observed, place, with_density=False).visits
         labels = sources | {x.name: "" for x in tf.nest.flatten(observed)}
         order, read = list(layout.latents), set()
-        for name, (form, free) in parentless.items():
+        for is_wide, (name, (form, free)) in itertools.product((False, True), parentless.items()):
+            if name in products or (is_wide and name not in standard):
+                continue
             # A later part can be read only if it is sampled as written, and so it must then stay.
             readable = {x for x in order if x not in parents or order.index(x) < order.index(name)} - {name}
-            if name not in read and (product := read_product(free, labels, readable)) is not None:
+            if name not in read and (product := read_product(free, labels, readable, is_wide)) is not None:
                 products[name] = product
-                site(name, form, sources_of(product.factors + product.terms, sources))
+                site(name, form, sources_of(product.tensors, sources))
                 read |= parents[name]
-                scales.append(math.prod(product.factors))
-        for name in observed if parents else ():
+                scales.extend(product.scalings)
+        for name in observed:
             if (core := read_step(unwrap(visits[name].part).core)) is not None:
                 scales.extend(core.scales())
+                noise_parents.update(sources_of(core.scales(), sources))
         feeders.update(sources_of(scales, sources))
+        fixed = {
+            name: form.moments(free)
+            for name, (form, free) in parentless.items()
+            if name in priors.keys() - parents.keys() and priors[name].is_elementwise
+        }
         if not parents or all(layout.latents[name].size == 1 for name in feeders):
-            return tf.ones_like(point)
+            return tf.ones_like(point), fixed
         weights = [tf.random.stateless_normal(tf.shape(x), (0, i), dtype=x.dtype) for i, x in enumerate(scales)]
-        return tf.convert_to_tensor(tf.gradients(scales, point, weights, unconnected_gradients="zero")[0])
+        return tf.convert_to_tensor(tf.gradients(scales, point, weights, unconnected_gradients="zero")[0]), fixed
 
     point = tf.constant(np.random.default_rng(0).uniform(-0.5, 0.5, layout.size), layout.dtype)
     slope_fn = fresh_function(trace).get_concrete_function(point, observed)
+    slope, fixed = slope_fn(point, observed)
+    for name in priors.keys() - parents.keys() - fixed.keys():  # A vector as it is written is not standard.
+        priors[name] = priors[name]._replace(is_normal=False)
+    for name, (loc, scale) in fixed.items():
+        priors[name] = priors[name]._replace(loc=np.ravel(loc), scale=np.ravel(scale))
     feeds_scale = np.zeros(layout.size, bool)
     if parents:
         for name in feeders:
             feeds_scale[layout.latents[name].span] = True
         if feeds_scale.sum() > len(feeders):
-            feeds_scale &= slope_fn(point, observed).numpy() != 0
+            feeds_scale &= slope.numpy() != 0
         # In sited coordinates, a part that feeds a scale moves with its own parents.
         for name in reversed(parents):
             for parent in parents[name] if name in feeders else ():
@@ -91,4 +129,15 @@ def survey(layout: Layout, observed: Data, reads_products: bool) -> Survey:
     for tensor_name, name in sources.items():
         coordinates[name].append(tensor_name)
     captures = {x.name: value for x, value in zip(slope_fn.inputs[::-1], slope_fn.captured_inputs[::-1], strict=False)}
-    return Survey(tuple(parents), affine_chains, feeds_scale, products, coordinates, captures)
+    return Survey(
+        tuple(parents),
+        affine_chains,
+        serial,
+        feeds_scale,
+        scale_parents,
+        noise_parents,
+        priors,
+        products,
+        coordinates,
+        captures,
+    )

@@ -33,6 +33,14 @@ class Vectors(NamedTuple):
     loc: tf.Tensor
     factor: tf.Tensor  # Lower triangular.
 
+    @property
+    def is_symmetric(self) -> bool:
+        return True
+
+    @property
+    def is_normal(self) -> bool:
+        return True
+
     def locations(self) -> list[tf.Tensor]:
         return [self.loc]
 
@@ -53,7 +61,7 @@ class Vectors(NamedTuple):
         return tf.cast(tf.reduce_sum(upper * noise, -2) - shift, x.dtype)
 
     def _condition(self, sites: Sites) -> tuple[tf.Tensor, ...]:
-        loc, factor, precision, pull = map(_wide, (self.loc, self.factor, *sites))
+        loc, factor, precision, pull = map(_wide, (self.loc, self.factor, sites.precision, sites.pull))
         gram = tf.matmul(factor, precision[..., None] * factor, transpose_a=True)
         gram += tf.eye(factor.shape[-1], dtype=tf.float64)
         upper = tf.reverse(tf.linalg.cholesky(tf.reverse(gram, [-2, -1])), [-2, -1])

@@ -12,7 +12,7 @@ import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._model.data.values import full_shape
-from entropy_hmc._model.families import event_rank, family, unwrap
+from entropy_hmc._model.families import IN_UNIT_INTERVAL, POSITIVE, event_rank, family, unwrap
 
 # Shares that were rounded to two decimals still count as adding up to one.
 _SUM_TOLERANCE = 0.03
@@ -102,11 +102,8 @@ _SUPPORTS = {
         "ZeroInflatedNegativeBinomial": _Support("the whole numbers from 0", lambda x: _is_whole(x) & (x >= 0)),
         "Zipf": _Support("the whole numbers from 1", lambda x: _is_whole(x) & (x >= 1)),
         "Skellam": _Support("the whole numbers", _is_whole),
-        "BetaQuotient Chi Chi2 Exponential Gamma GammaGamma HalfNormal InverseGamma InverseGaussian LogLogistic "
-        "LogNormal NoncentralChi2 Weibull": _Support("the positive numbers", lambda x: x >= 0),
-        "Beta ContinuousBernoulli Kumaraswamy LogitNormal RelaxedBernoulli": _Support(
-            "from 0 to 1", lambda x: (x >= 0) & (x <= 1)
-        ),
+        " ".join(POSITIVE): _Support("the positive numbers", lambda x: x >= 0),
+        " ".join(IN_UNIT_INTERVAL): _Support("from 0 to 1", lambda x: (x >= 0) & (x <= 1)),
         "VonMises": _Support("one turn in radians", lambda x: np.abs(x) <= 2.001 * np.pi),
         "Dirichlet FlatDirichlet RelaxedOneHotCategorical": _Support(
             "shares that add up to 1", lambda x: _adds_up(x, 1, _SUM_TOLERANCE)

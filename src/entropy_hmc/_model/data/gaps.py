@@ -9,7 +9,7 @@ from entropy_hmc._graph.tracing import fresh_function
 from entropy_hmc._model.data.values import full_shape
 from entropy_hmc._model.families import event_rank, unwrap
 from entropy_hmc._model.layout import Layout
-from entropy_hmc._model.model import Data
+from entropy_hmc._model.names import Data
 
 
 def fill_gaps(name: str, part: tfd.Distribution, array: np.ndarray) -> np.ndarray:

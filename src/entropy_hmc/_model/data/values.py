@@ -1,5 +1,7 @@
 """Observed and initial values, from whatever holds them to tensors of the model's dtype."""
 
+import contextlib
+import datetime
 from collections.abc import Mapping
 from typing import Any
 
@@ -30,6 +32,11 @@ def by_dotted_name(values: Any, keyword: str, prefix: str = "") -> dict[str, Any
 
 def as_array(value: Any, label: str) -> np.ndarray:
     """Reads a tensor, array, list or pandas object, with NaN for whatever marks a missing entry."""
+    if _holds_times(value):
+        raise ValueError(
+            f"{label} holds dates or durations, which have no unit. Make them numbers, as in "
+            "(dates - start) / np.timedelta64(1, 'D') for days."
+        )
     try:
         if np.ma.is_masked(value):
             value = value.astype(float).filled(np.nan)
@@ -41,6 +48,14 @@ def as_array(value: Any, label: str) -> np.ndarray:
         return array if array.dtype.kind in "biuf" else array.astype(float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{label} must be a rectangular array of numbers: {error}") from None
+
+
+def _holds_times(value: Any) -> bool:
+    with contextlib.suppress(TypeError, ValueError):  # What is no array is refused as such.
+        array = np.asarray(value)
+        kinds = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+        return array.dtype.kind in "mM" or (array.dtype.kind == "O" and any(isinstance(x, kinds) for x in array.flat))
+    return False
 
 
 def as_tensor(value: Any, dtype: tf.DType, label: str, cure: str = "Fill them in.") -> tf.Tensor:

@@ -95,7 +95,11 @@ def about_rescues(warmup_stats: Mapping[str, np.ndarray], dimension: int, has_in
 def about_steps(stats: Mapping[str, np.ndarray], run: Circumstances) -> Iterator[str]:
     stuck = np.flatnonzero(stats["accept_prob"].mean(0) < MIN_ACCEPTANCE)
     if stuck.size:
-        cures = ["raise num_adaptation_steps", *run.smaller_steps(stats["accept_prob"]), "check where they sit"]
+        cures = [
+            "raise num_adaptation_steps",
+            *run.smaller_steps(stats["accept_prob"]),
+            "give an `initial_state` near the others",
+        ]
         yield (
             f"Stuck chains: {chains(stuck)} accepted under {MIN_ACCEPTANCE:.0%} of proposals, so those draws do not "
             f"represent the posterior. {any_of(cures)}"

@@ -1,6 +1,7 @@
 """Warnings from the draws alone: values that are not finite, R-hat and the effective sample size."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,11 +20,14 @@ FALSE_ALARM_RATE = 0.05
 MAX_DIAGNOSED_SCALARS = 300
 
 
-def screen(scalars: Scalars) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the scalars that are not finite, and the varying ones that most need a closer look.
+class Screened(NamedTuple):
+    is_finite: np.ndarray  # for each scalar
+    is_varying: np.ndarray
+    suspects: np.ndarray  # the varying scalars that most need a closer look
 
-    Those are ranked by how far the means of short stretches of each chain scatter, for the draws and for their spread.
-    """
+
+def screen(scalars: Scalars) -> Screened:
+    """Ranks scalars by how far the means of short stretches of each chain scatter, for the draws and their spread."""
     length = scalars.num_draws // 4
 
     def scatter(x: np.ndarray) -> np.ndarray:
@@ -38,7 +42,7 @@ def screen(scalars: Scalars) -> tuple[np.ndarray, np.ndarray]:
     table = scalars.tabulate(score)
     varying = np.flatnonzero(table["is_varying"])
     suspects = varying[np.argsort(-table["score"][varying])[:MAX_DIAGNOSED_SCALARS]]
-    return np.flatnonzero(~table["is_finite"]), np.sort(suspects)
+    return Screened(table["is_finite"], table["is_varying"], np.sort(suspects))
 
 
 def about_infinities(scalars: Scalars, indices: np.ndarray, is_single: bool) -> Iterator[str]:
@@ -49,7 +53,9 @@ def about_infinities(scalars: Scalars, indices: np.ndarray, is_single: bool) -> 
         )
 
 
-def about_mixing(scalars: Scalars, suspects: np.ndarray) -> Iterator[str]:
+def about_mixing(scalars: Scalars, suspects: np.ndarray, diagnose: Callable[[], str | None]) -> Iterator[str]:
+    """`diagnose` says why the chains disagree, if more draws are not the cure."""
+    finding = None
     table = scalars.tabulate(mixing.describe, suspects)
     r_hat, ess = table["r_hat"], np.fmin(table["ess_bulk"], table["ess_tail"])
 
@@ -62,13 +68,14 @@ def about_mixing(scalars: Scalars, suspects: np.ndarray) -> Iterator[str]:
     chance = mixing.chance_r_hat(table["tau_within"], scalars.num_chains, scalars.num_draws, probability)
     is_chance = (r_hat <= np.minimum(chance, MAX_CHANCE_R_HAT)) & (ess >= MIN_ESS)
     if text := worst(r_hat, np.argsort(-r_hat), (r_hat > MAX_R_HAT) & ~is_chance, 3):
-        yield (
-            f"R-hat is above {MAX_R_HAT} for {text}: the chains disagree, so do not rely on the estimates yet. Raise "
-            "num_draws and num_adaptation_steps. If R-hat stays high, plot the chains: the posterior may have several "
-            "modes or be improper."
+        finding = diagnose()
+        cure = finding or (
+            "Raise num_draws and num_adaptation_steps. If R-hat stays high, plot the chains: the posterior may have "
+            "several modes or be improper."
         )
+        yield f"R-hat is above {MAX_R_HAT} for {text}: the chains disagree, so do not rely on the estimates yet. {cure}"
     if text := worst(ess, np.argsort(ess), ess < MIN_ESS, 0):
         yield (
             f"The effective sample size (ESS) is below {MIN_ESS} for {text}, so means and quantiles are imprecise. "
-            "Raise num_draws."
+            + ("That follows from the chains' disagreement." if finding else "Raise num_draws.")
         )

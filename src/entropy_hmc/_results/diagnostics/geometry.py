@@ -36,9 +36,18 @@ MIN_BFMI_STEPS = 100
 
 
 def about_divergences(
-    scalars: Scalars, suspects: np.ndarray, steps: Stats, kept: Stats, run: Circumstances, mixes_badly: bool
+    scalars: Scalars,
+    suspects: np.ndarray,
+    steps: Stats,
+    kept: Stats,
+    run: Circumstances,
+    mixes_badly: bool,
+    is_cut: bool,
 ) -> Iterator[str]:
-    """`steps` has the statistics of every step after warm-up, and `kept` those of the draws."""
+    """`steps` has the statistics of every step after warm-up, and `kept` those of the draws.
+
+    `is_cut` says that rounding makes a boundary where the density has none.
+    """
     diverged = steps["has_divergence"]
     count, repeats = diverged.sum(), (diverged[1:] & diverged[:-1]).sum()
     is_trapping = repeats >= max(MIN_REPEATS, MAX_REPEATED_SHARE * count)
@@ -53,7 +62,8 @@ def about_divergences(
     evidence = f" They start most often where {place}." if place else f" Also, {sticky}." if sticky else ""
     yield (
         f"Divergences: {count} of {diverged.size} steps after warm-up diverged, so the draws may miss a narrow part of "
-        f"the posterior.{evidence} {any_of(cures)} They are harmless if they come from a hard boundary of the density."
+        f"the posterior.{evidence} {any_of(cures)}"
+        + ("" if is_cut else " They are harmless if they come from a hard boundary of the density.")
     )
 
 

@@ -3,11 +3,10 @@
 The values are ArviZ's, which computes one scalar at a time and is too slow for a large model.
 """
 
-import functools
 import math
-import statistics
 
 import numpy as np
+import scipy
 
 # Each half of a chain needs two draws for a variance.
 MIN_DRAWS = 4
@@ -30,12 +29,8 @@ def describe(x: np.ndarray, is_varying: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def chance_r_hat(tau_within: np.ndarray, num_chains: int, num_draws: int, probability: float) -> np.ndarray:
-    """The R-hat that chains in equilibrium exceed with this probability.
-
-    The variance of the half chains' means is a scaled chi-square, whose quantile is Wilson and Hilferty's.
-    """
-    ninth = 2 / (9 * (2 * num_chains - 1))
-    factor = (1 - ninth - statistics.NormalDist().inv_cdf(probability) * np.sqrt(ninth)) ** 3
+    """The R-hat that chains in equilibrium exceed with this probability. Their halves' means scatter as a χ²."""
+    factor = scipy.special.chdtri(2 * num_chains - 1, probability) / (2 * num_chains - 1)
     return np.sqrt(1 + (factor * np.maximum(tau_within, 1) - 1) / (num_draws // 2))
 
 
@@ -54,8 +49,9 @@ def _diagnose(x: np.ndarray, estimates: dict[str, np.ndarray]) -> dict[str, np.n
     halves, sd = _split(x), estimates["sd"]
     deviations = (x - estimates["mean"][:, None, None]) / sd[:, None, None]
     squares = deviations**2
-    scores, median = _normal_scores(halves)
-    bulk, folded = _Series(scores), _Series(_normal_scores(np.abs(halves - median[:, None, None]))[0])
+    bulk, folded = (
+        _Series(_normal_scores(y)) for y in (halves, np.abs(halves - np.median(halves, (1, 2), keepdims=True)))
+    )
     return {
         "mcse_mean": sd / np.sqrt(_Series(_split(deviations)).ess()),
         "mcse_sd": sd * np.sqrt(squares.var((1, 2)) / _Series(_split(squares)).ess() / squares.mean((1, 2)) / 4),
@@ -72,10 +68,10 @@ class _Series:
     def __init__(self, series: np.ndarray) -> None:
         _, self._count, self._length = series.shape
         means = series.mean(-1, keepdims=True)
-        padded = 1 << (2 * self._length - 1).bit_length()
-        spectrum = np.fft.rfft((series - means).astype(np.float32), padded)
+        padded = scipy.fft.next_fast_len(2 * self._length, real=True)
+        spectrum = scipy.fft.rfft((series - means).astype(np.float32), padded)
         power = (spectrum.real**2 + spectrum.imag**2).mean(1, dtype=np.float64)
-        self._covariance = np.fft.irfft(power, padded)[:, : self._length] / self._length
+        self._covariance = scipy.fft.irfft(power, padded)[:, : self._length] / self._length
         self._within = self._covariance[:, :1] * self._length / (self._length - 1)
         self._total = self._covariance[:, :1] + means.var(1, ddof=1)
 
@@ -111,24 +107,7 @@ def _split(x: np.ndarray) -> np.ndarray:
     return x.reshape(len(x), -1, half)
 
 
-def _normal_scores(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the normal quantiles of each scalar's ranks, and its median. Ties share their mean rank."""
-    pooled = x.reshape(len(x), -1)
-    size = pooled.shape[1]
-    order = (np.argsort(pooled) + size * np.arange(len(x))[:, None]).ravel()
-    ordered = pooled.ravel()[order]
-    is_new = np.ones(len(ordered), bool)
-    is_new[1:] = ordered[1:] != ordered[:-1]
-    is_new[::size] = True
-    firsts = np.flatnonzero(is_new)
-    lengths = np.diff(firsts, append=len(ordered))
-    scores = np.empty(len(ordered))
-    scores[order] = np.repeat(_score_table(size)[2 * (firsts % size) + lengths - 1], lengths)
-    return scores.reshape(x.shape), ordered.reshape(pooled.shape)[:, [(size - 1) // 2, size // 2]].mean(1)
-
-
-@functools.lru_cache(1)
-def _score_table(size: int) -> np.ndarray:
-    """Blom's scores of the ranks 1, 1.5, 2 and so on."""
-    shares = (np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4)
-    return np.fromiter(map(statistics.NormalDist().inv_cdf, shares), float, len(shares))
+def _normal_scores(x: np.ndarray) -> np.ndarray:
+    """Blom's scores of each scalar's ranks. Ties share their mean rank."""
+    ranks = scipy.stats.rankdata(x.reshape(len(x), -1), axis=1)
+    return scipy.special.ndtri((ranks - 3 / 8) / (ranks.shape[1] + 1 / 4)).reshape(x.shape)

@@ -1,10 +1,12 @@
-"""The warning that float32's rounding swamps the log density."""
+"""The warnings that rounding swamps the log density, or cuts off the edge of a support."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
+
+from entropy_hmc._results.diagnostics.wording import listed
 
 # Rounding enters the energy error twice. At this standard deviation it alone rejects one proposal in seven, and warm-up
 # shrinks the step in vain.
@@ -18,6 +20,9 @@ _STEP_ULPS = 3
 _NUM_POINTS = 9
 # A fourth difference removes the cubic, and multiplies the variance of independent errors by 70.
 _ORDER, _GAIN = 4, 70
+# A variable presses on an edge if chains move this often to within so many roundings of its extreme, though it is
+# far wider than that.
+_EDGE_VISITS, _EDGE_ULPS, _WIDE_ULPS = 5, 16, 1e5
 
 
 def rounding_noise(log_prob: Callable[[Any], np.ndarray], state: Any) -> float:
@@ -48,4 +53,26 @@ def about_rounding(noise: float, mixes_badly: bool) -> Iterator[str]:
         yield (
             f"Rounding: in float32 the log density is uncertain by about {noise:.2g}, which is enough to upset which "
             "proposals are accepted. Write the model in float64, with np.float64 in the priors and the data."
+        )
+
+
+@np.errstate(all="ignore")
+def about_edges(draws: Mapping[str, np.ndarray], latents: Collection[str]) -> Iterator[str]:
+    """Beyond the last number before a bound, or the least above zero, there can be mass that no chain can reach."""
+
+    def presses(x: np.ndarray) -> bool:
+        limits, is_new = np.finfo(x.dtype), x[1:] != x[:-1]
+        is_near = (x[1:] > 0) & (x[1:] < limits.tiny / limits.eps)
+        for extreme in (x.min((0, 1)), x.max((0, 1))):
+            ulp = np.spacing(np.abs(extreme))
+            is_near |= (np.abs(x[1:] - extreme) <= _EDGE_ULPS * ulp) & (x.std((0, 1)) > _WIDE_ULPS * ulp)
+        return bool(((is_near & is_new).sum((0, 1)) >= _EDGE_VISITS).any())
+
+    if names := [name for name in latents if name in draws and presses(draws[name])]:
+        cure = "Write the model in float64, or sample" if draws[names[0]].dtype == np.float32 else "Sample"
+        yield (
+            f"Rounding: draws of {listed([repr(name) for name in names])} come as close to the edge of their "
+            "support as "
+            f"{draws[names[0]].dtype} can. The mass beyond is missing, which biases the fit. {cure} the logit or the "
+            "logarithm as a variable of its own, or give the edge less prior weight."
         )

@@ -44,7 +44,7 @@ class Scalars:
     def tabulate(self, function: Callable[[np.ndarray, np.ndarray], Table], chosen: np.ndarray | None = None) -> Table:
         """Joins the columns that `function(x, is_varying)` gives for blocks x [scalar, chain, draw] in float64.
 
-        `chosen` holds increasing indices, and is by default all. A scalar with an infinite or NaN draw does not count
+        `chosen` holds indices, and is by default all. A scalar with an infinite or NaN draw does not count
         as varying.
         """
         chosen = np.arange(self.count) if chosen is None else chosen

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from entropy_hmc._results.diagnostics import advice, convergence, geometry, mixing, rounding
+from entropy_hmc._results.diagnostics import advice, convergence, geometry, mixing, modes, rounding
 from entropy_hmc._results.diagnostics.scalars import Scalars
 from entropy_hmc._results.diagnostics.wording import Circumstances
 from entropy_hmc._results.fit import Fit
@@ -21,11 +21,13 @@ def about_sampling(
     if scalars.num_draws < 2 * mixing.MIN_DRAWS:
         yield advice.too_few_draws(scalars.num_draws)
     else:
-        infinite, suspects = convergence.screen(scalars)
-        yield from convergence.about_infinities(scalars, infinite, is_single)
-        poor_mixing = list(convergence.about_mixing(scalars, suspects))
+        is_finite, _, suspects = convergence.screen(scalars)
+        yield from convergence.about_infinities(scalars, np.flatnonzero(~is_finite), is_single)
+        poor_mixing = list(convergence.about_mixing(scalars, suspects, lambda: modes.diagnose(fit.draws, fit.stats)))
+    edges = list(rounding.about_edges(fit.draws, run.latents)) if steps["has_divergence"].any() else []
+    yield from edges
     poor_steps = [
-        *geometry.about_divergences(scalars, suspects, steps, fit.stats, run, bool(poor_mixing)),
+        *geometry.about_divergences(scalars, suspects, steps, fit.stats, run, bool(poor_mixing), bool(edges)),
         *advice.about_steps(steps, run),
     ]
     if is_single:  # It comes before the trouble that it causes.

@@ -37,12 +37,14 @@ class Circumstances:
       recentred: The parts that the sampler re-centred itself.
       reparameterize: Whether it was free to.
       target_accept_prob: The user's, if any.
+      latents: The variables that were sampled, and not derived.
     """
 
     centred: Callable[[], Collection[str] | None] = lambda: None
     recentred: Collection[str] = ()
     reparameterize: bool = True
     target_accept_prob: float | None = None
+    latents: Collection[str] = ()
 
     def smaller_steps(self, accept_prob: np.ndarray) -> list[str]:
         reached = max(self.target_accept_prob or 0, accept_prob.mean() + 0.01)

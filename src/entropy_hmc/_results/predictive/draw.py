@@ -1,5 +1,6 @@
 """The model's run for one draw, as it is traced into a graph."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,7 +8,9 @@ import numpy as np
 import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
-from entropy_hmc._model.model import flatten_named
+from entropy_hmc._graph.dependencies import ancestors
+from entropy_hmc._model.families import is_fixed
+from entropy_hmc._model.names import flatten_named
 from entropy_hmc._model.walk import walk
 from entropy_hmc._results.predictive import parts
 from entropy_hmc._results.predictive.roles import Matching, Role, gaps_of, unsamplable
@@ -27,25 +30,36 @@ class DrawWalker:
     def __init__(self, plan: Matching, draw: Mapping[str, tf.Tensor], seeds: tf.Tensor) -> None:
         self._plan, self._draw, self._seeds = plan, draw, seeds
         self._indices = {name: index for index, name in enumerate(plan.steps)}
-        self._latent_of: dict[tf.Operation, str] = {}
+        self._latent_of: dict[str, str] = {}  # by the names of tensors
 
     def simulate(self, names: list[str]) -> Tensors:
-        """Returns the named values, with the observed parts drawn afresh."""
+        """Returns the named values. Later parts read an observed part's data, if it has any and is not named."""
         values: Tensors = {}
+        evidence: Tensors = {}
 
         def visit(name: str, part: tfd.Distribution) -> Any:
             step = self._plan.steps[name]
             value = self._sample(name, part) if step.role is Role.OBSERVED else self._unobserved(name, part)
-            leaves = flatten_named(value, name)
-            values.update(leaves)
-            if step.role is not Role.OBSERVED or step.data is None or self._rests_on(leaves):
-                return value
+            values.update(leaves := flatten_named(value, name))
             # Data that no parameter explains, such as a pinned scale, are a constant to the parts that follow.
+            if step.data is None or (leaves.keys() & names and not step.is_pinned_anew and self._rests_on(leaves)):
+                return value
             given = flatten_named(parts.pack(name, part, step.example), name)
+            if self._plan.leaves(Role.NEW) and not is_fixed(part):
+                evidence[name] = part.log_prob(parts.pack(name, part, given))
             filled = {k: tf.where(gaps_of(x), leaves[k], given[k]) for k, x in step.data.items() if gaps_of(x).any()}
             return parts.pack(name, part, given | filled)
 
         walk(self._plan.distribution, visit)
+        for name, term in evidence.items():
+            others = self._rests_on({key: values[key] for key in names if key != name}, Role.NEW)
+            if informed := [new for new in self._rests_on({name: term}, Role.NEW) if new in others]:
+                warnings.warn(
+                    f"The values of '{name}' would tell about {informed}, but predict() draws those from their priors. "
+                    "To condition on them, fit a model with these parts, or put their conditional distribution after "
+                    "the data.",
+                    stacklevel=2,
+                )
         return self._checked({name: values[name] for name in names}, Role.OMITTED)
 
     def log_likelihood(self) -> Tensors:
@@ -86,7 +100,7 @@ class DrawWalker:
         else:
             value = parts.pack(name, part, step.example if step.role is Role.OMITTED else self._draw)
         value = tf.nest.map_structure(tf.identity, value)
-        self._latent_of.update({leaf.op: name for leaf in tf.nest.flatten(value)})
+        self._latent_of.update({leaf.name: name for leaf in tf.nest.flatten(value)})
         return value
 
     def _sample(self, name: str, part: tfd.Distribution) -> Any:
@@ -101,13 +115,7 @@ class DrawWalker:
 
     def _rests_on(self, tensors: Tensors, *roles: Role) -> list[str]:
         """The latent parts that feed these tensors, of any role or of the given ones."""
-        pending = [tensor.op for tensor in tensors.values() if tf.is_symbolic_tensor(tensor)]
-        seen = set(pending)
-        while pending:
-            parents = {tensor.op for tensor in pending.pop().inputs} - seen
-            seen |= parents
-            pending.extend(parents)
-        found = {self._latent_of[op] for op in seen & self._latent_of.keys()}
+        found = {self._latent_of.get(name) for name in ancestors(tensors.values())}
         return [name for name, step in self._plan.steps.items() if name in found and (step.role in roles or not roles)]
 
     def _checked(self, results: Tensors, *unknown: Role) -> Tensors:
@@ -115,7 +123,7 @@ class DrawWalker:
         if names := self._rests_on(results, *unknown):
             is_omitted = any(self._plan.steps[name].role is Role.OMITTED for name in names)
             cure = "Sample again with them among `var_names`" if is_omitted else "Use the fit's names, or pin them"
-            raise ValueError(f"The observed parts depend on {names}, of which the fit has no draws. {cure}.")
+            raise ValueError(f"The results depend on {names}, of which the fit has no draws. {cure}.")
         return results
 
 

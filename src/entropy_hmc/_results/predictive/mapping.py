@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
+from entropy_hmc._devices import full_precision
+from entropy_hmc._graph.fingerprint import Reused
 from entropy_hmc._graph.tracing import fresh_function
 from entropy_hmc._memory import check_memory
 from entropy_hmc._model.traced import explaining_trace_errors
-from entropy_hmc._run.precision import full_precision
 
 Tensors = dict[str, tf.Tensor]
 
@@ -17,6 +19,7 @@ Tensors = dict[str, tf.Tensor]
 MAX_CHUNK_NUMBERS = 2**22
 # and Ctrl-C, which waits for the end of a chunk, is heard even if one draw is slow.
 MAX_CHUNK_DRAWS = 250
+_compiled = Reused(8)
 
 
 def map_draws(
@@ -62,19 +65,27 @@ def map_draws(
         return tf.map_fn(lambda pair: one(*pair), (chunk, seeds), fn_output_signature=dtypes)
 
     use_xla = _repays_xla(one)
-    run = fresh_function(loop, jit_compile=use_xla)
+    specs = tf.nest.map_structure(
+        lambda x: tf.TensorSpec([size, *x.shape], x.dtype), (row, tf.TensorSpec([num_seeds, 2], tf.int32))
+    )
+
+    def traced(jit_compile: bool) -> Any:
+        return fresh_function(loop, jit_compile=jit_compile).get_concrete_function(*specs)
+
+    run = _compiled.get(repr(specs), one, lambda: traced(True)) if use_xla else traced(False)
     results: dict[str, np.ndarray] = {}
     with full_precision():
         for first in range(0, count, size):
             # The last chunk is filled up with its last row, since another shape would be compiled again.
             chunk = {name: x[np.minimum(np.arange(first, first + size), count - 1)] for name, x in rows.items()}
             seeds = bits.random_raw((size, num_seeds)).view(np.int32).reshape(size, num_seeds, 2)
+            chunk, seeds = tf.nest.map_structure(tf.constant, (chunk, seeds))
             try:
                 values = run(chunk, seeds)
             except tf.errors.OpError:
                 if first or not use_xla:
                     raise
-                run = fresh_function(loop)  # XLA lacks one of the model's operations, or the device lacks XLA.
+                run = traced(False)  # XLA lacks one of the model's operations, or the device lacks XLA.
                 values = run(chunk, seeds)
             for name in order:
                 block = values[name].numpy()[: count - first]

@@ -8,17 +8,15 @@ from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._model.data.values import full_shape
 from entropy_hmc._model.families import family
-from entropy_hmc._model.model import flatten_named
+from entropy_hmc._model.names import flatten_named, pack_named
 
 Shape = tuple[int, ...]
 
 
 def pack(name: str, part: tfd.Distribution, leaves: Mapping[str, Any]) -> Any:
     """Returns the part's value, in its own structure and dtypes, from arrays by dotted name."""
-    dtypes = tf.nest.flatten(part.dtype)
-    positions = tf.nest.pack_sequence_as(part.dtype, list(range(len(dtypes))))
-    keys = {position: key for key, position in flatten_named(positions, name).items()}
-    return tf.nest.map_structure(lambda index: tf.cast(leaves[keys[index]], dtypes[index]), positions)
+    cast = {key: tf.cast(leaves[key], dtype) for key, dtype in flatten_named(part.dtype, name).items()}
+    return pack_named(part.dtype, cast, name)
 
 
 def shapes_of(name: str, part: tfd.Distribution) -> dict[str, Shape]:

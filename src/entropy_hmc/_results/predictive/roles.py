@@ -4,6 +4,7 @@ That run also lets TensorFlow refuse an index that is out of range, which compil
 """
 
 import enum
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -12,13 +13,14 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from tensorflow_probability import distributions as tfd
 
+from entropy_hmc._model.data.doubts import doubts_about
 from entropy_hmc._model.data.gaps import fill_gaps
-from entropy_hmc._model.data.values import as_array, by_dotted_name
-from entropy_hmc._model.families import is_fixed
-from entropy_hmc._model.model import flatten_named
+from entropy_hmc._model.data.values import as_array, as_tensor, by_dotted_name
+from entropy_hmc._model.families import family, is_fixed, unwrap
+from entropy_hmc._model.names import flatten_named
 from entropy_hmc._model.walk import walk
+from entropy_hmc._results.origin import Origin
 from entropy_hmc._results.predictive import parts
-from entropy_hmc._results.predictive.origin import Origin
 from entropy_hmc._results.predictive.parts import Shape
 
 Arrays = Mapping[str, np.ndarray]
@@ -42,6 +44,8 @@ class MatchedPart(NamedTuple):
     own_shapes: dict[str, Shape]
     example: dict[str, Any]
     data: dict[str, np.ndarray] | None = None  # In the shape of the predictions, with NaN for gaps. None if none fit.
+    is_pinned_anew: bool = False  # Whether the data are a pin, and not the fit's own.
+    is_term: bool = False  # Whether the part only adds to the density.
 
 
 class Matching(NamedTuple):
@@ -87,11 +91,15 @@ def match_parts(model: Any, draws: Arrays, observed: Arrays, origin: Origin) -> 
         return None
 
     def visit(name: str, part: tfd.Distribution) -> Any:
+        _check_parameters(name, part)
         shapes = parts.shapes_of(name, part)
         role, data = _role(part, set(shapes), draws, observed, pins, origin), None
         if role in (Role.OBSERVED, Role.PINNED):
             data = {key: x for key, own in shapes.items() if (x := data_of(key, own)) is not None}
             data = data if len(data) == len(shapes) else None
+        is_pinned_anew = any(key in pins and not _is_same(pins[key], observed.get(key)) for key in data or ())
+        if is_pinned_anew and data is not None and name in data:
+            _check_held_out(name, part, data[name])
         if data is not None:
             filled = {key: fill_gaps(key, part, x) if gaps_of(x).any() else x for key, x in data.items()}
             value = parts.pack(name, part, filled)
@@ -100,7 +108,14 @@ def match_parts(model: Any, draws: Arrays, observed: Arrays, origin: Origin) -> 
             value = parts.pack(name, part, {key: draws[key][0, 0] for key in shapes})
         else:
             value = part.mean() if is_fixed(part) else _example(name, part, shapes, role)
-        steps[name] = MatchedPart(role, shapes, flatten_named(value, name), data)
+        steps[name] = MatchedPart(
+            role,
+            shapes,
+            flatten_named(value, name),
+            data,
+            is_pinned_anew,
+            family(unwrap(part).core) == "IncrementLogProb",
+        )
         return value
 
     try:
@@ -140,6 +155,32 @@ def _role(
     if keys <= draws.keys():
         return Role.FITTED
     return Role.NEW if keys.isdisjoint(origin.omitted) else Role.OMITTED
+
+
+def _is_same(pin: np.ndarray, data: np.ndarray | None) -> bool:
+    return data is not None and np.array_equal(pin.astype(data.dtype), data, equal_nan=True)
+
+
+def _check_parameters(name: str, part: Any) -> None:
+    """TFP's samplers turn NaN into a certain zero, or never return. A mask may hide it on purpose."""
+    for key, given in ({} if family(part) == "Masked" else part.parameters).items():
+        for x in tf.nest.flatten(given):
+            if isinstance(x, tfd.Distribution):
+                _check_parameters(name, x)
+            elif (
+                (tf.is_tensor(x) or isinstance(x, np.ndarray | float))
+                and gaps_of(np.asarray(x)).any()
+                and not is_fixed(part)
+            ):
+                raise ValueError(
+                    f"The `{key}` of '{name}' holds NaN. Fill in or drop the missing values of the covariates."
+                )
+
+
+def _check_held_out(name: str, part: tfd.Distribution, data: np.ndarray) -> None:
+    as_tensor(np.nan_to_num(data), part.dtype, f"The pin of '{name}'")
+    for text in doubts_about(name, part, data):
+        warnings.warn(text.replace(f"observed['{name}']", f"The pin of '{name}'"), stacklevel=2)
 
 
 def _check_fitted_shapes(shapes: Mapping[str, Shape], draws: Arrays) -> None:

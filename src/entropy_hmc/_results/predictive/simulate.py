@@ -1,5 +1,6 @@
 """Draws from the prior, predictions from a posterior, and pointwise log-likelihoods."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,13 +9,17 @@ import tensorflow as tf
 
 from entropy_hmc import _seeds as seeds
 from entropy_hmc._checks import check_count
+from entropy_hmc._devices import check_process
+from entropy_hmc._model.names import select_names
+from entropy_hmc._model.walk import has_own_density
+from entropy_hmc._results.origin import Origin
 from entropy_hmc._results.predictive.draw import DrawWalker, Tensors
 from entropy_hmc._results.predictive.mapping import map_draws
-from entropy_hmc._results.predictive.origin import Origin
 from entropy_hmc._results.predictive.roles import Arrays, Matching, Role, match_parts, unpin
 
 # With one seed for all of a study, data simulated from the prior must share no noise with the fit or its predictions.
 _PRIOR_STREAM, _PREDICTION_STREAM = 1, 2
+_EXPORTED_PRIOR_DRAWS = 1000
 
 
 def sample_prior(model: Any, *, num_draws: int = 1000, seed: Any = None) -> dict[str, np.ndarray]:
@@ -31,21 +36,43 @@ def sample_prior(model: Any, *, num_draws: int = 1000, seed: Any = None) -> dict
     Raises:
       ValueError: If a part cannot be sampled, or the draws would not fit in memory.
     """
-    _require_eager_mode("sample_prior()")
+    check_process("sample_prior()")
     check_count("num_draws", min(num_draws, 2**31 - 1) if isinstance(num_draws, int) else num_draws, 1)
+    return _prior(model, unpin(model)[1], int(num_draws), seed)
+
+
+def prior_of(observed: Arrays, origin: Origin, seed: Any) -> dict[str, np.ndarray]:
+    """That of a fit's own model, with the observed parts in the shapes of their data."""
+    check_process("to_arviz()")
+    if origin.model is None or callable(origin.model):
+        raise ValueError("This fit holds no distribution to draw from. Pass prior=entropy_hmc.sample_prior(model).")
+    return _prior(origin.model, observed, _EXPORTED_PRIOR_DRAWS, seed)
+
+
+def _prior(model: Any, observed: Arrays, num_draws: int, seed: Any) -> dict[str, np.ndarray]:
     bits = _seed_source(seed, _PRIOR_STREAM)
-    plan = match_parts(model, {}, unpin(model)[1], Origin(model))
+    plan = match_parts(model, {}, observed, Origin(model))
+    terms = [f"'{name}'" for name, step in plan.steps.items() if step.is_term]
+    if terms := terms + ["the model's own `log_prob`"] * has_own_density(plan.distribution):
+        warnings.warn(
+            f"The prior draws leave out {', '.join(terms)}, since a term of the density cannot be drawn from. To "
+            "include it, call sample() with no data.",
+            stacklevel=3,
+        )
 
     def one(draw: Tensors, seeds: tf.Tensor) -> Tensors:
         return DrawWalker(plan, draw, seeds).simulate(plan.leaves(*Role))
 
-    return map_draws(one, {}, int(num_draws), len(plan.steps), bits, "Lower num_draws")
+    return map_draws(one, {}, num_draws, len(plan.steps), bits, "Lower num_draws")
 
 
-def predict(model: Any, draws: Arrays, observed: Arrays, origin: Origin, seed: Any) -> dict[str, np.ndarray]:
+def predict(
+    model: Any, draws: Arrays, observed: Arrays, origin: Origin, var_names: Any, seed: Any
+) -> dict[str, np.ndarray]:
     bits = _seed_source(seed, _PREDICTION_STREAM)
-    plan = _plan("predict()", model, draws, observed, origin)
-    return _for_each_draw(lambda replay: replay.simulate(plan.leaves(Role.OBSERVED)), plan, draws, origin, bits)
+    plan = _plan("predict()", model, draws, observed, origin, needs_data=var_names is None)
+    names = plan.leaves(Role.OBSERVED) if var_names is None else select_names(var_names, plan.leaves(*Role))
+    return _for_each_draw(lambda walker: walker.simulate(names), plan, draws, origin, bits)
 
 
 def log_likelihood(model: Any, draws: Arrays, observed: Arrays, origin: Origin) -> dict[str, np.ndarray]:
@@ -53,17 +80,25 @@ def log_likelihood(model: Any, draws: Arrays, observed: Arrays, origin: Origin) 
     return _for_each_draw(DrawWalker.log_likelihood, plan, draws, origin, np.random.PCG64(0))
 
 
-def _plan(caller: str, model: Any, draws: Arrays, observed: Arrays, origin: Origin) -> Matching:
-    _require_eager_mode(caller)
-    if not observed:
+def _plan(
+    caller: str, model: Any, draws: Arrays, observed: Arrays, origin: Origin, needs_data: bool = True
+) -> Matching:
+    check_process(caller)
+    if needs_data and not observed:
         raise ValueError(
             f"{caller} needs observed data, and this fit has none. Write the model as a joint distribution, and give "
             "sample() its data in `observed`."
         )
     if model is None and origin.model is None:
         raise ValueError(f"A stored fit does not hold its model. Pass the model, as in fit.{caller[:-1]}model).")
+    if model is None and origin.has_changed is not None and origin.has_changed():
+        warnings.warn(
+            f"An array that the model reads has changed since the fit, and {caller} uses its new values. If that is "
+            f"meant, pass the model, as in fit.{caller[:-1]}model). If not, give each model its own copy.",
+            stacklevel=4,
+        )
     plan = match_parts(origin.model if model is None else model, draws, observed, origin)
-    if not plan.leaves(Role.OBSERVED):
+    if needs_data and not plan.leaves(Role.OBSERVED):
         raise ValueError(
             f"The model has none of the observed parts {list(observed)} among its parts {plan.leaves(*Role)}. Give its "
             "outcome the name that it had in the fit."
@@ -90,8 +125,3 @@ def _for_each_draw(
 
 def _seed_source(seed: Any, stream: int) -> np.random.BitGenerator:
     return np.random.PCG64([*(seeds.as_seed(seed) or seeds.fresh_seed()), stream])
-
-
-def _require_eager_mode(caller: str) -> None:
-    if not tf.executing_eagerly():
-        raise RuntimeError(f"{caller} compiles its own program. Call it outside tf.function.")

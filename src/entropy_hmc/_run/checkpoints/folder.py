@@ -8,18 +8,19 @@ import os
 import pathlib
 import uuid
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._model.traced import Evaluation, TracedModel
-from entropy_hmc._run.checkpoints.identity import differing_input, differing_output
+from entropy_hmc._kernel.between_steps import Position, joined_state
+from entropy_hmc._model.evaluation import Evaluation, differing_output
+from entropy_hmc._model.traced import TracedModel
+from entropy_hmc._run.checkpoints.identity import differing_input
 from entropy_hmc._run.checkpoints.migrations import migrate_state
 from entropy_hmc._run.checkpoints.position import core_of, position_arrays, rebuilt
-from entropy_hmc._run.program import Position
-from entropy_hmc._run.records import Records
+from entropy_hmc._run.kept import Records
 from entropy_hmc._seeds import Seed
 from entropy_hmc._storage.archive import read_archive, refusal, write_archive
 from entropy_hmc._storage.kinds import layout_of
@@ -86,9 +87,12 @@ class Checkpoint:
             write_archive(self._run_path, "run", header, arrays)
 
     def load(
-        self, templates: list[Position], options: Mapping[str, Any]
+        self, templates: list[Position], options: Mapping[str, Any], is_as_recorded: Callable[..., bool]
     ) -> tuple[int, list[Position], list[Records]] | None:
-        """Returns the step, the replicas' positions and the records so far, or None if no state was saved yet."""
+        """Returns the step, the replicas' positions and the records so far, or None if no state was saved yet.
+
+        `is_as_recorded(state, sites, evaluation)` says whether the re-centred model still gives that evaluation.
+        """
         if not os.path.exists(self._state_path):
             if any(self._directory.glob("steps-*.npz")):
                 raise refusal(self._state_path, "is missing, though the folder holds steps")
@@ -100,7 +104,13 @@ class Checkpoint:
             core = _restore(self._state_path, arrays, core_of(template), f"replicas/{index}")
             learning = learning_from(self._state_path, header, own)
             positions.append(rebuilt(template, options, header["step"], core, learning, under(own, "scratch")))
-        self._check_probe(self._state_path, arrays, _all_chains(positions))
+        self._check_probe(self._state_path, arrays, joined_state(positions))
+        for state, results in positions:
+            log_prob, (gradient, *_) = results.accepted_results
+            sites = results.adaptation.learning.sites
+            if sites and not is_as_recorded(state, sites, Evaluation(log_prob.numpy(), gradient.numpy())):
+                cause = "is from another model or other data, or from one that is now re-centred in another way"
+                raise refusal(self._state_path, cause, _OTHER_RUN_CURE)
         blocks, step = [], 0
         while step < header["step"]:
             path = self._steps_path(step)
@@ -133,10 +143,10 @@ class Checkpoint:
                 header = {"run_id": self._run_id, "start": start, "stop": stop}
                 write_archive(self._steps_path(start), "steps", header, arrays)
                 start = stop
-        arrays = arrays_by_path(self._evaluate(_all_chains(positions)), "probe")
+        arrays = arrays_by_path(self._evaluate(joined_state(positions)), "probe")
         for index, position in enumerate(positions):
             arrays |= position_arrays(position, f"replicas/{index}")
-        layout = layout_of(positions[0].results.adaptation.learning)
+        layout = layout_of(positions[0].learning)
         write_archive(self._state_path, "state", {"run_id": self._run_id, "step": step, "layout": layout}, arrays)
         self._saved_step = step
 
@@ -173,11 +183,10 @@ class Checkpoint:
             raise refusal(path, cause, _OTHER_RUN_CURE)
 
 
-def stored_size(directory: pathlib.Path) -> int | None:
-    """The number of coordinates of the folder's run, if it has one whose state is a single array."""
-    path = directory / "run.npz"
-    start = read_archive(path, "run")[1].get("start") if os.path.exists(path) else None
-    return None if start is None else start.shape[-1]
+def stored_coordinates(directory: pathlib.Path) -> tuple[int, int] | None:
+    """The format version and the number of coordinates of the folder's run, if its state is a single array."""
+    header, arrays = read_archive(path, "run") if os.path.exists(path := directory / "run.npz") else ({}, {})
+    return (header["version"], arrays["start"].shape[-1]) if "start" in arrays else None
 
 
 def _restore(path: pathlib.Path, arrays: Mapping[str, np.ndarray], template: Any, prefix: str) -> Any:
@@ -188,10 +197,6 @@ def _restore(path: pathlib.Path, arrays: Mapping[str, np.ndarray], template: Any
         return tf.constant(arrays[name])
 
     return map_with_path(read, template, prefix)
-
-
-def _all_chains(positions: list[Position]) -> Any:
-    return tf.nest.map_structure(lambda *parts: tf.concat(parts, 0), *(position.state for position in positions))
 
 
 def _length(block: Records) -> int:

@@ -10,11 +10,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._core.learners.state import LearnerState
 from entropy_hmc._core.learning import Learning
-from entropy_hmc._kernel.restart import with_learning
+from entropy_hmc._kernel.between_steps import Position, WarmUp
 from entropy_hmc._kernel.results import Counts, StateResults
-from entropy_hmc._run.program import Position
 from entropy_hmc._storage.paths import arrays_by_path, map_with_path
 
 # These are large, and of no use after warm-up.
@@ -57,10 +55,7 @@ def rebuilt(
         accepted_results=StateResults(core["log_prob"], core["gradient"]),
         counts=Counts(core["divergences"], core["rescues"], core["skipped_updates"]),
     )
-    results = with_learning(options, core["state"], results, learning, LearnerState._fields)
-    workings = results.adaptation.workings._replace(skipped=core["skipped_updates"])
-    if "replay/position" in scratch and not workings.replay:
-        workings = workings._replace(replay=template.results.adaptation.workings.replay)
+    results = WarmUp(options, Position(core["state"], results)).with_learning(learning).results
 
     def stored(name: str, fresh: tf.Tensor) -> tf.Tensor:
         array = scratch.get(name.removeprefix("/"))
@@ -69,7 +64,7 @@ def rebuilt(
 
     adaptation = results.adaptation._replace(
         step=tf.constant(step),
-        workings=map_with_path(stored, workings, ""),
+        workings=map_with_path(stored, results.adaptation.workings, ""),
         **{name: core[name] for name in ("is_settled", "entropy", "eigenvalue")},
     )
     return Position(core["state"], results._replace(adaptation=adaptation))

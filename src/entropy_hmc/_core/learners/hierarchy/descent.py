@@ -57,9 +57,10 @@ def slope_at(hierarchy: Hierarchy, rows: History, has_funnels: bool = True) -> S
     with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch(hierarchy.bends)
         at = hierarchy.inverse(rows.position)
-        outer_force = hierarchy.force_after_factor(at, rows.gradient)
+        passed = at.tape
+        outer_force = hierarchy.force_after_factor(passed, rows.gradient)
         force = _transposed(hierarchy.factor, outer_force)
-        pulled = hierarchy.force_from_factor(at, force)
+        pulled = hierarchy.force_from_factor(passed, force)
         residual = at.z - (pulled if has_funnels else tf.where(follows > 0, pulled, tf.stop_gradient(pulled)))
     known = tf.where(residual == residual, tamed(residual), tf.constant(1e15, residual.dtype))
     misfit = mean_square(known)

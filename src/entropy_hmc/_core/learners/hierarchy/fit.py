@@ -12,7 +12,6 @@ from entropy_hmc._core.arrays import all_finite, blend, column, leading, repeate
 from entropy_hmc._core.learners.adam import AdamState
 from entropy_hmc._core.learners.base import Learner, TransitionInfo, Whitened
 from entropy_hmc._core.learners.hierarchy.descent import descend, initial_optimiser, with_drivers
-from entropy_hmc._core.learners.hierarchy.scouts import scouted
 from entropy_hmc._core.learners.hierarchy.survey import find_drivers
 from entropy_hmc._core.learners.history import History, rows_per_step
 from entropy_hmc._core.learners.length import initial_length_state
@@ -25,7 +24,7 @@ from entropy_hmc._core.target import Point
 from entropy_hmc._core.transitions.motions import QUARTER_PERIOD
 
 # Steps of Adam in each step of warm-up, and stored draws in each of those.
-_ROUNDS, _BATCH = 2, 40
+_ROUNDS, _BATCH = 2, 48
 # Consecutive multiples of this prime, modulo the number of rows, are spread evenly over them.
 _STRIDE = 37
 # The rate falls this far. A centred neck magnifies what noise is left in the weights by one over the scale.
@@ -108,13 +107,12 @@ def _trained(state: Adaptation, info: TransitionInfo, step: Callable[..., Any], 
     """After one step's rounds of Adam. The first batch begins with the rows that the map has not yet seen."""
     clock, replay, linear = info.clock, state.workings.replay, state.learning
     fresh = rows_per_step(info.point.position.shape[-2])
-    places, scouts = tf.range(_BATCH), scouted(pair[0], info)
+    places = tf.range(_BATCH)
 
     def take_round(index: tf.Tensor, carried: tuple[Pair, tf.Tensor]) -> tuple[Pair, tf.Tensor]:
         (hierarchy, fitting), unseen = carried
         picks = ((clock.step % 2**16 * _ROUNDS + index) * _BATCH + places) * _STRIDE % replay.position.shape[-2]
         batch = replay.take(tf.where((index == 0) & (places < fresh), places, picks))
-        batch = History(*(tf.concat(rows, -2) for rows in zip(batch, scouts, strict=True)))
         count = tf.maximum(fitting.count, 0.0) + 1
         trained, adam, misfit = step(hierarchy, fitting.adam, batch, count)
         is_whole = (fitting.count >= 0) & all_finite((trained.factor, adam.mean_square), count.shape.rank)

@@ -8,15 +8,23 @@ walk, or the effects' distances from their mean.
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import tensorflow as tf
 
 from entropy_hmc._checks import check_count
-from entropy_hmc._core.arrays import row
-from entropy_hmc._core.maps.base import Factor
+from entropy_hmc._core.arrays import Nest, row, select
+from entropy_hmc._core.maps.base import Chart, Factor, Image, LinearChart
 from entropy_hmc._core.maps.cholesky import CholeskyFactor
-from entropy_hmc._core.maps.hierarchical.modulation import Conditional, Modulation, no_modulation
+from entropy_hmc._core.maps.hierarchical.modulation import (
+    Conditional,
+    Derivatives,
+    Modulation,
+    no_derivatives,
+    no_modulation,
+)
 from entropy_hmc._core.maps.hierarchical.square import SquareFactor
 from entropy_hmc._core.maps.hierarchical.warp import Warp, Warped
 from entropy_hmc._core.maps.linear import Linear
@@ -31,6 +39,16 @@ class NonlinearWeights(NamedTuple):
     outer: Modulation
 
 
+class Tape(NamedTuple):
+    """What a pull-back through the whole map reads."""
+
+    slope: tf.Tensor  # of the warp
+    curvature: tf.Tensor
+    inner: Derivatives
+    outer: Derivatives
+    log_jacobian: tf.Tensor  # up to a constant
+
+
 class Activations(NamedTuple):
     """The values between the steps of the map, for some points."""
 
@@ -43,9 +61,11 @@ class Activations(NamedTuple):
     standardised: tf.Tensor  # (q - centre) / scale
 
     @property
-    def log_jacobian(self) -> tf.Tensor:
-        """Up to a constant."""
-        return tf.reduce_sum(self.warped.log_slope + self.inner.log_scale + self.outer.log_scale, -1)
+    def tape(self) -> Tape:
+        warped, inner, outer = self.warped, self.inner, self.outer
+        log_jacobian = tf.reduce_sum(warped.log_slope + inner.log_scale + outer.log_scale, -1)
+        derivatives = inner.derivatives(warped.value), outer.derivatives(self.after_factor)
+        return Tape(warped.slope, warped.curvature, *derivatives, log_jacobian)
 
 
 class Hierarchy(NamedTuple):
@@ -74,15 +94,16 @@ class Hierarchy(NamedTuple):
         z, warped = self.bends.warp.inverse(inner.inverse(unshifted))
         return Activations(z, warped, inner, before, after, outer, standardised)
 
-    def force_after_factor(self, at: Activations, gradient: tf.Tensor) -> tf.Tensor:
-        return self.bends.outer.pull_back(self.drivers, at.outer, at.after_factor, gradient * row(self.scale))
+    def force_after_factor(self, at: Tape, gradient: tf.Tensor) -> tf.Tensor:
+        return self.bends.outer.pull_back(self.drivers, at.outer, gradient * row(self.scale))
 
-    def force_from_factor(self, at: Activations, before_factor: tf.Tensor) -> tf.Tensor:
-        return at.warped.pull_back(self.bends.inner.pull_back(self.drivers, at.inner, at.warped.value, before_factor))
+    def force_from_factor(self, at: Tape, before_factor: tf.Tensor) -> tf.Tensor:
+        return self.bends.inner.pull_back(self.drivers, at.inner, before_factor) * at.slope - at.curvature
 
-    def force(self, at: Activations, gradient: tf.Tensor) -> tf.Tensor:
-        """The gradient in z of U less the log-Jacobian, from that of U in q."""
-        return self.force_from_factor(at, self.factor.apply_transpose(self.force_after_factor(at, gradient)))
+    def pull_back(self, at: Tape, gradient: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The gradient in z of U less the log-Jacobian, from that of U in q; and the log-Jacobian."""
+        before_factor = self.factor.apply_transpose(self.force_after_factor(at, gradient))
+        return self.force_from_factor(at, before_factor), at.log_jacobian
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,3 +134,54 @@ class Hierarchical(Linear):
             factor=SquareFactor(*factor) if isinstance(factor, CholeskyFactor) else factor,
             bends=NonlinearWeights(Warp(zeros, zeros, zeros, zeros), modulation, zeros, modulation),
         )
+
+
+class HierarchicalChart(Chart):
+    """The hierarchical map where it is in use, and the linear one elsewhere.
+
+    The choice is made at run time, around the map alone, so that a compiled step holds the integrator and the density
+    once for both.
+    """
+
+    def __init__(self, hierarchy: Hierarchy, linear: LinearChart) -> None:
+        self._map, self._linear, self._is_used = hierarchy, linear, hierarchy.is_used > 0
+        self._is_used_anywhere = tf.reduce_any(self._is_used)
+
+    @functools.cached_property
+    def origin(self) -> tf.Tensor:
+        return self._either(lambda: self._map.inverse(self._linear.anchor).z, self._linear.whitened)
+
+    def enter(self, gradient: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """One pass through the inverse gives the origin too."""
+
+        def curved() -> tuple[tf.Tensor, ...]:
+            at = self._map.inverse(self._linear.anchor)
+            return at.z, *self._map.pull_back(at.tape, gradient)
+
+        self.origin, force, log_jacobian = self._either(
+            curved, lambda: (self._linear.whitened(), *self._plain(gradient))
+        )
+        return force, log_jacobian
+
+    def at(self, shift: tf.Tensor) -> Image:
+        z = self.origin + shift
+
+        def curved() -> tuple[tf.Tensor, Tape]:
+            at = self._map.forward(z)
+            return row(self._map.centre) + row(self._map.scale) * at.standardised, at.tape
+
+        def linear() -> tuple[tf.Tensor, Tape]:
+            blank = no_derivatives(shift, self._map.drivers.shape[-2])
+            return self._linear.at(shift).position, Tape(
+                blank.scale, blank.scale, blank, blank, tf.zeros_like(z[..., 0])
+            )
+
+        position, tape = self._either(curved, linear)
+        return Image(position, lambda g: self._either(lambda: self._map.pull_back(tape, g), lambda: self._plain(g)))
+
+    def _plain(self, gradient: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        return self._linear.enter(gradient)[0], tf.zeros_like(gradient[..., 0])
+
+    def _either(self, curved: Callable[[], Nest], linear: Callable[[], Nest]) -> Nest:
+        by_group = (lambda: select(self._is_used, curved(), linear())) if self._is_used.shape.rank else curved
+        return tf.cond(self._is_used_anywhere, by_group, linear)

@@ -23,9 +23,14 @@ class Splines(NamedTuple):
     values: tf.Tensor  # [..., knots·drivers]
     slopes: tf.Tensor  # [..., knots, drivers]
 
-    def pull_back(self, weights: tf.Tensor, gradient: tf.Tensor) -> tf.Tensor:
-        """For each knot and driver, its share of the gradient in `values @ weights`."""
-        return self.slopes * _reshaped(tf.matmul(gradient, weights, transpose_b=True), 1, self.slopes.shape[-2:])
+
+class Derivatives(NamedTuple):
+    """All that a pull-back needs to know of a modulation at some points."""
+
+    scale: tf.Tensor
+    lever: tf.Tensor  # what the scale multiplies
+    hinges: tf.Tensor  # their slopes
+    steps: tf.Tensor
 
 
 class Conditional(NamedTuple):
@@ -43,6 +48,9 @@ class Conditional(NamedTuple):
 
     def inverse(self, x: tf.Tensor) -> tf.Tensor:
         return (x - self.mean) / self.scale - self.offset
+
+    def derivatives(self, v: tf.Tensor) -> Derivatives:
+        return Derivatives(self.scale, self.offset + v, self.hinges.slopes, self.steps.slopes)
 
 
 def _splines(s: tf.Tensor, is_driver: tf.Tensor) -> tuple[Splines, Splines]:
@@ -82,12 +90,17 @@ class Modulation(NamedTuple):
         mean, offset = tf.split(tf.matmul(steps.values, self.steps) + self.levels, 2, -1)
         return Conditional(mean, offset, tf.exp(log_scale), log_scale, hinges, steps)
 
-    def pull_back(self, drivers: tf.Tensor, at: Conditional, v: tf.Tensor, gradient: tf.Tensor) -> tf.Tensor:
+    def pull_back(self, drivers: tf.Tensor, at: Derivatives, gradient: tf.Tensor) -> tf.Tensor:
         """The gradient of U(x) - Σ log scale in v, from that of U in x."""
+
+        def shares(slopes: tf.Tensor, weights: tf.Tensor, gradient: tf.Tensor) -> tf.Tensor:
+            """For each knot and driver, its share of the gradient in `values @ weights`."""
+            return slopes * _reshaped(tf.matmul(gradient, weights, transpose_b=True), 1, slopes.shape[-2:])
+
         direct = gradient * at.scale
-        shares = at.hinges.pull_back(self.hinges, direct * (at.offset + v) - 1)
-        shares += at.steps.pull_back(self.steps, tf.concat([gradient, direct], -1))
-        return direct + tf.matmul(tf.reduce_sum(shares, -2), drivers)
+        total = shares(at.hinges, self.hinges, direct * at.lever - 1)
+        total += shares(at.steps, self.steps, tf.concat([gradient, direct], -1))
+        return direct + tf.matmul(tf.reduce_sum(total, -2), drivers)
 
     def only_for(self, follows: tf.Tensor) -> "Modulation":
         """With the weights of each coordinate times `follows`, which is `[*groups, 1, d]`."""
@@ -99,3 +112,9 @@ def no_modulation(like: tf.Tensor, num_drivers: int) -> Modulation:
     *groups, dim = like.shape
     sizes = [(rows, width) for width in (dim, 2 * dim) for rows in (len(_KNOTS) * num_drivers, 1)]
     return Modulation(*(tf.zeros([*groups, *size], like.dtype) for size in sizes))
+
+
+def no_derivatives(like: tf.Tensor, num_drivers: int) -> Derivatives:
+    zeros = tf.zeros_like(like)
+    slopes = tf.zeros_like(zeros[..., :1, None] + tf.zeros([len(_KNOTS), num_drivers], like.dtype))
+    return Derivatives(zeros, zeros, slopes, slopes)

@@ -19,9 +19,6 @@ class Warped(NamedTuple):
     slope: tf.Tensor
     curvature: tf.Tensor  # the derivative of the log-slope
 
-    def pull_back(self, gradient: tf.Tensor) -> tf.Tensor:
-        return gradient * self.slope - self.curvature
-
 
 class Warp(NamedTuple):
     skew: tf.Tensor

@@ -1,0 +1,1 @@
+"""What does a step cost, as the model, the chains and the device change?"""

@@ -1,0 +1,1 @@
+"""How many effective draws does a gradient buy?"""

@@ -1,0 +1,102 @@
+"""A model in the coordinates u of some sites, as a run uses it."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from entropy_hmc._core.learners.history import History
+from entropy_hmc._model.centring.blocks import placed
+from entropy_hmc._model.centring.partial import PartiallyCentred
+from entropy_hmc._model.centring.refit import StandIn, blank_sites, with_scales
+from entropy_hmc._model.centring.sites import Sites
+from entropy_hmc._model.centring.structure import Structure
+from entropy_hmc._model.centring.survey import Survey
+from entropy_hmc._model.evaluation import Evaluation
+from entropy_hmc._model.names import Data
+
+
+class Centring:
+    """States are [chains, d]. Sites are an argument, so that one compiled program serves all of one shape.
+
+    New sites change what u means: go to the written coordinates with the old ones, and come back with the new.
+
+    Attributes:
+      centred_names: The sited parts that are written centred.
+      feeds_scale: For each coordinate, whether some part's scale moves with it.
+      is_whitened: And whether fitted sites give it a standard deviation of about one.
+    """
+
+    def __init__(self, inner: PartiallyCentred, survey: Survey, structure: Structure) -> None:
+        self.names, self.structure, self.partial = survey.names, structure, inner
+        self.centred_names = tuple(name for name in survey.names if name not in survey.products)
+        coordinates = np.arange(len(survey.feeds_scale))
+        self.feeds_scale = survey.feeds_scale | np.isin(coordinates, list(structure.scales))
+        self.is_whitened = structure.is_local | np.isin(coordinates, structure.dense)
+
+    def log_prob(self, u: tf.Tensor, observed: Data, sites: Sites) -> tf.Tensor:
+        """Returns the log density of each chain, with the Jacobian."""
+        point, local, log_jacobian = placed(u, sites)
+        return self.partial.log_prob(point, observed, local) + log_jacobian
+
+    def constrain(self, u: tf.Tensor, observed: Data, sites: Sites) -> dict[str, tf.Tensor]:
+        point, local, _ = placed(u, sites)
+        return self.partial.constrain(point, observed, local)
+
+    def to_written(self, u: tf.Tensor, sites: Sites) -> tf.Tensor:
+        return self._tensors(self.partial.evidence(*placed(u, sites)[:2]).written)
+
+    def from_written(self, x: tf.Tensor, sites: Sites) -> tf.Tensor:
+        def unplaced(local: Sites) -> tf.Tensor:
+            return self._tensors(self.partial.unplaced(x, local)) if self.names else x
+
+        if not sites.blocks:
+            return unplaced(placed(x, sites).sites)
+        # The small groups come out the same under any sites of the other parts, and then give those.
+        first = unplaced(Sites(0 * x, 0 * x))
+        return sites.blocks.inverse(unplaced(sites.blocks.inverse(first, sites)[1]), sites)[0]
+
+    def evaluate(self, u: tf.Tensor, sites: Sites) -> Evaluation:
+        """The log density and its gradient, on the host."""
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(u)
+            point, local, log_jacobian = placed(u, sites)
+        seen = self._tensors(self.partial.evidence(point, local))
+        cotangents = seen.gradient, seen.precision_gradient, seen.pull_gradient, tf.ones_like(log_jacobian)
+        gradient = tape.gradient((point, local.precision, local.pull, log_jacobian), u, cotangents)
+        return Evaluation(np.asarray(seen.log_prob + log_jacobian), gradient.numpy())
+
+    def initial_sites(self) -> Sites:
+        """Those of the non-centred form."""
+        return self._tensors(blank_sites(self.structure))
+
+    def adopted(self, sites: Any) -> Any:
+        """Those of another run, or any other arrays, in this model's dtype."""
+        return self._tensors(sites)
+
+    @np.errstate(all="ignore")
+    def refitted(self, draws: History, sites: Sites) -> Sites:
+        """The sites that some draws [rows, d] under the present ones suggest."""
+        point, local, _ = tf.nest.map_structure(
+            lambda x: np.asarray(x, float), placed(tf.constant(draws.position), sites)
+        )
+        warped, force = self.structure.warped, np.array(draws.gradient, float)
+        if old := sites.blocks:
+            columns = np.asarray(old.order[0, : len(old.middle)])
+            force[:, columns] /= old.warp.forward((draws.position[:, columns] - old.middle) / old.width).slope
+        blocks = with_scales(blank_sites(self.structure).blocks, self.structure, point[:, warped], force[:, warped])
+        try:
+            fitted = self._tensors(StandIn(self.partial, self.structure, blocks, point, local).fit())
+        except (
+            np.linalg.LinAlgError,
+            ValueError,
+            tf.errors.InvalidArgumentError,
+        ):  # The chains are where the curvature overflows.
+            return sites
+        return fitted if all(np.isfinite(x).all() for x in tf.nest.flatten(fitted)) else sites
+
+    def _tensors(self, arrays: Any) -> Any:
+        def convert(x: Any) -> tf.Tensor:
+            return tf.constant(x) if np.asarray(x).dtype.kind == "i" else tf.cast(x, self.partial.dtype)
+
+        return tf.nest.map_structure(convert, arrays)

@@ -1,0 +1,158 @@
+"""Fitting the Gaussian stand-in for the likelihood, on the host, to some recent draws."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import tensorflow as tf
+
+from entropy_hmc._core.maps.hierarchical.warp import Warp
+from entropy_hmc._model.centring.blocks import KNOTS, Blocks, Group, features
+from entropy_hmc._model.centring.partial import Evidence, PartiallyCentred
+from entropy_hmc._model.centring.sites import MAX_RESIDUAL, Sites, regress
+from entropy_hmc._model.centring.structure import Structure, moved
+from entropy_hmc._model.centring.warps import fit_warps
+
+# So many draws go through the model, and the curvature is the mean of that at so many of them.
+_ROWS, _CURVED_ROWS = 80, 3
+# The share of the draws, those of the most usual density, that are taken for typical.
+_TYPICAL_SHARE = 0.75
+# The step of a finite difference, in conditional standard deviations. float32 needs more to rise above rounding.
+_STEP = {tf.float32: 0.3, tf.float64: 0.01}
+# The groups' scales are measured at these multiples of a scale's spread, or of the least reach.
+_OFFSETS, _LEAST_REACH = np.array([-3.0, -2, -1, -0.5, 0.5, 1, 2, 3]), 0.5
+MEDIAN_ABSOLUTE = 0.6745  # of a standard normal
+
+
+def spread_of(rows: np.ndarray) -> np.ndarray:
+    """Like the standard deviation of rows [..., n, d], but deaf to a stray chain."""
+    return np.median(np.abs(rows - np.median(rows, -2, keepdims=True)), -2) / MEDIAN_ABSOLUTE
+
+
+def blank_sites(structure: Structure) -> Sites:
+    """Those of the non-centred form."""
+    size, warped, dense = len(structure.is_local), structure.warped, structure.dense
+    order = np.concatenate([warped, dense, np.setdiff1d(np.arange(size), [*warped, *dense])])
+    sizes, zeros = [len(group) for group in structure.groups], np.zeros(len(warped))
+    groups = (Group(np.zeros(n), np.eye(n), np.zeros(n), np.zeros((sum(sizes[:i]), n))) for i, n in enumerate(sizes))
+    blocks = Blocks(
+        order=np.array([order, np.argsort(order)], np.int32),
+        middle=zeros,
+        width=zeros + 1,
+        warp=Warp(zeros, zeros, zeros, zeros),
+        reach=np.ones(len(structure.scales)),
+        weights=np.zeros((len(structure.scales) * (1 + len(KNOTS)), len(sizes) + 1)),
+        loc=np.zeros(len(dense)),
+        unit=np.ones(len(dense)),
+        groups=tuple(groups),
+        coupling=np.zeros((len(dense) * structure.is_coupled.any(), size)),
+    )
+    return Sites(np.zeros(size), np.zeros(size), blocks)
+
+
+def with_scales(blocks: Blocks, structure: Structure, scales: np.ndarray, force: np.ndarray) -> Blocks:
+    """With the warps, and the way that the groups follow the scales, from draws of the warped coordinates."""
+    middle, width = np.median(scales, 0), spread_of(scales)
+    width = np.where(width > 0, width, 1)
+    blocks = blocks._replace(middle=middle, width=width, warp=fit_warps((scales - middle) / width, force * width))
+    if not (count := len(structure.scales)):
+        return blocks
+    reach = np.maximum(width[:count], _LEAST_REACH)
+    log_ratios = structure.log_ratios(middle[:count], np.outer(reach, _OFFSETS))
+    design = features(tf.constant(np.kron(np.eye(count), _OFFSETS[:, None]))).numpy()
+    return blocks._replace(reach=reach, weights=np.linalg.lstsq(design, log_ratios.reshape(len(design), -1), None)[0])
+
+
+class StandIn:
+    """The likelihood around some draws, in the units of `blocks`, whose scales are already fitted."""
+
+    def __init__(self, model: PartiallyCentred, structure: Structure, blocks: Blocks, point: Any, sites: Sites) -> None:
+        self._model, self._structure, self._dense = model, structure, structure.dense
+        self._blocks = blocks._replace(loc=structure.probe.base[self._dense], unit=structure.probe.unit[self._dense])
+        rows = np.unique(np.linspace(0, len(point) - 1, _ROWS).astype(int))
+        seen = model.evidence(point[rows], sites.map(lambda x: x[rows]))
+        typical = np.argsort(np.abs(seen.log_prob - np.median(seen.log_prob)))[: int(_TYPICAL_SHARE * len(rows)) + 1]
+        self._point, self._sites = point[rows[typical]], sites.map(lambda x: x[rows[typical]])
+        self._seen = Evidence(*(x[typical] for x in seen))
+        *ratios, self._tau = map(np.asarray, blocks.ratios(tf.constant(self._point[:, structure.warped])))
+        sizes = [len(group) for group in structure.groups]
+        self._stretch = np.repeat(np.hstack([self._point[:, :0], *ratios]), sizes, 1)  # each effect's r
+        self._y = self._effects(self._point, slice(None))
+
+    def fit(self) -> Sites:
+        sites = self._local_sites() if self._structure.is_local.any() else Sites(*np.zeros((2, self._point.shape[1])))
+        return sites._replace(blocks=self._blocks._replace(groups=self._groups(sites) if len(self._dense) else ()))
+
+    def _local_sites(self) -> Sites:
+        """The diagonal, and the coupling. The draws are then expressed under them."""
+        effects, slopes, is_local = self._seen.effects, self._seen.slopes / self._tau, self._structure.is_local
+        sites = regress(effects, slopes, is_local)
+        if len(self._blocks.coupling):
+            precision = sites.precision
+
+            def pull(point: np.ndarray, row: int) -> np.ndarray:
+                seen = self._model.evidence(point, self._sites.map(lambda x: x[[row] * len(point)]))
+                return seen.slopes / self._tau[row] + precision * seen.effects
+
+            self._blocks = self._blocks._replace(coupling=-self._jacobian(pull) * self._structure.is_coupled)
+            sites = regress(effects, slopes + self._y @ self._blocks.coupling, is_local)
+        self._sites = self._given(sites, self._y, slice(None))
+        self._point = self._model.unplaced(self._seen.written, self._sites)
+        self._seen = self._model.evidence(self._point, self._sites)
+        return sites
+
+    def _groups(self, sites: Sites) -> tuple[Group, ...]:
+        """Under their new sites the other parts are as good as integrated out."""
+
+        def slopes(point: np.ndarray, row: int) -> np.ndarray:
+            rows = np.full(len(point), row)
+            given = self._given(sites, self._effects(point, rows), rows)
+            return self._slopes(point, self._model.evidence(point, given), rows)
+
+        hessian = _positive_part(-self._jacobian(slopes))
+        centre, slope = self._y.mean(0), np.nan_to_num(self._slopes(self._point, self._seen, slice(None))).mean(0)
+        groups, end = [], 0
+        for members in self._structure.groups:
+            earlier, own, later = slice(end), slice(end, end := end + len(members)), slice(end, None)
+            precision = hessian[later, later] + np.eye(len(hessian) - end)
+            gain = scipy.linalg.cho_solve(scipy.linalg.cho_factor(precision), hessian[later, own]).T
+            rows = hessian[own] - gain @ hessian[later]
+            values, vectors = np.linalg.eigh(rows[:, own])
+            values, coupling = np.maximum(values, 0), rows[:, earlier].T @ vectors
+            limit = MAX_RESIDUAL * np.sqrt(values)
+            residual = np.clip((slope[own] - gain @ (slope[later] - centre[later])) @ vectors, -limit, limit)
+            pull = residual + values * (centre[own] @ vectors) + centre[earlier] @ coupling
+            groups.append(Group(values, vectors, pull, coupling))
+        return tuple(groups)
+
+    def _effects(self, point: np.ndarray, rows: Any) -> np.ndarray:
+        return self._stretch[rows] * (point[:, self._dense] - self._blocks.loc) / self._blocks.unit
+
+    def _given(self, sites: Sites, y: np.ndarray, rows: Any) -> Sites:
+        pull = sites.pull - y @ self._blocks.coupling if len(self._blocks.coupling) else sites.pull
+        return Sites(self._tau[rows] * sites.precision, self._tau[rows] * pull)
+
+    def _slopes(self, point: np.ndarray, seen: Evidence, rows: Any) -> np.ndarray:
+        """The gradient in y of all but its normal prior, over τ."""
+        r, coupling = self._stretch[rows], self._blocks.coupling
+        direct = (seen.gradient[:, self._dense] * self._blocks.unit + self._effects(point, rows) / r) / r
+        return direct / self._tau[rows] - (seen.pull_gradient @ coupling.T if len(coupling) else 0)
+
+    def _jacobian(self, function: Any) -> np.ndarray:
+        """[effects, outputs]: the mean derivative in y of `function(points, row)`, near the most typical draws."""
+        force = spread_of(self._seen.gradient[:, self._dense])
+        dtype, total = self._model.dtype, 0.0
+        for row, start in enumerate(self._point[:_CURVED_ROWS]):
+            least = 256 * np.spacing(np.abs(start[self._dense]).astype(dtype.as_numpy_dtype))
+            steps = np.maximum(_STEP[dtype] / np.maximum(force, 1 / self._blocks.unit), least)
+            points = np.vstack([start, moved(start, self._dense, steps)]).astype(dtype.as_numpy_dtype).astype(float)
+            y, outputs = self._effects(points, [row]), function(points, row)
+            total += (outputs[1:] - outputs[0]) / np.diag(y[1:] - y[0])[:, None]
+        return np.nan_to_num(total / len(self._point[:_CURVED_ROWS]), posinf=0, neginf=0)
+
+
+def _positive_part(matrix: np.ndarray) -> np.ndarray:
+    """Taken with a diagonal of one, since vague priors put many orders of magnitude between the rows."""
+    scale = np.sqrt(np.abs(np.diag(matrix)) + 1)
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 / np.outer(scale, scale))
+    return (vectors * np.maximum(values, 1e-12)) @ vectors.T * np.outer(scale, scale)

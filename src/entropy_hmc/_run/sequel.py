@@ -1,0 +1,125 @@
+"""A new fit from an earlier one: with more draws, or with fewer chains."""
+
+import dataclasses
+import zlib
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from entropy_hmc._devices import check_process, full_precision
+from entropy_hmc._model.build import build_model
+from entropy_hmc._model.density import DensityModel
+from entropy_hmc._model.evaluation import Evaluation, from_rows
+from entropy_hmc._model.model import Model
+from entropy_hmc._model.traced import explaining_trace_errors
+from entropy_hmc._results.diagnostics import advice, verdict
+from entropy_hmc._results.diagnostics.wording import Circumstances, topic_of
+from entropy_hmc._results.fit import Fit
+from entropy_hmc._results.predictive.roles import unpin
+from entropy_hmc._run.assemble import assemble_fit
+from entropy_hmc._run.launch import launch
+from entropy_hmc._run.request import Request, as_count, complete_options
+from entropy_hmc._seeds import as_seed, fresh_seed
+
+# These warnings are about the model or warm-up, and still hold. Those about the draws are made anew.
+_LASTING_TOPICS = ("the model or its data", "warm-up", "rescued chains", "rounding")
+
+
+def extend(fit: Fit, num_draws: int, model: Any, seed: Any) -> Fit:
+    check_process("extend()")
+    origin, settings = fit._origin, fit._origin.settings or {}
+    if (model := origin.model if model is None else model) is None:
+        raise ValueError("A stored fit does not hold its model. Pass it, as in fit.extend(1000, model=model).")
+    options = {"num_adaptation_steps": 0, "warm_start": fit.learning, "preconditioner": origin.flow or "auto"}
+    high, low = as_seed(seed) or fresh_seed()
+    request = Request(
+        options=complete_options(settings.get("options", {}) | options),
+        num_draws=as_count("num_draws", num_draws),
+        # The same seed must not repeat the noise of earlier draws.
+        seed=(zlib.crc32(fit.stats["energy"].tobytes(), high), low),
+        var_names=list(fit.draws) if origin.omitted else None,
+        **settings.get("run", {}),
+    )
+    with full_precision():
+        with explaining_trace_errors():
+            built = _rebuilt(fit, model, request)
+        more = assemble_fit(launch(built, dataclasses.replace(request, last_step=_last_step(fit, built))), model)
+    if not len(more.stats["energy"]):
+        return fit
+    _check_same_variables(fit, more)
+    more.stats["rescues"] += fit.stats.get("rescues", 0 * more.stats["rescues"])[-1]
+    draws, stats = (
+        {k: np.concatenate([old[k], new[k]]) for k in old}
+        for old, new in ((fit.draws, more.draws), (fit.stats, more.stats))
+    )
+    notes = [text for text in more.warnings if topic_of(text) == "the interruption"]
+    return _checked(fit, notes, draws=draws, stats=stats, is_partial=more.is_partial, _origin=more._origin)
+
+
+def select_chains(fit: Fit, chains: Any) -> Fit:
+    count, chosen = fit.stats["energy"].shape[1], np.atleast_1d(list(chains) if np.iterable(chains) else chains)
+    if chosen.dtype.kind == "b" and chosen.shape == (count,):
+        chosen = np.flatnonzero(chosen)
+    is_valid = (
+        chosen.ndim == 1 and chosen.size and chosen.dtype.kind in "iu" and np.all((-count <= chosen) & (chosen < count))
+    )
+    if not is_valid or len(set(chosen % count)) < len(chosen):
+        raise ValueError(f"`chains` must hold different whole numbers from 0 to {count - 1}, but it is {chains!r}.")
+    fields = {
+        name: {k: x[:, chosen] for k, x in getattr(fit, name).items()} for name in ("draws", "stats", "warmup_stats")
+    }
+    last_step, learning = fit._origin.last_step, fit.learning
+    origin = fit._origin._replace(last_step=last_step and {name: x[chosen] for name, x in last_step.items()})
+    if learning.centre.shape[:-1] == [count]:  # Each chain learnt on its own.
+        own = tf.nest.map_structure(lambda x: tf.gather(x, chosen % count), learning._replace(sites=(), supports=()))
+        learning = own._replace(sites=learning.sites, supports=learning.supports)
+    notes = [text for text in fit.warnings if topic_of(text) == "the interruption"]
+    fit = dataclasses.replace(fit, warnings=[text for text in fit.warnings if topic_of(text) != "rescued chains"])
+    if "rescues" in fields["warmup_stats"] and len(fields["warmup_stats"]["rescues"]):
+        notes += advice.about_rescues(fields["warmup_stats"], learning.centre.shape[-1], False)
+    return _checked(fit, notes, learning=learning, _origin=origin, **fields)
+
+
+def _checked(fit: Fit, notes: list[str], **fields: Any) -> Fit:
+    lasting = [text for text in fit.warnings if topic_of(text) in _LASTING_TOPICS]
+    fit = dataclasses.replace(fit, warnings=notes + lasting, _shown=set(), **fields)
+    run = Circumstances(lambda: () if fit.learning.sites else None, latents=list(fit.draws))
+    fit.warnings.extend(verdict.about_sampling(fit, fit.stats, run, lambda: 0.0))
+    return fit
+
+
+def _rebuilt(fit: Fit, model: Any, request: Request) -> Model:
+    origin, num_chains = fit._origin, fit.stats["energy"].shape[1]
+    if origin.last_step is None and (origin.omitted or callable(model)):
+        raise ValueError(
+            "This fit was saved by an earlier release, without its last state. Go on with sample(model, ..., "
+            "warm_start=fit, num_adaptation_steps=0) instead."
+        )
+    outline = (origin.settings or {}).get("density")
+    if callable(model) != (outline is not None):
+        raise ValueError(f"This is not the fit's model, which was a {'log density' if outline else 'distribution'}.")
+    if outline is not None and origin.last_step is not None:
+        return DensityModel.from_outline(model, outline, origin.last_step["state"])
+    pins = unpin(model)[1]
+    observed = {name: x for name, x in fit.observed.items() if name not in pins}
+    last_draws = None if origin.last_step else {name: x[-1] for name, x in fit.draws.items()}
+    built = build_model(model, observed, last_draws, num_chains, "impute", request.stored_coordinates())
+    if max(span.stop for span in built.spans.values()) != fit.learning.centre.shape[-1]:
+        raise ValueError(f"This is not the fit's model: its latent parts are {list(built.spans)}, in other sizes.")
+    return built
+
+
+def _last_step(fit: Fit, model: Model) -> tuple[Any, Evaluation]:
+    state, last = model.propose_start(np.random.default_rng(0), 0), fit._origin.last_step
+    if last is not None:
+        return from_rows(last["state"], state), Evaluation(last["log_prob"], last["gradient"])
+    if fit.learning.sites and model.centring is not None:
+        state = model.centring.from_written(state, model.centring.adopted(fit.learning.sites))
+    return state, Evaluation(fit.stats["target_log_prob"][-1])
+
+
+def _check_same_variables(fit: Fit, more: Fit) -> None:
+    old, new = ({name: x.shape[2:] for name, x in each.draws.items()} for each in (fit, more))
+    if old != new:
+        raise ValueError(f"This is not the fit's model: it has the variables {new}, where the fit has {old}.")

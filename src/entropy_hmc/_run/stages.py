@@ -1,0 +1,167 @@
+"""The stages of warm-up that act between chunks: new sites, and a hierarchical map where the draws call for one.
+
+Each is at a fixed step and depends on the run's state alone, so a resumed run takes the same ones.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from entropy_hmc._core.learners.history import History
+from entropy_hmc._core.learning import without_idle_map
+from entropy_hmc._core.schedule import SITE_FITS, SURVEYS
+from entropy_hmc._kernel.between_steps import Position, WarmUp
+from entropy_hmc._kernel.results import StateResults
+from entropy_hmc._model.centring.centred import Centring
+from entropy_hmc._model.centring.refit import spread_of
+from entropy_hmc._model.centring.sites import Sites
+from entropy_hmc._model.checks import SLACK
+from entropy_hmc._model.evaluation import Evaluation, differing_output
+from entropy_hmc._model.model import Model
+from entropy_hmc._model.rewrites import rewriting
+from entropy_hmc._model.traced import TracedModel
+from entropy_hmc._run.replicas import SingleReplica
+from entropy_hmc._run.request import Request
+
+# The hierarchical map takes many seconds to compile. It is tried if trajectories need more steps than this without.
+_MAX_EASY_STEPS = 4.0
+# Of the steps under the present sites, this share is taken for draws.
+_RECENT_SHARE = 0.7
+# These options describe the coordinates as they are written.
+_WRITTEN_OPTIONS = ("initial_factor", "step_size", "warm_start")
+
+Change = Callable[[list[Position]], list[Position]]
+
+
+class Stages:
+    def __init__(self, model: Model, traced: TracedModel, request: Request, replicas: SingleReplica) -> None:
+        options, reparameterize = request.options, request.reparameterize
+        self._model, self._traced, self._options, self._replicas = model, traced, options, replicas
+        self.earlier_sites: Any = () if options["warm_start"] is None else options["warm_start"].sites
+        if self.earlier_sites and (not reparameterize or model.centring is None):
+            raise ValueError(
+                "`warm_start` was learnt in the coordinates in which sample() re-centred a hierarchy. Use it with the "
+                "same model and reparameterize=True, or learn one with reparameterize=False."
+            )
+        if self.earlier_sites:
+            self.earlier_sites = self.centring.adopted(self.earlier_sites)
+        is_written = any(options[name] is not None for name in _WRITTEN_OPTIONS)
+        self._fits_sites = reparameterize and not is_written and not callable(options["hessian_vector_product"])
+        self._changes: dict[int, Change] = {}
+
+    @property
+    def centring(self) -> Centring:
+        assert self._model.centring is not None
+        return self._model.centring
+
+    def written(self, state: Any, sites: Any) -> Any:
+        """From the coordinates of these sites, if there are any."""
+        return self.centring.to_written(state, sites) if sites else state
+
+    def is_as_recorded(self, state: Any, sites: Sites, recorded: Evaluation, slack: float = 0.0) -> bool:
+        """Whether the model, re-centred by the sites of a stored run, has the density that this run recorded."""
+        if self._model.centring is None or sites.precision.shape != state.shape[1:]:
+            return False
+        return not differing_output(lambda u: self.centring.evaluate(u, sites), state, recorded, slack)
+
+    def continued(self, position: Position, state: Any, recorded: Evaluation) -> Position:
+        """At the last step of an earlier fit. `position` is at the same point in the written coordinates."""
+        sites = self.earlier_sites
+        if sites and self.is_as_recorded(state, sites, recorded, SLACK):
+            return self._placed(position, state, sites)
+        if not sites and not differing_output(self._traced, state, recorded, SLACK):
+            return self._without_idle_map(position)
+        raise ValueError(
+            "This is not the fit's model: it has another density at the last draws. Pass the model that was fitted, "
+            "with the same priors and covariates."
+        )
+
+    def first(self, positions: list[Position]) -> list[Position]:
+        """From the kernel's first results, in the written coordinates."""
+        positions = list(map(self._without_idle_map, positions))
+        if self.earlier_sites:
+            return self._moved(positions, self.earlier_sites) or _refuse_starts()
+        if self._fits_sites and self._model.centring is not None:
+            return self._moved(positions, self.centring.initial_sites()) or positions
+        return positions
+
+    def schedule(self, position: Position) -> None:
+        """Sets the stages of a run that is at this position."""
+        warm_up = self._warm_up(position)
+        # A run whose sites have no blocks is of an earlier release, and keeps its coordinates.
+        sites = position.learning.sites
+        refits = warm_up.steps_at(SITE_FITS) if self._fits_sites and sites and sites.blocks else []
+        for last, step in itertools.pairwise([0, *refits]):
+            if step > last:
+                self._changes[step] = functools.partial(self._refitted, num_steps=step - last)
+        for step in warm_up.steps_at(SURVEYS) if warm_up.may_add_hierarchy() else ():
+            if step > max(refits, default=0):
+                self._changes[step] = self._with_hierarchy_if_needed
+
+    def next_change(self, step: int) -> int | None:
+        return min((later for later in self._changes if later > step), default=None)
+
+    def apply_stage_change(self, step: int, placed: Any) -> Any:
+        """The replicas' positions after whatever is due once `step` steps have been taken."""
+        change = self._changes.get(step)
+        return placed if change is None else self._replicas.place(change(self._replicas.fetch(placed)))
+
+    def _refitted(self, positions: list[Position], num_steps: int) -> list[Position]:
+        """The same draws under the sites that they suggest."""
+        recent = [self._warm_up(x).recent_draws(int(_RECENT_SHARE * num_steps) + 1) for x in positions]
+        pooled = History(
+            *(np.concatenate([x.reshape(-1, x.shape[-1]) for x in field]) for field in zip(*recent, strict=True))
+        )
+        sites = self.centring.refitted(pooled, positions[0].learning.sites)
+        if sites is positions[0].learning.sites:
+            return positions
+        draws = History(*(np.concatenate(field, -2) for field in zip(*recent, strict=True)))
+        with np.errstate(all="ignore"):
+            scale = np.sqrt(spread_of(draws.position) / spread_of(draws.gradient))
+        scale = np.where(np.isfinite(scale) & (scale > 0) & ~self.centring.is_whitened, scale, 1)
+        centre = np.where(self.centring.is_whitened, 0, np.median(draws.position, -2))
+        return self._moved(positions, sites, *self.centring.adopted((scale, centre))) or positions
+
+    def _without_idle_map(self, position: Position) -> Position:
+        is_automatic = self._options["preconditioner"] == "auto"
+        return self._warm_up(position).with_learning(without_idle_map(position.learning)) if is_automatic else position
+
+    def _moved(self, positions: list[Position], sites: Sites, *first_map: tf.Tensor) -> list[Position] | None:
+        """None if that would lose a chain."""
+        moved = []
+        for old in positions:
+            with rewriting("centring"):
+                u = self.centring.from_written(self.written(old.state, old.learning.sites), sites)
+                moved.append(self._placed(old, u, sites, *first_map))
+            was_finite, is_finite = (np.isfinite(x.results.target_log_prob) for x in (old, moved[-1]))
+            if not np.isfinite(u).all() or np.any(was_finite > is_finite):
+                return None
+        return moved
+
+    def _placed(self, position: Position, u: tf.Tensor, sites: Sites, *first_map: tf.Tensor) -> Position:
+        log_prob, gradient = map(tf.constant, self.centring.evaluate(u, sites)[:2])
+        return self._warm_up(position).moved(u, StateResults(log_prob, [gradient]), sites, *first_map)
+
+    def _with_hierarchy_if_needed(self, positions: list[Position]) -> list[Position]:
+        learning = positions[0].learning
+        is_hard = not learning.hierarchy and np.any(learning.trajectory_length > _MAX_EASY_STEPS * learning.step_size)
+        if not self._replicas.agree([bool(is_hard)])[0, 0]:
+            return positions
+        # Sites hide from the draws which coordinates are scales.
+        scales = np.flatnonzero(self.centring.feeds_scale if learning.sites else [])
+        blanks = [self._warm_up(x).blank_hierarchy(scales) for x in positions]
+        if not self._replicas.agree([bool(np.any(blanks[0].drivers))])[0, 0]:
+            return positions
+        pairs = zip(positions, blanks, strict=True)
+        return [self._warm_up(x).with_learning(x.learning._replace(hierarchy=blank)) for x, blank in pairs]
+
+    def _warm_up(self, position: Position) -> WarmUp:
+        return WarmUp(self._options, position)
+
+
+def _refuse_starts() -> list[Position]:
+    raise ValueError("The start has no finite density in the coordinates of `warm_start`. Drop `initial_state`.")

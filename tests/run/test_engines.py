@@ -1,0 +1,98 @@
+"""XLA compiles only what repays it."""
+
+import os
+import pathlib
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from support.problems import assert_same_run, fit_line, fit_schools, quiet_sample, stopping_at
+
+from entropy_hmc._graph.fingerprint import Reused
+from entropy_hmc._run import engines, loop, program
+from entropy_hmc._run.engines import Engine
+
+
+@pytest.fixture
+def built(monkeypatch):
+    """The engine of each program that the test builds."""
+    choices, trace = [], program._trace
+
+    def spy(*arguments):
+        choices.append(arguments[4])
+        return trace(*arguments)
+
+    monkeypatch.setattr(program, "_programs", Reused(8))
+    monkeypatch.setattr(program, "_trace", spy)
+    return choices
+
+
+def sample_normal(extra, size=2):
+    return quiet_sample(lambda x: -tf.reduce_sum(x * x, -1) / 2 + extra(x), initial_state=np.zeros(size))
+
+
+def log_determinant(x):
+    return tf.linalg.logdet(tf.linalg.diag(1 + x * x)) / 10
+
+
+@pytest.mark.parametrize(
+    ("fit", "engine"),
+    [
+        (fit_line, Engine.DENSITY),
+        (lambda: fit_line(jit_compile=True), Engine.WHOLE),
+        (lambda: fit_line(jit_compile=False), Engine.PLAIN),
+        (fit_schools, Engine.DENSITY),
+        (lambda: sample_normal(lambda x: 0, 10**4), Engine.WHOLE),
+        (lambda: sample_normal(log_determinant), Engine.DENSITY),
+        (lambda: sample_normal(log_determinant, 40), Engine.PLAIN),
+        (
+            lambda: sample_normal(lambda x: log_determinant(x) + tf.linalg.inv(tf.linalg.diag(1 + x * x))[0, 0], 40),
+            Engine.DENSITY,
+        ),
+    ],
+    ids=["small", "told to", "told not to", "hierarchy", "large", "small factor", "large factor", "may raise"],
+)
+def test_the_first_program(fit, engine, monkeypatch):
+    def stop(model, position, options, engine, *_):
+        raise InterruptedError(engine)
+
+    monkeypatch.setattr(loop, "get_program", stop)
+    with pytest.raises(InterruptedError, match=str(engine)):
+        fit()
+
+
+def test_a_long_run_is_compiled_at_the_same_step_however_it_is_cut(built, monkeypatch, tmp_path):
+    monkeypatch.setattr(engines, "_FROZEN_SECONDS", 0.1)
+    monkeypatch.setattr(engines, "_USUAL_STEPS", 1)
+    fit_line(num_draws=10, checkpoint_dir=tmp_path)
+    assert built == [Engine.DENSITY]
+    whole = fit_line(num_draws=400)
+    assert built == [Engine.DENSITY, Engine.FROZEN]
+    with stopping_at(333):
+        fit_line(num_draws=400, checkpoint_dir=tmp_path)
+    assert_same_run(fit_line(num_draws=400, checkpoint_dir=tmp_path), whole)
+
+
+def test_a_singular_matrix_is_a_rejection_in_a_plain_graph(built):
+    def positive_definite_below_one(x):
+        return 1e-3 * tf.linalg.logdet((1 - x[0]) * tf.eye(32, dtype=x.dtype))
+
+    x = sample_normal(positive_definite_below_one).draws["x"][..., 0]
+    assert built == [Engine.PLAIN] and 0.9 < x.max() < 1
+
+
+@pytest.mark.slow
+def test_a_second_process_finds_its_program_in_the_disk_cache(tmp_path):
+    def fit(arguments):
+        code = f"from support.problems import *; print(fit_line({arguments}).draws['weights'][..., 1].mean())"
+        env = os.environ | {"TF_XLA_FLAGS": f"--tf_xla_persistent_cache_directory={tmp_path}"}
+        tests = pathlib.Path(__file__).parents[1]
+        printed = subprocess.run([sys.executable, "-c", code], cwd=tests, env=env, capture_output=True, check=True)
+        return float(printed.stdout), {path.name: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
+
+    slope, files = fit("")
+    assert slope > 0 and files
+    assert fit("") == (slope, files)
+    assert fit("line(-X)")[0] < 0

@@ -1,0 +1,79 @@
+"""With default options `sample()` changes its coordinates and its map on the way, and stays one repeatable run."""
+
+import functools
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from support.kernels import assert_funnel, assert_moments, funnel, random_flow, random_hierarchy, starts
+from support.problems import assert_same_run, fit_schools, quiet_sample, schools_log_scale, stopping_at
+
+import entropy_hmc as eh
+from entropy_hmc._core.maps import chart_at
+from entropy_hmc._model.starts import start_from_learning
+
+
+def fit_funnel(**options):
+    return quiet_sample(funnel, initial_state=starts(10, 10), **options)
+
+
+@functools.cache
+def unbroken(fit):
+    return fit()
+
+
+def test_a_centred_hierarchy_is_sited_and_reaches_its_neck():
+    fit = unbroken(fit_schools)
+    assert fit.learning.sites and not fit.warnings
+    assert_moments(np.log(fit.draws["scale"]), *schools_log_scale())
+
+
+def test_a_log_density_gets_the_map_when_its_draws_call_for_it():
+    fit = unbroken(fit_funnel)
+    assert fit.preconditioner == "hierarchical"
+    assert_funnel(fit.draws["x"])
+
+
+@pytest.mark.parametrize(
+    ("fit", "stops"), [(fit_schools, [30, 45, 160, 500, 520]), (fit_funnel, [110, 125, 230, 520])], ids=["sites", "map"]
+)
+def test_a_run_in_single_steps_that_stops_at_and_between_turns_is_the_same_run(fit, stops, tmp_path):
+    for stop in stops:
+        with stopping_at(stop):
+            assert fit(checkpoint_dir=tmp_path).is_partial
+    assert_same_run(fit(checkpoint_dir=tmp_path), unbroken(fit))
+
+
+@pytest.mark.slow
+def test_saved_sites_skip_the_warm_up_and_are_refused_where_they_mean_nothing(tmp_path):
+    eh.save_learning(tmp_path / "learning.npz", unbroken(fit_schools))
+    learning = eh.load_learning(tmp_path / "learning.npz")
+    fit = fit_schools(warm_start=learning, num_adaptation_steps=0, seed=1)
+    tf.nest.map_structure(functools.partial(np.testing.assert_allclose, atol=1e-12), fit.learning, learning)
+    assert_moments(np.log(fit.draws["scale"]), *schools_log_scale())
+    with pytest.raises(ValueError, match="reparameterize=True"):
+        fit_schools(warm_start=learning, reparameterize=False)
+    with pytest.warns(UserWarning, match="re-centred.*reparameterize=False"):
+        eh.EntropyAdaptiveHMC(funnel, warm_start=learning)
+
+
+@pytest.mark.slow
+def test_without_reparameterizing_the_learning_is_in_the_written_coordinates(tmp_path):
+    options = {"preconditioner": "diagonal", "num_adaptation_steps": 200, "num_draws": 200, "checkpoint_dir": tmp_path}
+    fit = fit_schools(reparameterize=False, **options)
+    assert not fit.learning.sites
+    np.testing.assert_allclose(fit.learning.centre[2:], fit.draws["effects"].mean((0, 1)), atol=3)
+    with pytest.raises(ValueError, match="reparameterize was False"):
+        fit_schools(**options)
+    with pytest.raises(ValueError, match="True or False"):
+        fit_schools(reparameterize="no")
+
+
+@pytest.mark.parametrize("curved", [{"flow": random_flow(3, size=0.2)}, {"hierarchy": random_hierarchy(3)}])
+def test_starts_from_a_warm_start_are_standard_normal_under_its_whole_map(curved):
+    state = starts(20, 3)
+    learning = eh.EntropyAdaptiveHMC(funnel, 0).bootstrap_results(state).adaptation.learning._replace(**curved)
+    drawn = start_from_learning(state, learning, "auto", np.random.default_rng(0))
+    noise = np.random.default_rng(0).standard_normal(state.shape)
+    assert np.abs(drawn - noise).max() > 0.2
+    np.testing.assert_allclose(chart_at(learning, None, drawn).origin, noise, atol=1e-8)
