@@ -237,6 +237,7 @@ def gaussian(x):
 
 NORMAL = tfd.Normal(0.0, 1.0)
 COUNTS = named(x=NORMAL, count=lambda x: tfd.Poisson(log_rate=x))
+READ_COUNTS = named(**COUNTS.model, y=lambda count: tfd.Normal(count, 1.0))
 
 
 @pytest.mark.parametrize(
@@ -254,7 +255,7 @@ COUNTS = named(x=NORMAL, count=lambda x: tfd.Poisson(log_rate=x))
         (line(), {"observed": {"y": Y}, "initial_state": {"noise": -1.0}, "num_chains": 1}, "'noise'.*not finite"),
         (line(), {"observed": {"y": Y}, "initial_state": {"nois": 1.0}}, "Did you mean `noise`"),
         (line(), {"observed": {"y": Y}, "initial_state": {"noise": [1.0] * 3}, "num_chains": 4}, "number of chains"),
-        (COUNTS, {}, r"'count' \(Poisson\) is a latent variable that is discrete"),
+        (READ_COUNTS, {"observed": {"y": 1}}, r"'count' \(Poisson\) is a latent variable that is discrete"),
         (COUNTS, {"observed": {"counts": 3}}, "names 'counts'.*Did you mean `count`"),
         (COUNTS, {"observed": {"count": 3, "x": 0}}, "no latent variable"),
         (named(x=NORMAL, y=lambda x: tfd.Bernoulli(x)), {"observed": {"y": 0.5}}, "fractions"),

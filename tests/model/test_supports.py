@@ -5,7 +5,7 @@ import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
 from scipy import special, stats
-from support.test_centring import assert_is_exact
+from support.sited import assert_is_exact
 
 from entropy_hmc._model.build import build_model
 from entropy_hmc._model.densities import log_prob_terms

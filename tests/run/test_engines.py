@@ -33,8 +33,8 @@ def sample_normal(extra, size=2):
     return quiet_sample(lambda x: -tf.reduce_sum(x * x, -1) / 2 + extra(x), initial_state=np.zeros(size))
 
 
-def log_determinant(x):
-    return tf.linalg.logdet(tf.linalg.diag(1 + x * x)) / 10
+def factorised(x):
+    return tf.linalg.trace(tf.linalg.cholesky(tf.linalg.diag(1 + x * x))) / 10
 
 
 @pytest.mark.parametrize(
@@ -45,10 +45,10 @@ def log_determinant(x):
         (lambda: fit_line(jit_compile=False), Engine.PLAIN),
         (fit_schools, Engine.DENSITY),
         (lambda: sample_normal(lambda x: 0, 10**4), Engine.WHOLE),
-        (lambda: sample_normal(log_determinant), Engine.DENSITY),
-        (lambda: sample_normal(log_determinant, 40), Engine.PLAIN),
+        (lambda: sample_normal(factorised), Engine.DENSITY),
+        (lambda: sample_normal(factorised, 40), Engine.PLAIN),
         (
-            lambda: sample_normal(lambda x: log_determinant(x) + tf.linalg.inv(tf.linalg.diag(1 + x * x))[0, 0], 40),
+            lambda: sample_normal(lambda x: factorised(x) + tf.linalg.inv(tf.linalg.diag(1 + x * x))[0, 0], 40),
             Engine.DENSITY,
         ),
     ],
@@ -77,7 +77,7 @@ def test_a_long_run_is_compiled_at_the_same_step_however_it_is_cut(built, monkey
 
 def test_a_singular_matrix_is_a_rejection_in_a_plain_graph(built):
     def positive_definite_below_one(x):
-        return 1e-3 * tf.linalg.logdet((1 - x[0]) * tf.eye(32, dtype=x.dtype))
+        return 1e-3 * tf.linalg.trace(tf.linalg.cholesky((1 - x[0]) * tf.eye(32, dtype=x.dtype)))
 
     x = sample_normal(positive_definite_below_one).draws["x"][..., 0]
     assert built == [Engine.PLAIN] and 0.9 < x.max() < 1

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import warnings
 import zipfile
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -17,12 +18,14 @@ import tensorflow as tf
 from support.problems import assert_same_run, fit_line
 
 from entropy_hmc import _memory as memory
+from entropy_hmc._graph.fingerprint import Reused
 from entropy_hmc._model.names import select_names
 from entropy_hmc._results.diagnostics import advice
 from entropy_hmc._run import assemble, program
 from entropy_hmc._run import loop as run
 from entropy_hmc._run.checkpoints import folder as checkpoint
 from entropy_hmc._run.checkpoints import lock
+from entropy_hmc._run.engines import Engine
 from entropy_hmc._run.kept import KeptDraws
 from entropy_hmc._run.replicas import SingleReplica
 from entropy_hmc._storage import archive
@@ -61,8 +64,9 @@ def test_thinning_hides_no_divergence():
 
 
 def test_only_chosen_variables_leave_the_program(reference, tmp_path):
-    fit = fit_line(var_names=["noise"], checkpoint_dir=tmp_path)
-    assert list(fit.draws) == list(next(reversed(program._cache.values())).advance.structured_outputs[1].template.draws)
+    with mock.patch.object(SingleReplica, "advance", autospec=True, side_effect=SingleReplica.advance) as advance:
+        fit = fit_line(var_names=["noise"], checkpoint_dir=tmp_path)
+    assert list(fit.draws) == list(advance.call_args.args[1].advance.structured_outputs[1].draws)
     assert list(fit.draws) == ["noise"]
     np.testing.assert_allclose(fit.draws["noise"], reference.draws["noise"], rtol=1e-6)
     with pytest.raises(ValueError, match=r"var_names was \['noise'\]"):
@@ -210,18 +214,17 @@ with runpy.run_path({lock.__file__!r})["claim_folder"](pathlib.Path({str(tmp_pat
 
 
 def test_a_device_without_xla_gets_a_plain_graph(monkeypatch):
-    attempts, dry_run = [], SingleReplica.dry_run
+    advance = SingleReplica.advance
 
-    def refuse_the_first(*arguments, **keywords):
-        attempts.append(arguments)
-        if len(attempts) == 1:
+    def refuse_xla(replicas, built, *arguments):
+        if built.engine is not Engine.PLAIN:
             raise tf.errors.NotFoundError(None, None, "could not find registered platform with id: 0x1")
-        dry_run(*arguments, **keywords)
+        return advance(replicas, built, *arguments)
 
-    monkeypatch.setattr(program, "_cache", type(program._cache)())
-    monkeypatch.setattr(SingleReplica, "dry_run", refuse_the_first)
+    monkeypatch.setattr(program, "_programs", Reused(8))
+    monkeypatch.setattr(SingleReplica, "advance", refuse_xla)
     with warnings.catch_warnings(record=True) as issued:
         warnings.simplefilter("always")
         fit = fit_line(num_draws=10, jit_compile=True)
-    assert len(attempts) == 2 and fit.draws["noise"].shape == (10, 4)
+    assert fit.draws["noise"].shape == (10, 4)
     assert sum("registered platform" in str(warning.message) for warning in issued) == 1

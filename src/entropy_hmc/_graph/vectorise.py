@@ -49,9 +49,10 @@ class Vectorised:
     def __call__(self, names: tuple[str, ...], state: Any, inputs: Any, with_density: bool = False) -> list[Any]:
         """Returns these outputs for each chain of `state`."""
         state, inputs = tf.nest.map_structure(tf.convert_to_tensor, (state, inputs))
-        if (key := (names, tf.nest.flatten(state)[0].shape[0], self.is_trusted)) not in self._traced:
-            with tf.init_scope():
-                self._traced[key] = self._trace(names, with_density, _specs((state, inputs)))
+        # The gradient of a loop takes another form when it is traced for XLA, so each calling graph gets its own.
+        is_fresh = self.has_loop and not tf.executing_eagerly()
+        if (key := (names, tf.nest.flatten(state)[0].shape[0], self.is_trusted)) not in self._traced or is_fresh:
+            self._traced[key] = self._trace(names, with_density, _specs((state, inputs)))
         return self._traced[key](state, inputs)
 
     def log_prob(self, state: Any, inputs: Any) -> tf.Tensor:

@@ -161,20 +161,23 @@ class DistributionModel:
     def _takes_batches(self, num_chains: int) -> bool:
         """Whether the model, given this many points at once, is at each as it is when given one."""
 
+        def as_batch(points: tf.Tensor) -> Any:
+            return value_and_gradients(lambda x: self._as_batch(x, self.observed), points)
+
         def agrees() -> bool:
-            points = tf.constant(np.random.default_rng(0).uniform(-1, 1, (num_chains, self.size)), self._dtype)
+            spec = tf.TensorSpec([num_chains, self.size], self._dtype)
             try:
-                value, gradients = fresh_function(value_and_gradients)(
-                    lambda x: self._as_batch(x, self.observed), points
-                )
+                function = fresh_function(as_batch).get_concrete_function(spec)  # No tape records in the scope below.
+                with tf.init_scope():
+                    points = tf.constant(np.random.default_rng(0).uniform(-1, 1, spec.shape), self._dtype)
+                    value, gradients = function(points)
+                    batched = Evaluation(value.numpy()[:2], gradients.get(0, 0 * points).numpy()[:2])
+                    return bool(np.isfinite(value).all()) and not differing_output(self.one_by_one, points[:2], batched)
             except Exception:  # A model that was not written for batches can fail on one in any way.
                 return False
-            batched = Evaluation(value.numpy()[:2], gradients.get(0, 0 * points).numpy()[:2])
-            return bool(np.isfinite(value).all()) and not differing_output(self.one_by_one, points[:2], batched)
 
         if num_chains not in self._batch_verdicts:
-            with tf.init_scope():
-                self._batch_verdicts[num_chains] = agrees()
+            self._batch_verdicts[num_chains] = agrees()
         return self._batch_verdicts[num_chains] and self.vectorised.is_trusted
 
     def _lay_out(self, given: dict[str, Any], allows_gaps: bool) -> dict[str, Any]:

@@ -122,7 +122,7 @@ class _Functions:
         def kept_values(state: Any, inputs: tuple[Any, ...]) -> dict[str, tf.Tensor]:
             return {name: x for name, x in coordinates.constrain(state, *inputs).items() if name in kept}
 
-        self.evaluate = fresh_function(density, jit_compile=engine is Engine.DENSITY or None)
+        self.evaluate = fresh_function(density, jit_compile=engine is not Engine.PLAIN or None)
         self.constrain = fresh_function(kept_values)
         self.both = fresh_function(lambda *x: (self.evaluate(*x), self.constrain(*x))).get_concrete_function(*specs)
 

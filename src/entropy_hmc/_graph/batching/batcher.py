@@ -20,7 +20,7 @@ _ARITHMETIC = ("AddV2", "Mul", "MulNoNan", "RealDiv", "SelectV2", "Sub")
 _NEUTRAL = {"AddV2": (0, (0, 1)), "Sub": (0, (1,)), "Mul": (1, (0, 1)), "RealDiv": (1, (1,))}
 # A constant is written into the graph, where XLA can use its value, if it repeats one number up to so many times, or
 # is a few integers such as a shape. Any other is taken for data and captured, so that other data compile nothing.
-_MAX_REPEATS, _MAX_INTEGERS = 128, 8
+_MAX_INLINED, _MAX_INTEGERS = 128, 8
 
 
 class Batcher:
@@ -101,11 +101,20 @@ class Batcher:
         return [tf.reduce_sum(rows, 0) if op.type == "AddN" else rows]
 
     def _in_graph(self, x: Value) -> Value:
-        if not (x.is_constant and _is_literal(x.tensor.numpy())):
+        if x.constant is None or x.tensor is not x.constant or x.tensor.shape.num_elements() > _MAX_INLINED:
             return x
         if (key := id(x.tensor)) not in self._shared:
-            self._shared[key] = [x._replace(tensor=tf.constant(x.tensor.numpy(), x.tensor.dtype))]
+            array = np.asarray(x.constant)
+            tensor = tf.constant(array, x.tensor.dtype) if _is_literal(array) else self._captured(x.constant)
+            self._shared[key] = [x._replace(tensor=tensor)]
         return self._shared[key][0]
+
+    def _captured(self, small: tf.Tensor) -> tf.Tensor:
+        """TensorFlow would write a small array into the graph, so a longer one is captured and cut."""
+        if (key := ("padded", id(small))) not in self._constants:
+            with tf.init_scope():
+                self._constants[key] = [Value.known(tf.constant(np.resize(small, _MAX_INLINED + 1), small.dtype))]
+        return tf.reshape(tf.slice(self._constants[key][0].tensor, [0], [small.shape.num_elements()]), small.shape)
 
     def _without_repeats(self, inputs: list[Value]) -> list[Value]:
         """Makes one number of an array that repeats it, where the other inputs give the shape anyway."""
@@ -160,5 +169,4 @@ def _left_unchanged(kind: str, inputs: list[Value]) -> Value | None:
 
 
 def _is_literal(array: np.ndarray) -> bool:
-    is_shape = np.size(array) <= _MAX_INTEGERS and np.asarray(array).dtype.kind == "i"
-    return is_shape or (np.size(array) <= _MAX_REPEATS and len(np.unique(array)) <= 1)
+    return (array.size <= _MAX_INTEGERS and array.dtype.kind == "i") or len(np.unique(array)) <= 1
