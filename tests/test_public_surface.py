@@ -24,7 +24,8 @@ SIGNATURES = {
     "Banded": "bandwidth=1 rank=4",
     "Hierarchical": "max_drivers=8",
     "Flow": "num_layers=None hidden_size=32 bijector_fn=None initial_parameters=None",
-    "Learning": "factor centre step_size trajectory_length frequency is_diagonal flow=() hierarchy=() sites=()",
+    "Learning": "factor centre step_size trajectory_length frequency is_diagonal flow=() hierarchy=() sites=() "
+    "supports=()",
     "trace_stats": "state results",
     "learnt_factor": "results",
     "preconditioner_name": "results",
@@ -71,8 +72,8 @@ def test_fields():
     )
     members = {name for name in [*dir(eh.Fit), *eh.Fit.__annotations__] if not name.startswith("_")}
     assert " ".join(sorted(members)) == (
-        "coords dims draws is_partial learning log_likelihood observed plot_adaptation preconditioner predict save "
-        "stats summary to_arviz warmup_stats warnings"
+        "coords dims draws extend is_partial learning log_likelihood observed plot_adaptation preconditioner predict "
+        "save select_chains stats summary to_arviz warmup_stats warnings"
     )
 
 

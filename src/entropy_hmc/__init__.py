@@ -5,12 +5,12 @@ from entropy_hmc._core.maps import Banded, Cholesky, Diagonal, Flow, Hierarchica
 from entropy_hmc._core.settings import AdaptationSettings
 from entropy_hmc._kernel.kernel import EntropyAdaptiveHMC
 from entropy_hmc._kernel.results import EntropyAdaptiveHMCResults, learnt_factor, preconditioner_name, trace_stats
+from entropy_hmc._results import origin as _origin
 from entropy_hmc._results.fit import Fit, load_fit
-from entropy_hmc._results.origin import Origin
 from entropy_hmc._results.predictive.simulate import sample_prior
 from entropy_hmc._run.sample import sample
+from entropy_hmc._storage import old_modules as _old_modules
 from entropy_hmc._storage.learning import load_learning, save_learning
-from entropy_hmc._storage.old_modules import answer_for_old_modules
 
 __all__ = [
     "AdaptationSettings",
@@ -35,4 +35,4 @@ __all__ = [
 ]
 
 
-answer_for_old_modules({name: globals()[name] for name in __all__} | {"Origin": Origin})
+_old_modules.answer_for_old_modules({name: globals()[name] for name in __all__} | {"Origin": _origin.Origin})
