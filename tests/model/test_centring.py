@@ -7,7 +7,7 @@ import tensorflow_probability as tfp
 from support.sited import assert_is_exact, assert_is_white, fitted_sites, random_sites
 
 from entropy_hmc._model.build import build_model
-from entropy_hmc._model.centring.sites import Sites, regress
+from entropy_hmc._model.centring.sites import Sites, curvature, sites_through
 
 tfd, tfb = tfp.distributions, tfp.bijectors
 ZERO, ONE = np.float64(0), np.float64(1)
@@ -216,10 +216,9 @@ def test_the_coordinates_that_feed_a_scale_are_told_apart():
 
 
 def test_wild_and_broken_rows_leave_the_sites_alone():
-    x = np.random.default_rng(0).normal(size=(100, 6))
-    gradient = 3 - np.array([0, 0, 2, -1, 2, 2]) * x
-    x[:8], gradient[:8], gradient[8], x[9] = 1e6, 1e30, np.nan, np.inf
-    x[:, 4], gradient[:, 5] = 0.1, np.nan
-    np.testing.assert_allclose(
-        regress(x, gradient, np.arange(6) > 1)[:2], [[0, 0, 2, 0, 0, 0], [0, 0, 3, 0, 0, 0]], atol=1e-9
-    )
+    x = np.random.default_rng(0).normal(size=(100, 4))
+    change = -np.array([2, -1, 2, 2]) * x
+    x[:8], change[:8], change[8], x[9] = 1e6, 1e30, np.nan, np.inf
+    x[:, 2], change[:, 3] = 0, np.nan
+    sites = sites_through(x, 3 + change, curvature(x, change))
+    np.testing.assert_allclose(sites[:2], [[2, 0, 0, 0], [3, 0, 0, 0]], atol=1e-9)

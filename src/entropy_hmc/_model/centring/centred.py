@@ -12,8 +12,12 @@ from entropy_hmc._model.centring.refit import StandIn, blank_sites, with_scales
 from entropy_hmc._model.centring.sites import Sites
 from entropy_hmc._model.centring.structure import Structure
 from entropy_hmc._model.centring.survey import Survey
+from entropy_hmc._model.centring.warps import MIN_WARP_ROWS
 from entropy_hmc._model.evaluation import Evaluation
 from entropy_hmc._model.names import Data
+
+# A few hundred draws say little of the tails, so the warps also see the draws moved this many times as far out.
+_STRETCH = 1.8
 
 
 class Centring:
@@ -80,20 +84,25 @@ class Centring:
         point, local, _ = tf.nest.map_structure(
             lambda x: np.asarray(x, float), placed(tf.constant(draws.position), sites)
         )
-        warped, force = self.structure.warped, np.array(draws.gradient, float)
-        if old := sites.blocks:
-            columns = np.asarray(old.order[0, : len(old.middle)])
-            force[:, columns] /= old.warp.forward((draws.position[:, columns] - old.middle) / old.width).slope
-        blocks = with_scales(blank_sites(self.structure).blocks, self.structure, point[:, warped], force[:, warped])
         try:
+            scales = point[:, self.structure.warped]
+            blocks = with_scales(blank_sites(self.structure).blocks, self.structure, scales, self._forces(draws, sites))
             fitted = self._tensors(StandIn(self.partial, self.structure, blocks, point, local).fit())
-        except (
-            np.linalg.LinAlgError,
-            ValueError,
-            tf.errors.InvalidArgumentError,
-        ):  # The chains are where the curvature overflows.
+        except (np.linalg.LinAlgError, ValueError, tf.errors.InvalidArgumentError):  # The curvature overflows there.
             return sites
         return fitted if all(np.isfinite(x).all() for x in tf.nest.flatten(fitted)) else sites
+
+    def _forces(self, draws: History, sites: Sites) -> History:
+        """The warped coordinates as written and the potential's slope in them, at the draws and further out."""
+        warped, old = self.structure.warped, sites.blocks
+        u, force = draws
+        if len(u) >= MIN_WARP_ROWS and len(warped):
+            far = np.array(u[::2])
+            far[:, warped] += (_STRETCH - 1) * (far[:, warped] - np.median(far[:, warped], 0))
+            u, force = np.vstack([u, far]), np.vstack([force, -self.evaluate(tf.constant(far), sites).gradient])
+        at = old.warp.forward((u[:, warped] - old.middle) / old.width)
+        rows = np.array([old.middle + old.width * at.value, (force[:, warped] + at.curvature / old.width) / at.slope])
+        return History(*rows[:, np.isfinite(rows).all((0, 2))].astype(float))
 
     def _tensors(self, arrays: Any) -> Any:
         def convert(x: Any) -> tf.Tensor:

@@ -6,10 +6,11 @@ import numpy as np
 import scipy.linalg
 import tensorflow as tf
 
+from entropy_hmc._core.learners.history import History
 from entropy_hmc._core.maps.hierarchical.warp import Warp
 from entropy_hmc._model.centring.blocks import KNOTS, Blocks, Group, features
 from entropy_hmc._model.centring.partial import Evidence, PartiallyCentred
-from entropy_hmc._model.centring.sites import MAX_RESIDUAL, Sites, regress
+from entropy_hmc._model.centring.sites import MAX_RESIDUAL, Sites, curvature, sites_through
 from entropy_hmc._model.centring.structure import Structure, moved
 from entropy_hmc._model.centring.warps import fit_warps
 
@@ -19,6 +20,8 @@ _ROWS, _CURVED_ROWS = 80, 3
 _TYPICAL_SHARE = 0.75
 # The step of a finite difference, in conditional standard deviations. float32 needs more to rise above rounding.
 _STEP = {tf.float32: 0.3, tf.float64: 0.01}
+# That for the diagonal is longer, so that it averages over what a draw would cover.
+_NUDGE = 0.5
 # The groups' scales are measured at these multiples of a scale's spread, or of the least reach.
 _OFFSETS, _LEAST_REACH = np.array([-3.0, -2, -1, -0.5, 0.5, 1, 2, 3]), 0.5
 MEDIAN_ABSOLUTE = 0.6745  # of a standard normal
@@ -50,11 +53,12 @@ def blank_sites(structure: Structure) -> Sites:
     return Sites(np.zeros(size), np.zeros(size), blocks)
 
 
-def with_scales(blocks: Blocks, structure: Structure, scales: np.ndarray, force: np.ndarray) -> Blocks:
+def with_scales(blocks: Blocks, structure: Structure, scales: np.ndarray, seen: History) -> Blocks:
     """With the warps, and the way that the groups follow the scales, from draws of the warped coordinates."""
     middle, width = np.median(scales, 0), spread_of(scales)
     width = np.where(width > 0, width, 1)
-    blocks = blocks._replace(middle=middle, width=width, warp=fit_warps((scales - middle) / width, force * width))
+    warp = fit_warps((seen.position - middle) / width, seen.gradient * width)
+    blocks = blocks._replace(middle=middle, width=width, warp=warp)
     if not (count := len(structure.scales)):
         return blocks
     reach = np.maximum(width[:count], _LEAST_REACH)
@@ -86,16 +90,19 @@ class StandIn:
     def _local_sites(self) -> Sites:
         """The diagonal, and the coupling. The draws are then expressed under them."""
         effects, slopes, is_local = self._seen.effects, self._seen.slopes / self._tau, self._structure.is_local
-        sites = regress(effects, slopes, is_local)
+        # Differences between draws would mix the curvature with all else that varies, which early on is far more.
+        nudge = _NUDGE * is_local * np.random.default_rng(0).choice([-1, 1], self._point.shape)
+        near = self._model.evidence(self._point + nudge, self._sites)
+        precision = curvature(near.effects - effects, near.slopes / self._tau - slopes) * is_local
         if len(self._blocks.coupling):
-            precision = sites.precision
 
             def pull(point: np.ndarray, row: int) -> np.ndarray:
                 seen = self._model.evidence(point, self._sites.map(lambda x: x[[row] * len(point)]))
                 return seen.slopes / self._tau[row] + precision * seen.effects
 
             self._blocks = self._blocks._replace(coupling=-self._jacobian(pull) * self._structure.is_coupled)
-            sites = regress(effects, slopes + self._y @ self._blocks.coupling, is_local)
+            slopes = slopes + self._y @ self._blocks.coupling
+        sites = sites_through(effects, slopes, precision)
         self._sites = self._given(sites, self._y, slice(None))
         self._point = self._model.unplaced(self._seen.written, self._sites)
         self._seen = self._model.evidence(self._point, self._sites)

@@ -7,8 +7,10 @@ import numpy as np
 
 # The spread of a column is taken between these quantiles, which one stray chain in ten does not reach.
 _SPREAD_QUANTILES = (0.15, 0.5, 0.85)
-# An entry this many spreads from the median, ten standard deviations of a normal, is left out of the regression.
+# An entry this many spreads from the median, ten standard deviations of a normal, is left out of the means.
 _WILD_SPREADS = 5.0
+# Noise alone leaves this quantile of sixty rows above zero once in ten thousand columns.
+_SURE_QUANTILE = 0.25
 # Fewer rows than this say nothing about a slope.
 _MIN_ROWS = 5
 # A pseudo-observation lies at most this many of its own standard deviations from the draws. A pull with no precision
@@ -27,29 +29,33 @@ class Sites(NamedTuple):
         return Sites(function(self.precision), function(self.pull))
 
 
-def regress(x: np.ndarray, gradient: np.ndarray, is_wanted: np.ndarray) -> Sites:
-    """Fits gradient ≈ pull − precision·x to the wanted columns of arrays [n, d], without wild or non-finite rows."""
+@np.errstate(all="ignore")
+def curvature(step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """For each column of arrays [n, d], the precision by which steps of random sign change the gradient.
+
+    The other columns' steps add noise of either sign. Where that could explain it, the precision is zero.
+    """
+    low, median = _quantiles(-change / step, (_SURE_QUANTILE, 0.5))
+    return np.where((low > 0) & np.isfinite(median) & (len(step) >= _MIN_ROWS), median, 0)
+
+
+@np.errstate(all="ignore")
+def sites_through(x: np.ndarray, gradient: np.ndarray, precision: np.ndarray) -> Sites:
+    """Those of this precision whose gradient is on average the given one, without wild or non-finite rows."""
     is_kept = _is_tame(x) & _is_tame(gradient)
-    count = is_kept.sum(0)
-
-    def split(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mean = np.where(is_kept, values, 0).sum(0) / np.maximum(count, 1)
-        return mean, np.where(is_kept, values - mean, 0)
-
-    with np.errstate(all="ignore"):
-        (mean_x, x), (mean_gradient, gradient) = split(x), split(gradient)
-        precision = np.maximum(-(x * gradient).sum(0) / (x * x).sum(0), 0)
-        limit = MAX_RESIDUAL * np.sqrt(precision)
-        pull = np.clip(mean_gradient, -limit, limit) + precision * mean_x
-        # A column that has not moved differs from its mean by rounding alone.
-        is_known = is_wanted & (count >= _MIN_ROWS) & np.isfinite(pull) & (np.abs(x).max(0) > 1e-12 * np.abs(mean_x))
-    return Sites(np.where(is_known, precision, 0), np.where(is_known, pull, 0))
+    mean_x, mean_gradient = (np.where(is_kept, values, 0).sum(0) / is_kept.sum(0) for values in (x, gradient))
+    limit = MAX_RESIDUAL * np.sqrt(precision)
+    pull = np.clip(mean_gradient, -limit, limit) + precision * mean_x
+    return Sites(*(np.where(np.isfinite(pull), values, 0) for values in (precision, pull)))
 
 
 def _is_tame(values: np.ndarray) -> np.ndarray:
+    low, median, high = _quantiles(values, _SPREAD_QUANTILES)
+    return np.isfinite(values) & (np.abs(values - median) <= _WILD_SPREADS * (high - low))
+
+
+def _quantiles(values: np.ndarray, shares: tuple[float, ...]) -> np.ndarray:
+    """Of each column's finite entries. `np.nanquantile` would loop over the columns."""
     is_finite = np.isfinite(values)
     ordered = np.sort(np.where(is_finite, values, np.inf), 0)
-    last = np.maximum(is_finite.sum(0) - 1, 0)
-    low, median, high = np.take_along_axis(ordered, np.rint(np.outer(_SPREAD_QUANTILES, last)).astype(int), 0)
-    with np.errstate(all="ignore"):
-        return is_finite & (np.abs(values - median) <= _WILD_SPREADS * (high - low))
+    return np.take_along_axis(ordered, np.rint(np.outer(shares, np.maximum(is_finite.sum(0) - 1, 0))).astype(int), 0)

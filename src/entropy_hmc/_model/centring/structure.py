@@ -122,7 +122,8 @@ def find_structure(survey: Survey, spans: dict[str, slice], gradient: Gradient) 
     for name in effects:
         own = np.setdiff1d(parts[name], list(scales))
         keys = _keys(signatures[own]) or [fixed] * len(own)
-        is_uniform = len(set(keys)) <= max(len(own) / MIN_EFFECTS, 2) and len({*keys, *groups}) <= _MAX_GROUPS
+        num_measured = np.isfinite(signatures[own]).all(1).sum()
+        is_uniform = len(set(keys)) <= max(num_measured / MIN_EFFECTS, 2) and len({*keys, *groups}) <= _MAX_GROUPS
         if name in survey.names:
             prior, parents = survey.priors[name], survey.scale_parents[name]
             is_known = not any(is_unexplained[parts[parent]].any() for parent in parents)

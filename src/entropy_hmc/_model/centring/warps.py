@@ -6,9 +6,9 @@ import tensorflow as tf
 from entropy_hmc._core.maps.hierarchical.warp import Warp
 
 # Fewer draws than this say too little about the tails.
-_MIN_ROWS = 150
+MIN_WARP_ROWS = 150
 # What the draws leave open stays straight.
-_RIDGE = 2e-3
+_RIDGE = 3e-4
 _ROUNDS, _NUDGE, _FIRST_DAMPING = 15, 1e-5, 0.03
 
 
@@ -36,7 +36,7 @@ def fit_warps(x: np.ndarray, force: np.ndarray) -> Warp:
     def loss(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return np.log1p(errors**2).mean(0) + _RIDGE * (weights**2).sum(0)
 
-    for _ in range(_ROUNDS if len(x) >= _MIN_ROWS and x.size else 0):
+    for _ in range(_ROUNDS if len(x) >= MIN_WARP_ROWS and x.size else 0):
         errors, *nudged = np.nan_to_num(residuals(weights + _NUDGE * np.eye(count + 1, count, -1)[..., None]))
         slopes = (np.array(nudged) - errors) / _NUDGE
         damped = slopes / (1 + errors**2) / len(x)
