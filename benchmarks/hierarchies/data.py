@@ -65,9 +65,13 @@ def reference_moments(name: str, folder: Path | None) -> Moments | None:
         raise InputError(f"{path} is not in the form that docs/data.md gives ({error!r}).") from None
 
 
+def scored_columns(draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """[draw, chain, scalar] by name. Both forms count the same quantities: the effects, and scales as logs."""
+    kept = {name: np.asarray(x).reshape(*x.shape[:2], -1) for name, x in draws.items() if not name.endswith("_raw")}
+    return {name: np.log(x) if name.endswith("scale") else x for name, x in kept.items()}
+
+
 def score_named(draws: Mapping[str, np.ndarray], moments: Moments | None = None) -> dict[str, float]:
-    """Scores [draw, chain, ...] by name. Both forms count the same quantities: the effects, and scales as logs."""
-    columns = [np.log(x) if name.endswith("scale") else x for name, x in draws.items() if not name.endswith("_raw")]
-    flat = np.concatenate([x.reshape(*x.shape[:2], -1) for x in columns], -1)
+    flat = np.concatenate(list(scored_columns(draws).values()), -1)
     flat = flat if moments is None else flat[..., : len(moments[0])]
     return score(Target(flat.shape[-1], np.sum, moments=moments), flat)

@@ -5,29 +5,33 @@ import sys
 import time
 import warnings
 from pathlib import Path
+from typing import Any
 
 import entropy_hmc as eh
 from benchmarks.common.records import Record
 from benchmarks.hierarchies import data, models
 
 
-def measure(job: Record) -> Record:
+def timed_sample(model: Any, observed: Any, job: Record) -> tuple[eh.Fit, Record]:
     """The clocks cover the whole call. Imports and reading data come before it."""
-    name, folder = job["model"], job["data"] and Path(job["data"])
-    model, observed = models.build(name, data.load(name, folder), job["form"])
     began, began_cpu = time.perf_counter(), time.process_time()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         fit = eh.sample(model, observed, seed=job["seed"], progress=False, **job.get("options", {}))
-    return {
+    return fit, {
         "seconds": round(time.perf_counter() - began, 2),
         "cpu_seconds": round(time.process_time() - began_cpu, 2),
         "warmup_grads": int(fit.warmup_stats["leapfrogs_taken"].sum()),
         "grads": int(fit.stats["leapfrogs_taken"].sum()),
-        **data.score_named(fit.draws, data.reference_moments(name, folder)),
         "divergences": int(fit.stats["has_divergence"].sum()),
         "warnings": [text[:60] for text in fit.warnings],
     }
+
+
+def measure(job: Record) -> Record:
+    name, folder = job["model"], job["data"] and Path(job["data"])
+    fit, record = timed_sample(*models.build(name, data.load(name, folder), job["form"]), job)
+    return record | data.score_named(fit.draws, data.reference_moments(name, folder))
 
 
 if __name__ == "__main__":

@@ -28,6 +28,7 @@ DATA_SETS = {
     "election88": ("age", "edu", "age_edu", "state", "region_full", "black", "female", "v_prev_full", "y"),
     "GLMM_Poisson_data": ("year", "C"),
     "irt_2pl": ("y",),
+    "mcycle_splines": ("Xs", "Y"),
     "radon_mn": ("floor_measure", "log_radon", "county_idx"),
     "seeds_data": ("n", "N", "x1", "x2"),
     "uk_drivers": ("w", "x", "y"),
