@@ -91,7 +91,7 @@ def test_a_hierarchy_that_stopped_in_warm_up_goes_on_in_its_own_coordinates(vers
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("version", "size"), [(2, 1), (3, 2)])
+@pytest.mark.parametrize(("version", "size"), [(2, 1), (3, 2), (4, 2)])
 @pytest.mark.parametrize("source", ["checkpoint", "learning"])
 def test_an_angle_keeps_the_coordinates_that_it_was_stored_in(version, size, source, tmp_path):
     if source == "checkpoint":
