@@ -2,6 +2,7 @@
 
 import dataclasses
 import errno
+import os
 import pathlib
 import pickle
 
@@ -101,3 +102,20 @@ def test_other_files_are_refused(tmp_path):
             eh.load_fit(path)
     with pytest.raises(ValueError, match="not an entropy-hmc fit file"):
         eh.load_fit(FIXTURES / "version_2" / "diagonal.npz")
+
+
+def test_a_backslash_in_a_name_survives_the_zip_format_of_windows(tmp_path, monkeypatch):
+    with monkeypatch.context() as windows:
+        windows.setattr(os, "sep", "\\")
+        archive.write_archive(tmp_path / "file", "steps", {}, {"draws/\\mu": np.arange(2)})
+        assert list(archive.read_archive(tmp_path / "file", "steps")[1]) == ["draws/\\mu"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="It needs fcntl.")
+def test_on_macos_the_drive_is_told_to_flush_too(tmp_path, monkeypatch):
+    commands = []
+    monkeypatch.setattr("fcntl.F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr("fcntl.fcntl", lambda _, command: commands.append(command))
+    monkeypatch.setattr("sys.platform", "darwin")
+    archive.write_archive(tmp_path / "file", "steps", {}, {})
+    assert commands == [51, 51]

@@ -156,3 +156,22 @@ def test_a_chain_that_drifts_in_a_wide_mode_counts_as_at_rest():
     assert "chain 1 " in next(advice.about_rescues(stats, 5, has_initial_state=False))
     log_prob[:40, 1] = np.linspace(-60, -14, 40)
     assert not list(advice.about_rescues(stats, 5, has_initial_state=False))
+
+
+def test_chains_that_disagree_for_good_are_not_told_to_draw_more():
+    ordered = normal(500, 4, 2) + [0, 20]
+    ordered[:, 1] = ordered[:, 1, ::-1]
+    assert "'mu' in different orders, which is label switching" in warnings_of(made_up_fit({"mu": ordered}))[0]
+    apart = made_up_fit({"mu": normal(500, 4) + [0, 0, 0, 20]})
+    apart.stats["target_log_prob"][:, 3] -= 30
+    texts = warnings_of(apart)
+    assert "chain 3 stayed elsewhere, at a mean log density of -30" in texts[0] and "initial_state" in texts[0]
+    apart.stats["accept_prob"][:, 3] = 0
+    assert not any("num_draws" in text for text in texts + warnings_of(apart))
+
+
+def test_mass_that_rounds_to_an_edge_is_not_called_harmless():
+    fit = made_up_fit({"share": np.minimum(np.random.default_rng(0).beta(1, 0.1, (500, 4)), 1 - 1e-7).astype("f4")})
+    fit.stats["has_divergence"][::20] = True
+    texts = warnings_of(fit, latents=["share"])
+    assert "'share'" in texts[0] and "float64" in texts[0] and not any("harmless" in text for text in texts)

@@ -33,7 +33,7 @@ class Fit:
 
     Attributes:
       draws: Arrays [draw, chain, ...] by name, in the model's constrained space.
-      warnings: What is wrong, and what to do about it. Empty when the run can be trusted.
+      warnings: What is wrong, and what to do about it. Empty if no check failed; none sees a mode that no chain found.
       is_partial: Whether Ctrl-C ended the run early.
       stats: The kernel's `trace_stats` and the running count of `rescues` for each draw, as arrays [draw, chain].
       warmup_stats: The same for each step of warm-up.
@@ -61,7 +61,8 @@ class Fit:
     def summary(self, var_names: str | Sequence[str] | None = None) -> "pd.DataFrame":
         """Returns a row per scalar: mean, sd, q5, q50, q95, mcse_mean, mcse_sd, ess_bulk, ess_tail and r_hat.
 
-        The diagnostics equal ArviZ's, and are NaN for a scalar that never varies.
+        The diagnostics equal those of ArviZ 0.23, and are NaN for a scalar that never varies. The tail ESS is that of
+        the 5% and 95% quantiles, where ArviZ 1.x takes others by default.
 
         Args:
           var_names: The variables to list, by default all.
@@ -247,7 +248,7 @@ class Fit:
 
 
 def load_fit(path: str | os.PathLike[str]) -> Fit:
-    """Reads a file that `Fit.save` wrote. Only `predict` and `log_likelihood` need to be given the model.
+    """Reads a file that `Fit.save` wrote. Only `predict`, `log_likelihood` and `extend` need to be given the model.
 
     Raises:
       ValueError: If the file is damaged, of another kind, or from a newer release.

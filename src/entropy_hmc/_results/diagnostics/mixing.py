@@ -1,6 +1,6 @@
 """R-hat, effective sample sizes and Monte Carlo errors of Vehtari et al. (2021), for many scalars at once.
 
-The values are ArviZ's, which computes one scalar at a time and is too slow for a large model.
+The values are those of ArviZ 0.23, which computes one scalar at a time and is too slow for a large model.
 """
 
 import math
