@@ -15,6 +15,10 @@ _UNKNOWN_MEMORY = 2**40
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
+class TooLarge(ValueError):
+    """Something cannot fit in memory."""
+
+
 def memory_limit() -> int:
     """The bytes of physical memory, or the share of them that the container or the process may have."""
     limits = []
@@ -36,7 +40,7 @@ def in_gigabytes(num_bytes: int) -> str:
 
 def check_memory(what: str, num_bytes: int, cure: str) -> None:
     if num_bytes > (limit := memory_limit()):
-        raise ValueError(
+        raise TooLarge(
             f"{what} would need at least {in_gigabytes(num_bytes)} of memory, and this process can have "
             f"{in_gigabytes(limit)}. {cure}."
         )

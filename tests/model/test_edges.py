@@ -37,7 +37,7 @@ def test_a_direction_inside_a_wrapper_reaches_the_whole_sphere(make):
     shape = part.batch_shape + part.event_shape
     joint = tfd.JointDistributionNamedAutoBatched({"x": part})
     of_drop_ins = JointSupport(joint, [], [shape.as_list()]).inverse([-np.ones(6)])["x"]
-    for value in (support_bijector("x", part).forward(-np.ones(shape)), of_drop_ins):
+    for value in (support_bijector("x", part).forward(-np.ones((2, 3))), of_drop_ins):
         np.testing.assert_allclose(value, np.full(shape, -(3**-0.5)))
 
 

@@ -58,7 +58,7 @@ def test_derived_new_and_discrete_parts_follow_each_draw(flavour):
     noise, surprise = (parts["next"] - mu) / 2, parts["coin"] - 1 / (1 + np.exp(-mu))
     for x in (noise, noise**2 - 1, surprise, surprise * (mu - MEAN)):
         assert_averages_zero(x)
-    with pytest.raises(ValueError, match="Did you mean 'excess'"):
+    with pytest.raises(ValueError, match="Did you mean `excess`"):
         fit.predict(model(flavour, True), var_names="exces")
 
 

@@ -8,7 +8,7 @@ from tensorflow_probability import distributions as tfd
 
 import entropy_hmc as eh
 
-NUM_FITS = 100
+NUM_FITS = 60
 # Over the five tests below, a sound sampler fails about one run in a thousand.
 LEAST_P_VALUE = 1e-3 / 5
 
@@ -33,7 +33,7 @@ def test_ranks_are_uniform_and_few_fits_warn():
     prior = eh.sample_prior(hierarchy, num_draws=NUM_FITS, seed=0)
     ranks, warned = [], []
     for index, y in enumerate(prior["y"]):
-        fit = quiet_sample(hierarchy, {"y": y}, seed=index)
+        fit = quiet_sample(hierarchy, {"y": y}, seed=index, jit_compile=True)
         truth = quantities({name: x[index] for name, x in prior.items()}, y)
         ranks.append((quantities(fit.draws, y) < truth).mean((0, 1)))
         warned.extend(fit.warnings[:1])

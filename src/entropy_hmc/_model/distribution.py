@@ -13,7 +13,7 @@ from entropy_hmc._checks import did_you_mean
 from entropy_hmc._graph.gradients import gradient_of, value_and_gradients
 from entropy_hmc._graph.tracing import fresh_function
 from entropy_hmc._graph.vectorise import Outputs, Vectorised, in_blocks
-from entropy_hmc._memory import check_run_size
+from entropy_hmc._memory import TooLarge, check_run_size
 from entropy_hmc._model.centring.centred import Centring
 from entropy_hmc._model.centring.partial import PartiallyCentred
 from entropy_hmc._model.centring.sites import Sites
@@ -201,6 +201,8 @@ class DistributionModel:
                 raise ValueError(f"{list(dtypes)} come from one distribution. Observe all of them, or none.")
             try:
                 return self.layout.add(name, part)
+            except TooLarge:
+                raise
             except ValueError as refusal:
                 # Walk on, because a misspelt name in `observed` is the likelier cause and is known only at the end.
                 refusals[name] = refusal
