@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._core.arrays import leading
+from entropy_hmc._graph.operations import has_open_loop
 
 # From a state, the density of each chain, and the gradients that there are, by their place among the state's leaves.
 WithGradients = Callable[[Any], tuple[tf.Tensor, dict[int, tf.Tensor]]]
@@ -39,8 +40,16 @@ def _pow_gradient(op: tf.Operation, cotangent: tf.Tensor) -> list[tf.Tensor]:
 
 
 def gradient_of(value: tf.Tensor, tensors: list[tf.Tensor]) -> dict[int, tf.Tensor]:
-    """Returns the gradients that there are, by position, while tracing."""
-    return _by_position(tensors, tf.gradients(value, tensors))
+    """Returns the gradients that there are, by position, while tracing. No solver is run backwards from NaN."""
+    found: dict[int, tf.Tensor] = {}
+
+    def gradients() -> dict[int, tf.Tensor]:
+        found.update(_by_position(tensors, tf.gradients(value, tensors)))
+        return found
+
+    if not has_open_loop(tf.compat.v1.get_default_graph()):
+        return gradients()
+    return tf.cond(tf.math.is_finite(value), gradients, lambda: {i: tf.zeros_like(tensors[i]) for i in found})
 
 
 def value_and_gradients(log_prob: Callable[[Any], tf.Tensor], state: Any) -> tuple[tf.Tensor, dict[int, tf.Tensor]]:

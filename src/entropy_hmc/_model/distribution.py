@@ -10,7 +10,7 @@ import tensorflow_probability as tfp
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._checks import did_you_mean
-from entropy_hmc._graph.gradients import gradient_of, value_and_gradients
+from entropy_hmc._graph.gradients import gradient_of
 from entropy_hmc._graph.tracing import fresh_function
 from entropy_hmc._graph.vectorise import Outputs, Vectorised, in_blocks
 from entropy_hmc._memory import TooLarge, check_run_size
@@ -162,7 +162,8 @@ class DistributionModel:
         """Whether the model, given this many points at once, is at each as it is when given one."""
 
         def as_batch(points: tf.Tensor) -> Any:
-            return value_and_gradients(lambda x: self._as_batch(x, self.observed), points)
+            value = self._as_batch(points, self.observed)
+            return value, gradient_of(tf.reduce_sum(value), [points])
 
         def agrees() -> bool:
             spec = tf.TensorSpec([num_chains, self.size], self._dtype)

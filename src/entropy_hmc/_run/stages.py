@@ -17,7 +17,7 @@ from entropy_hmc._core.schedule import SITE_FITS, SURVEYS
 from entropy_hmc._kernel.between_steps import Position, WarmUp
 from entropy_hmc._kernel.results import StateResults
 from entropy_hmc._model.centring.centred import Centring
-from entropy_hmc._model.centring.refit import spread_of
+from entropy_hmc._model.centring.refit import best_diagonal, thinned
 from entropy_hmc._model.centring.sites import Sites
 from entropy_hmc._model.checks import SLACK
 from entropy_hmc._model.evaluation import Evaluation, differing_output
@@ -111,7 +111,7 @@ class Stages:
         return placed if change is None else self._replicas.place(change(self._replicas.fetch(placed)))
 
     def _refitted(self, positions: list[Position], num_steps: int) -> list[Position]:
-        """The same draws under the sites that they suggest."""
+        """The same draws under the sites that they suggest, if those make them more like a standard normal."""
         recent = [self._warm_up(x).recent_draws(int(_RECENT_SHARE * num_steps) + 1) for x in positions]
         pooled = History(
             *(np.concatenate([x.reshape(-1, x.shape[-1]) for x in field]) for field in zip(*recent, strict=True))
@@ -119,12 +119,11 @@ class Stages:
         sites = self.centring.refitted(pooled, positions[0].learning.sites)
         if sites is positions[0].learning.sites:
             return positions
-        draws = History(*(np.concatenate(field, -2) for field in zip(*recent, strict=True)))
-        with np.errstate(all="ignore"):
-            scale = np.sqrt(spread_of(draws.position) / spread_of(draws.gradient))
-        scale = np.where(np.isfinite(scale) & (scale > 0) & ~self.centring.is_whitened, scale, 1)
-        centre = np.where(self.centring.is_whitened, 0, np.median(draws.position, -2))
-        return self._moved(positions, sites, *self.centring.adopted((scale, centre))) or positions
+        draws = History(*(thinned(np.concatenate(field, -2)) for field in zip(*recent, strict=True)))
+        *first_map, misfit = best_diagonal(self.centring.converted(draws.position, positions[0].learning.sites, sites))
+        if not misfit < best_diagonal(draws)[-1]:
+            return positions
+        return self._moved(positions, sites, *self.centring.adopted(first_map)) or positions
 
     def _without_idle_map(self, position: Position) -> Position:
         is_automatic = self._options["preconditioner"] == "auto"

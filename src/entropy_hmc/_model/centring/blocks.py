@@ -27,6 +27,7 @@ class Group(NamedTuple):
     vectors: Any  # [effects, eigenvectors]
     pull: Any
     coupling: Any  # [earlier effects, eigenvectors]
+    noise_share: Any  # of each 1/value. The rest comes from confounded effects, and stays as the noise vanishes.
 
 
 class Placed(NamedTuple):
@@ -104,6 +105,7 @@ def placed(u: tf.Tensor, sites: Sites) -> Placed:
 
 def _conditional(group: Group, earlier: tf.Tensor, r: tf.Tensor, tau: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """The mean and the standard deviation of y/r along each eigenvector."""
+    tau = tau / (group.noise_share + (1 - group.noise_share) * tau)
     spread = tf.math.rsqrt(1 + tau * r * r * group.values)
     pull = group.pull - tf.matmul(earlier, group.coupling) if earlier.shape[1] else group.pull
     return spread * spread * (tau * r) * pull, spread

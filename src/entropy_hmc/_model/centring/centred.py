@@ -28,7 +28,6 @@ class Centring:
     Attributes:
       centred_names: The sited parts that are written centred.
       feeds_scale: For each coordinate, whether some part's scale moves with it.
-      is_whitened: And whether fitted sites give it a standard deviation of about one.
     """
 
     def __init__(self, inner: PartiallyCentred, survey: Survey, structure: Structure) -> None:
@@ -36,7 +35,6 @@ class Centring:
         self.centred_names = tuple(name for name in survey.names if name not in survey.products)
         coordinates = np.arange(len(survey.feeds_scale))
         self.feeds_scale = survey.feeds_scale | np.isin(coordinates, list(structure.scales))
-        self.is_whitened = structure.is_local | np.isin(coordinates, structure.dense)
 
     def log_prob(self, u: tf.Tensor, observed: Data, sites: Sites) -> tf.Tensor:
         """Returns the log density of each chain, with the Jacobian."""
@@ -91,6 +89,11 @@ class Centring:
         except (np.linalg.LinAlgError, ValueError, tf.errors.InvalidArgumentError):  # The curvature overflows there.
             return sites
         return fitted if all(np.isfinite(x).all() for x in tf.nest.flatten(fitted)) else sites
+
+    def converted(self, u: np.ndarray, old: Sites, new: Sites) -> History:
+        """Draws [..., d] under the old sites, and their gradients, under the new ones."""
+        rows = self.from_written(self.to_written(tf.constant(u.reshape(-1, u.shape[-1])), old), new)
+        return History(np.reshape(rows, u.shape), -self.evaluate(rows, new).gradient.reshape(u.shape))
 
     def _forces(self, draws: History, sites: Sites) -> History:
         """The warped coordinates as written and the potential's slope in them, at the draws and further out."""

@@ -32,12 +32,29 @@ def spread_of(rows: np.ndarray) -> np.ndarray:
     return np.median(np.abs(rows - np.median(rows, -2, keepdims=True)), -2) / MEDIAN_ABSOLUTE
 
 
+def thinned(rows: np.ndarray) -> np.ndarray:
+    return rows[..., np.unique(np.linspace(0, rows.shape[-2] - 1, _ROWS).astype(int)), :]
+
+
+@np.errstate(all="ignore")
+def best_diagonal(draws: History) -> tuple[np.ndarray, np.ndarray, float]:
+    """The scale and the centre that whiten draws [..., n, d] best, and the misfit that they leave."""
+    scale = np.sqrt(spread_of(draws.position) / spread_of(draws.gradient))
+    scale = np.where(np.isfinite(scale) & (scale > 0), scale, 1)[..., None, :]
+    modes = draws.position - scale**2 * draws.gradient
+    centre = np.median(modes, -2, keepdims=True)
+    return scale[..., 0, :], centre[..., 0, :], np.nanmean(np.log1p(((modes - centre) / scale) ** 2))
+
+
 def blank_sites(structure: Structure) -> Sites:
     """Those of the non-centred form."""
     size, warped, dense = len(structure.is_local), structure.warped, structure.dense
     order = np.concatenate([warped, dense, np.setdiff1d(np.arange(size), [*warped, *dense])])
     sizes, zeros = [len(group) for group in structure.groups], np.zeros(len(warped))
-    groups = (Group(np.zeros(n), np.eye(n), np.zeros(n), np.zeros((sum(sizes[:i]), n))) for i, n in enumerate(sizes))
+    groups = (
+        Group(np.zeros(n), np.eye(n), np.zeros(n), np.zeros((sum(sizes[:i]), n)), np.ones(n))
+        for i, n in enumerate(sizes)
+    )
     blocks = Blocks(
         order=np.array([order, np.argsort(order)], np.int32),
         middle=zeros,
@@ -73,7 +90,7 @@ class StandIn:
     def __init__(self, model: PartiallyCentred, structure: Structure, blocks: Blocks, point: Any, sites: Sites) -> None:
         self._model, self._structure, self._dense = model, structure, structure.dense
         self._blocks = blocks._replace(loc=structure.probe.base[self._dense], unit=structure.probe.unit[self._dense])
-        rows = np.unique(np.linspace(0, len(point) - 1, _ROWS).astype(int))
+        rows = thinned(np.arange(len(point))[:, None])[:, 0]
         seen = model.evidence(point[rows], sites.map(lambda x: x[rows]))
         typical = np.argsort(np.abs(seen.log_prob - np.median(seen.log_prob)))[: int(_TYPICAL_SHARE * len(rows)) + 1]
         self._point, self._sites = point[rows[typical]], sites.map(lambda x: x[rows[typical]])
@@ -118,6 +135,8 @@ class StandIn:
 
         hessian = _positive_part(-self._jacobian(slopes))
         centre, slope = self._y.mean(0), np.nan_to_num(self._slopes(self._point, self._seen, slice(None))).mean(0)
+        links = self._blocks.coupling / np.sqrt(np.where(sites.precision > 0, sites.precision, np.inf))
+        direct = hessian + links @ links.T if len(links) else hessian  # as if nothing were integrated out
         groups, end = [], 0
         for members in self._structure.groups:
             earlier, own, later = slice(end), slice(end, end := end + len(members)), slice(end, None)
@@ -129,7 +148,8 @@ class StandIn:
             limit = MAX_RESIDUAL * np.sqrt(values)
             residual = np.clip((slope[own] - gain @ (slope[later] - centre[later])) @ vectors, -limit, limit)
             pull = residual + values * (centre[own] @ vectors) + centre[earlier] @ coupling
-            groups.append(Group(values, vectors, pull, coupling))
+            noise_share = np.minimum((values + 1e-6) / (np.diag(vectors.T @ direct[own, own] @ vectors) + 1e-6), 1)
+            groups.append(Group(values, vectors, pull, coupling, noise_share))
         return tuple(groups)
 
     def _effects(self, point: np.ndarray, rows: Any) -> np.ndarray:

@@ -9,6 +9,9 @@ from entropy_hmc._core.maps.hierarchical.warp import Warp
 MIN_WARP_ROWS = 150
 # What the draws leave open stays straight.
 _RIDGE = 3e-4
+# No draw may end up this many times as far out as the farthest was. If the chains disagree, the least misfit is had
+# by flinging some of them away.
+_MAX_GROWTH = 3.0
 _ROUNDS, _NUDGE, _FIRST_DAMPING = 15, 1e-5, 0.03
 
 
@@ -37,6 +40,7 @@ def fit_warps(x: np.ndarray, force: np.ndarray) -> Warp:
         return np.log1p(errors**2).mean(0) + _RIDGE * (weights**2).sum(0)
 
     for _ in range(_ROUNDS if len(x) >= MIN_WARP_ROWS and x.size else 0):
+        ends = np.array([x.min(0), x.max(0)])
         errors, *nudged = np.nan_to_num(residuals(weights + _NUDGE * np.eye(count + 1, count, -1)[..., None]))
         slopes = (np.array(nudged) - errors) / _NUDGE
         damped = slopes / (1 + errors**2) / len(x)
@@ -44,5 +48,6 @@ def fit_warps(x: np.ndarray, force: np.ndarray) -> Warp:
         gradient = np.einsum("ink,nk->ki", damped, errors) + _RIDGE * weights.T
         tried = weights - np.linalg.solve(curvature, gradient[..., None])[..., 0].T
         is_better = loss(residuals(tried[None])[0], tried) < loss(errors, weights)
+        is_better &= np.abs(Warp(*tf.constant(tried)).inverse(ends)[0]).max(0) < _MAX_GROWTH * np.abs(ends).max(0)
         weights, damping = np.where(is_better, tried, weights), damping * np.where(is_better, 0.4, 5)
     return Warp(*weights)
