@@ -33,8 +33,8 @@ def automatic_recipe(plan: Plan, learning: Learning) -> Recipe:
         learners += [HierarchyFit(is_forced, has_funnels=not learning.sites)]
 
     def motion(clock: Clock) -> JitteredTime:
-        is_guided = plan.settings.guided_start and plan.may_adapt
-        return JitteredTime(plan.max_leapfrog_steps, is_guided, is_blind=not (plan.has_factor or plan.has_step_size))
+        is_blind = plan.may_adapt and not (plan.has_factor or plan.has_step_size)
+        return JitteredTime(plan.max_leapfrog_steps, plan.settings.guided_start, is_blind)
 
     return Recipe(motion, [Stage(learners)])
 

@@ -89,12 +89,12 @@ def integrate(
     num_steps: tf.Tensor,
     frequency: tf.Tensor | None = None,
     keep_middle: tf.Tensor | None = None,
-    force_limit: Callable[[tf.Tensor], tf.Tensor] | None = None,
+    force_limit: Callable[[tf.Tensor, tf.Tensor], tf.Tensor] | None = None,
 ) -> Trajectory:
     """Take `num_steps` steps, at one gradient each: of plain leapfrog, unless there is a frequency, which may be zero.
 
     `keep_middle` says at run time whether the middle is wanted. Where it is false, the start stands in for it.
-    `force_limit` gives, from the first force, the most with which any coordinate is kicked.
+    `force_limit` gives, from the first force and the shift, the most with which any coordinate is kicked.
     """
     start, h = Phase(point, tf.zeros_like(velocity), velocity, *chart.enter(point.gradient)), column(step_size)
     rule = (
@@ -102,9 +102,9 @@ def integrate(
         if frequency is None
         else WeightedSplit(h, num_steps, leading(frequency, velocity), chart.origin)
     )
-    limit = None if force_limit is None else force_limit(start.force)
 
     def kicked(count: tf.Tensor, phase: Phase) -> Phase:
+        limit = None if force_limit is None else force_limit(start.force, phase.shift)
         force = phase.force if limit is None else tf.maximum(tf.minimum(phase.force, limit), -limit)
         return phase._replace(velocity=phase.velocity - rule.kick(count, phase.shift, force))
 

@@ -25,9 +25,9 @@ _FIRST_CAP, _DOUBLING = 3.0, 0.07
 _CAUTION, _CAUTION_RANGE, _SPLIT_CAUTION = 0.02, (0.1, 0.25), 0.015
 # And how short.
 _LEAST_STEP, _MOST_STEP = 0.2, 0.7
-# Early in warm-up a kick moves a coordinate by at most this many whitened units a step: in the very first step, whose
-# scale is a blind guess, and later. A trajectory that blows up then ends near by, where an ODE's solver still returns.
-_FIRST_REACH, _EARLY_REACH = 2.0, 5.0
+# A kick moves a coordinate by at most about this many whitened units a step: in the very first step, whose scale is a
+# blind guess, and later. A trajectory that blows up then ends near by, where an ODE's solver still returns.
+_FIRST_REACH, _REACH = 2.0, 5.0
 
 
 class Departure(NamedTuple):
@@ -61,7 +61,7 @@ class FixedSteps:
 @dataclasses.dataclass(frozen=True)
 class JitteredTime:
     max_steps: tf.Tensor
-    limits_force: bool = False  # early in warm-up
+    limits_force: bool = False
     is_blind: bool = False  # whether the first step knows nothing of the target's scale
 
     def propose(self, start: Departure) -> tuple[Trajectory, tf.Tensor]:
@@ -72,11 +72,12 @@ class JitteredTime:
         step_size = column(step) * cautious_steps(noise.caution(), count, learning.frequency) * start.step_scale
         is_early, is_first = ~clock.has_reached(FULL_RATE_END), clock.is_first
 
-        def force_limit(first_force: tf.Tensor) -> tf.Tensor:
-            """In the first step it does not depend on the state, which keeps that step exact."""
+        def force_limit(first_force: tf.Tensor, shift: tf.Tensor) -> tf.Tensor:
+            """Where the kernel must be exact it depends on the position alone, and leaves a Gaussian's force whole."""
             per_reach, unlimited = column(step_size) ** -2, tf.constant(float("inf"), clock.dtype)
-            at_start = 2 * tf.reduce_max(tf.maximum(first_force, -first_force), -1, keepdims=True)
-            later = tf.where(is_early, tf.maximum(_EARLY_REACH * (1 + per_reach), at_start), unlimited)
+            at_start = tf.reduce_max(tf.maximum(first_force, -first_force), -1, keepdims=True)
+            usual = tf.where(is_early, at_start, tf.abs(start.chart.origin + shift))
+            later = tf.maximum(_REACH * (1 + per_reach), 2 * usual)
             return tf.where(is_first, _FIRST_REACH * per_reach if self.is_blind else unlimited, later)
 
         launch = start.point, noise.velocity(), step_size, count, learning.frequency
