@@ -1,5 +1,9 @@
 """Sound models on which a sampler easily hangs, mixes badly or raises a false alarm."""
 
+import pathlib
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -43,3 +47,23 @@ def test_four_chains_mix_the_variances_of_many_independent_normals():
     squares = fit.draws["x"] ** 2 - 1
     assert (squares[1:] * squares[:-1]).mean() / (squares**2).mean() < 0.2
     assert not fit.warnings
+
+
+def test_a_warm_up_of_five_steps_takes_short_trajectories():
+    fit = quiet_sample(tfd.Normal([0.0, 50], [1e-2, 1e2]), num_adaptation_steps=5, num_draws=1)
+    assert fit.warmup_stats["leapfrogs_taken"].max() <= 5
+
+
+def test_a_solver_is_not_run_backwards_from_a_density_of_nan():
+    """It would never return, so the script has a time limit."""
+    script = """
+import numpy as np, tensorflow as tf
+from benchmarks.agreement import data, models
+from entropy_hmc._model.build import build_model
+from entropy_hmc._model.traced import TracedModel
+
+model = build_model(*models.build("michaelis_menten", data.load("michaelis_menten", None)), None, 2)
+state = tf.constant([[0, 1, -1], [1, 0, -1]], tf.float64)
+assert TracedModel(model, state, 1)(state).is_finite.tolist() == [True, False]
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=300, cwd=pathlib.Path(__file__).parents[2])

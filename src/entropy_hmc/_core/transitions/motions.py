@@ -19,8 +19,8 @@ QUARTER_PERIOD = math.pi / 2
 # means directions of many periods, of which none may resonate.
 _JITTER = (0.1, 0.8)
 # Early trajectories are cut to this many steps, doubling at each such fraction of warm-up: until the factor has
-# been learnt, long ones are wasted.
-_FIRST_CAP, _DOUBLING = 3.0, 0.07
+# been learnt, long ones are wasted. A warm-up of a few steps never learns it, so a doubling takes at least so many.
+_FIRST_CAP, _DOUBLING, _LEAST_DOUBLING_STEPS = 3.0, 0.07, 5.0
 # How often a chain takes short steps: under leapfrog so much for each step of the trajectory, within a range.
 _CAUTION, _CAUTION_RANGE, _SPLIT_CAUTION = 0.02, (0.1, 0.25), 0.015
 # And how short.
@@ -67,7 +67,8 @@ class JitteredTime:
     def propose(self, start: Departure) -> tuple[Trajectory, tf.Tensor]:
         learning, noise, clock = start.learning, start.noise, start.clock
         most = tf.cast(self.max_steps, clock.dtype)
-        cap = tf.where(clock.is_adapting, tf.minimum(_FIRST_CAP * 2 ** (clock.progress / _DOUBLING), most), most)
+        doublings = tf.minimum(clock.progress / _DOUBLING, tf.cast(clock.step, clock.dtype) / _LEAST_DOUBLING_STEPS)
+        cap = tf.where(clock.is_adapting, tf.minimum(_FIRST_CAP * 2**doublings, most), most)
         step, count, wanted = plan_trajectory(learning.trajectory_length, learning.step_size, noise.jitter(), cap)
         step_size = column(step) * cautious_steps(noise.caution(), count, learning.frequency) * start.step_scale
         is_early, is_first = ~clock.has_reached(FULL_RATE_END), clock.is_first
