@@ -31,6 +31,9 @@ from entropy_hmc._run.request import Request
 _MAX_EASY_STEPS = 4.0
 # Of the steps under the present sites, this share is taken for draws.
 _RECENT_SHARE = 0.7
+# New sites are taken with up to so many times the misfit of the present ones, and blank ones likewise. Fitted to chains
+# that still disagree they can be far off, and the chains then never move enough to mend them.
+_HANDICAPS = (1.25, 0.8)
 # These options describe the coordinates as they are written.
 _WRITTEN_OPTIONS = ("initial_factor", "step_size", "warm_start")
 
@@ -111,19 +114,19 @@ class Stages:
         return placed if change is None else self._replicas.place(change(self._replicas.fetch(placed)))
 
     def _refitted(self, positions: list[Position], num_steps: int) -> list[Position]:
-        """The same draws under the sites that they suggest, if those make them more like a standard normal."""
+        """The same draws under the sites that they suggest, unless the present ones or none whiten them much better."""
         recent = [self._warm_up(x).recent_draws(int(_RECENT_SHARE * num_steps) + 1) for x in positions]
         pooled = History(
             *(np.concatenate([x.reshape(-1, x.shape[-1]) for x in field]) for field in zip(*recent, strict=True))
         )
-        sites = self.centring.refitted(pooled, positions[0].learning.sites)
-        if sites is positions[0].learning.sites:
-            return positions
         draws = History(*(thinned(np.concatenate(field, -2)) for field in zip(*recent, strict=True)))
-        *first_map, misfit = best_diagonal(self.centring.converted(draws.position, positions[0].learning.sites, sites))
-        if not misfit < best_diagonal(draws)[-1]:
+        present = positions[0].learning.sites
+        rivals = present, self.centring.refitted(pooled, present), self.centring.initial_sites()
+        fits = [best_diagonal(x) for x in (draws, *self.centring.converted(draws.position, present, rivals[1:]))]
+        best = np.argmin(np.nan_to_num([fit.misfit for fit in fits], nan=np.inf) / (1, *_HANDICAPS))
+        if rivals[best] is present:
             return positions
-        return self._moved(positions, sites, *self.centring.adopted(first_map)) or positions
+        return self._moved(positions, rivals[best], *self.centring.adopted(fits[best][:2])) or positions
 
     def _without_idle_map(self, position: Position) -> Position:
         is_automatic = self._options["preconditioner"] == "auto"

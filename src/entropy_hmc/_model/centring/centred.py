@@ -1,5 +1,6 @@
 """A model in the coordinates u of some sites, as a run uses it."""
 
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -90,10 +91,12 @@ class Centring:
             return sites
         return fitted if all(np.isfinite(x).all() for x in tf.nest.flatten(fitted)) else sites
 
-    def converted(self, u: np.ndarray, old: Sites, new: Sites) -> History:
-        """Draws [..., d] under the old sites, and their gradients, under the new ones."""
-        rows = self.from_written(self.to_written(tf.constant(u.reshape(-1, u.shape[-1])), old), new)
-        return History(np.reshape(rows, u.shape), -self.evaluate(rows, new).gradient.reshape(u.shape))
+    def converted(self, u: np.ndarray, old: Sites, others: Sequence[Sites]) -> Iterator[History]:
+        """Draws [..., d] under the old sites, and their gradients, under each of the others."""
+        written = self.to_written(tf.constant(u.reshape(-1, u.shape[-1])), old)
+        for new in others:
+            rows = self.from_written(written, new)
+            yield History(np.reshape(rows, u.shape), -self.evaluate(rows, new).gradient.reshape(u.shape))
 
     def _forces(self, draws: History, sites: Sites) -> History:
         """The warped coordinates as written and the potential's slope in them, at the draws and further out."""

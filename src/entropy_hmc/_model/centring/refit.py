@@ -1,6 +1,6 @@
 """Fitting the Gaussian stand-in for the likelihood, on the host, to some recent draws."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -22,6 +22,8 @@ _TYPICAL_SHARE = 0.75
 _STEP = {tf.float32: 0.3, tf.float64: 0.01}
 # That for the diagonal is longer, so that it averages over what a draw would cover.
 _NUDGE = 0.5
+# The diagonal is measured at so many draws, and its elements are moved in so many turns.
+_NUDGED_ROWS, _TURNS = 12, 64
 # The groups' scales are measured at these multiples of a scale's spread, or of the least reach.
 _OFFSETS, _LEAST_REACH = np.array([-3.0, -2, -1, -0.5, 0.5, 1, 2, 3]), 0.5
 MEDIAN_ABSOLUTE = 0.6745  # of a standard normal
@@ -36,14 +38,20 @@ def thinned(rows: np.ndarray) -> np.ndarray:
     return rows[..., np.unique(np.linspace(0, rows.shape[-2] - 1, _ROWS).astype(int)), :]
 
 
+class DiagonalFit(NamedTuple):
+    scale: np.ndarray
+    centre: np.ndarray
+    misfit: float
+
+
 @np.errstate(all="ignore")
-def best_diagonal(draws: History) -> tuple[np.ndarray, np.ndarray, float]:
-    """The scale and the centre that whiten draws [..., n, d] best, and the misfit that they leave."""
+def best_diagonal(draws: History) -> DiagonalFit:
+    """That which whitens draws [..., n, d] best."""
     scale = np.sqrt(spread_of(draws.position) / spread_of(draws.gradient))
     scale = np.where(np.isfinite(scale) & (scale > 0), scale, 1)[..., None, :]
     modes = draws.position - scale**2 * draws.gradient
     centre = np.median(modes, -2, keepdims=True)
-    return scale[..., 0, :], centre[..., 0, :], np.nanmean(np.log1p(((modes - centre) / scale) ** 2))
+    return DiagonalFit(scale[..., 0, :], centre[..., 0, :], np.nanmean(np.log1p(((modes - centre) / scale) ** 2)))
 
 
 def blank_sites(structure: Structure) -> Sites:
@@ -106,24 +114,38 @@ class StandIn:
 
     def _local_sites(self) -> Sites:
         """The diagonal, and the coupling. The draws are then expressed under them."""
-        effects, slopes, is_local = self._seen.effects, self._seen.slopes / self._tau, self._structure.is_local
-        # Differences between draws would mix the curvature with all else that varies, which early on is far more.
-        nudge = _NUDGE * is_local * np.random.default_rng(0).choice([-1, 1], self._point.shape)
-        near = self._model.evidence(self._point + nudge, self._sites)
-        precision = curvature(near.effects - effects, near.slopes / self._tau - slopes) * is_local
+        effects, slopes = self._seen.effects, self._seen.slopes / self._tau
+        precision = curvature(*np.stack([self._nudged(row) for row in range(len(effects))[:_NUDGED_ROWS]], 1))
         if len(self._blocks.coupling):
 
             def pull(point: np.ndarray, row: int) -> np.ndarray:
                 seen = self._model.evidence(point, self._sites.map(lambda x: x[[row] * len(point)]))
                 return seen.slopes / self._tau[row] + precision * seen.effects
 
-            self._blocks = self._blocks._replace(coupling=-self._jacobian(pull) * self._structure.is_coupled)
+            is_coupled = self._structure.is_coupled & (precision > 0)
+            self._blocks = self._blocks._replace(coupling=-self._jacobian(pull) * is_coupled)
             slopes = slopes + self._y @ self._blocks.coupling
         sites = sites_through(effects, slopes, precision)
         self._sites = self._given(sites, self._y, slice(None))
         self._point = self._model.unplaced(self._seen.written, self._sites)
         self._seen = self._model.evidence(self._point, self._sites)
         return sites
+
+    def _nudged(self, row: int) -> np.ndarray:
+        """[2, d]: a step in each local effect, and the change in its slope.
+
+        Few move at once, since one of a large scale would drown the others. Differences between draws would mix the
+        curvature with all else that varies.
+        """
+        local, seen = np.flatnonzero(self._structure.is_local), self._seen
+        turns = np.arange(len(local)) % _TURNS
+        points = np.tile(self._point[row], (turns.max() + 1, 1))
+        points[turns, local] += _NUDGE * np.random.default_rng(row).choice([-1, 1], len(local))
+        near = self._model.evidence(points, self._sites.map(lambda x: x[[row] * len(points)]))
+        found = np.zeros((2, points.shape[1]))
+        found[0, local] = (near.effects - seen.effects[row])[turns, local]
+        found[1, local] = (near.slopes - seen.slopes[row])[turns, local] / self._tau[row]
+        return found
 
     def _groups(self, sites: Sites) -> tuple[Group, ...]:
         """Under their new sites the other parts are as good as integrated out."""

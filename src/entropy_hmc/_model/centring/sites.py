@@ -9,10 +9,12 @@ import numpy as np
 _SPREAD_QUANTILES = (0.15, 0.5, 0.85)
 # An entry this many spreads from the median, ten standard deviations of a normal, is left out of the means.
 _WILD_SPREADS = 5.0
-# Noise alone leaves this quantile of sixty rows above zero once in ten thousand columns.
+# Noise alone seldom leaves this quantile of a column above zero.
 _SURE_QUANTILE = 0.25
 # Fewer rows than this say nothing about a slope.
 _MIN_ROWS = 5
+# Nor does a step over which the log likelihood bends by less than this, as when the effect's scale has underflowed.
+_LEAST_BEND = 1e-5
 # A pseudo-observation lies at most this many of its own standard deviations from the draws. A pull with no precision
 # behind it would throw an element ever further as its scale grows.
 MAX_RESIDUAL = 10.0
@@ -35,8 +37,9 @@ def curvature(step: np.ndarray, change: np.ndarray) -> np.ndarray:
 
     The other columns' steps add noise of either sign. Where that could explain it, the precision is zero.
     """
-    low, median = _quantiles(-change / step, (_SURE_QUANTILE, 0.5))
-    return np.where((low > 0) & np.isfinite(median) & (len(step) >= _MIN_ROWS), median, 0)
+    is_felt = np.abs(change * step) > _LEAST_BEND
+    low, median = _quantiles(np.where(is_felt, -change / step, np.nan), (_SURE_QUANTILE, 0.5))
+    return np.where((low > 0) & np.isfinite(median) & (is_felt.sum(0) >= _MIN_ROWS), median, 0)
 
 
 @np.errstate(all="ignore")
