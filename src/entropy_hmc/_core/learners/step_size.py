@@ -25,7 +25,8 @@ _SPLIT_ACCEPTANCE = 0.96
 _STRICT_ACCEPTANCE = (0.99, 0.88)
 # An energy error this large means a region too stiff for the step, which a mean acceptance hardly shows. It counts as
 # so many rejections more times the square of the number of steps, within a range: a chain that needs many steps to
-# cross the target is slow to find such a region in warm-up, and slow to leave it afterwards.
+# cross the target is slow to find such a region in warm-up, and slow to leave it afterwards. Under a
+# hierarchical map it always counts most: the region is then a corner that the map has missed.
 _BLOW_UP, _BLOW_UP_COST, _BLOW_UP_COST_RANGE = 10.0, 0.25, (2.0, 90.0)
 _STEP_GAIN, _STEP_GAIN_DECAY = 0.5, 0.1
 # One blow-up among few chains must not undo the step.
@@ -75,6 +76,8 @@ class StepSize(Learner):
             # While chains still travel, the length says little.
             steps = tf.where(clock.has_reached(FULL_RATE_END), length / step_size, tf.ones_like(length))
             cost = column(tf.clip_by_value(_BLOW_UP_COST * steps * steps, *_BLOW_UP_COST_RANGE))
+            if learning.hierarchy:
+                cost = blend(cost, _BLOW_UP_COST_RANGE[1], column(learning.hierarchy.is_used))
             accept_prob -= cost * tf.cast(trajectory.energy_error > _BLOW_UP, length.dtype)
         error = tf.where(info.hits_wall, tf.zeros((), length.dtype), accept_prob - column(target))
         longest = length * (_MAX_FLOW_STEP_OVER_LENGTH if learning.flow else _MAX_STEP_OVER_LENGTH)
