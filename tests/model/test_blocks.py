@@ -100,6 +100,18 @@ def test_a_large_group_adds_no_array_of_its_size_squared():
     assert_is_white(centring, sites, slice(2, 2002), atol=1e-3)
 
 
+def test_each_weight_of_a_horseshoe_gets_its_own_precision_whatever_the_others_scales():
+    design = np.random.default_rng(0).normal(size=(40, 20)) + BASIS[:, :1]
+    spread = np.r_[1e-30, np.geomspace(0.01, 100, 19)]
+
+    def parts():
+        own = yield tfd.LogNormal(np.zeros(20), 1)
+        yield tfd.Normal(tf.linalg.matvec(design, (yield tfd.Normal(ZERO, own * spread))), 1, name="y")
+
+    sites = fitted_sites(build_model(tfd.JointDistributionCoroutine(parts), {"y": Y}, None, 10).centring)
+    np.testing.assert_allclose(sites.precision[20:], np.r_[0, (design**2).sum(0)[1:]], rtol=1e-4)
+
+
 def exact_log_scale():
     """The grid and its weights for `regression(centred)`, with the intercept and the effects integrated out."""
     grid, same = np.linspace(-3, 3, 400), ROW[:, None] == ROW

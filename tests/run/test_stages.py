@@ -10,6 +10,7 @@ from support.problems import assert_same_run, fit_schools, quiet_sample, schools
 
 import entropy_hmc as eh
 from entropy_hmc._core.maps import chart_at
+from entropy_hmc._model.centring.centred import Centring
 from entropy_hmc._model.starts import start_from_learning
 
 
@@ -25,6 +26,20 @@ def unbroken(fit):
 def test_a_centred_hierarchy_is_sited_and_reaches_its_neck():
     fit = unbroken(fit_schools)
     assert fit.learning.sites and not fit.warnings
+    assert_moments(np.log(fit.draws["scale"]), *schools_log_scale())
+
+
+def test_sites_that_are_far_off_are_not_taken_up(monkeypatch):
+    refitted = Centring.refitted
+
+    def far_off(*args):
+        sites = refitted(*args)
+        groups = tuple(x._replace(values=x.values + 1e3, pull=x.pull + 1e6) for x in sites.blocks.groups)
+        return sites._replace(blocks=sites.blocks._replace(groups=groups))
+
+    monkeypatch.setattr(Centring, "refitted", far_off)
+    fit = fit_schools(preconditioner="linear")
+    assert not any(np.any(group.pull) for group in fit.learning.sites.blocks.groups)
     assert_moments(np.log(fit.draws["scale"]), *schools_log_scale())
 
 
