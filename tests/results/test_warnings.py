@@ -148,6 +148,15 @@ def test_a_rescue_is_reported_if_the_chain_was_at_rest_or_the_user_chose_its_sta
     assert "chains 1, 2 " in next(advice.about_rescues(stats, 2, has_initial_state=True))
 
 
+@pytest.mark.parametrize(("log_width", "is_reported"), [(3.0, False), (38.0, True), (np.inf, True)])
+def test_a_rescue_from_a_mode_is_reported_if_its_width_makes_up_for_its_depth(log_width, is_reported):
+    log_prob, noise = 1.6 * np.random.default_rng(0).standard_normal((2, 60, 3))
+    before = (np.arange(60)[:, None] < [0, 40, 0]).astype(int)
+    stats = {"target_log_prob": log_prob - 40 * before, "log_width": noise + np.where(before, log_width, 0)}
+    stats |= {"accept_prob": np.full((60, 3), 0.8), "rescues": (1 - before) * [0, 1, 0]}
+    assert bool(list(advice.about_rescues(stats, 5, has_initial_state=False))) == is_reported
+
+
 def test_a_chain_that_drifts_in_a_wide_mode_counts_as_at_rest():
     log_prob = np.full((60, 3), 13.0)
     log_prob[:40, 1] = np.linspace(-14.5, -14, 40)

@@ -46,7 +46,9 @@ def assemble_fit(run: Run, written_model: Any) -> Fit:
 
     def join(pieces: list[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
         empty = [np.empty((0, model.num_chains))]
-        return {name: np.concatenate([x[name] for x in pieces] or empty) for name in step_stats(positions[0])}
+        # Warm-up records more than the other steps, but not in a checkpoint of a format before version 4.
+        names = [name for name in pieces[0] if name in pieces[-1]] if pieces else step_stats(positions[0])
+        return {name: np.concatenate([x[name] for x in pieces] or empty) for name in names}
 
     steps = {name: x[:num_sampled] for name, x in join([block.stats for block in blocks if block.draws]).items()}
     fit = Fit(

@@ -123,7 +123,8 @@ class Run:
         next_save = time.monotonic() + CHECKPOINT_SECONDS
         while self.snapshot.step < self.num_steps:
             if layout != self._layout():
-                program, layout = self.program(), self._layout()
+                with bar.compiling(self.snapshot.step):
+                    program, layout = self.program(), self._layout()
             began = time.monotonic()
             count = min(wanted, program.capacity, self._steps_to_boundary())
             self._advance(program, count)
@@ -164,6 +165,7 @@ class Run:
                 placed = self.replicas.pool(placed)
         else:
             records = records._replace(draws=self.kept.add_steps(records.draws, step - count - self.num_warmup_steps))
+            records.stats.pop("log_width", None)
         self.snapshot = Snapshot(step, self.stages.apply_stage_change(step, placed), (*blocks, records))
 
     def _save(self) -> None:

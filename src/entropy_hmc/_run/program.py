@@ -54,6 +54,12 @@ def step_stats(position: Position) -> dict[str, tf.Tensor]:
     return {**trace_stats(*position), "rescues": position.results.counts.rescues}
 
 
+def _log_width(position: Position) -> tf.Tensor:
+    """For each chain, roughly the log of the volume of its mode, from the size of the gradient."""
+    parts = [tf.reshape(x, [x.shape[0], -1]) for x in position.results.accepted_results.grads_target_log_prob]
+    return -tf.reduce_sum(tf.math.log(tf.abs(tf.concat(parts, 1))), 1)
+
+
 def make_kernel(log_prob: Callable[[Any, Any], tf.Tensor], template: Any, observed: Any, options: Data) -> Any:
     """Returns the kernel for states with the structure of `template`."""
 
@@ -140,6 +146,8 @@ def _trace(functions: _Functions, options: Data, capacity: int, signature: Any, 
     def record(position: Position, observed: Data) -> Records:
         chain_shape = tf.nest.flatten(position.state)[0].shape[:1]
         stats = {name: tf.broadcast_to(value, chain_shape) for name, value in step_stats(position).items()}
+        if engine is not Engine.FROZEN:
+            stats["log_width"] = _log_width(position)
         return Records(functions.constrain(position.state, _inputs(position, observed)), stats)
 
     def step(index: tf.Tensor, position: Position, buffers: Records, observed: Data, seeds: tf.Tensor) -> Any:

@@ -1,6 +1,8 @@
 """The progress bar, in a terminal or in Jupyter."""
 
+import contextlib
 import warnings
+from collections.abc import Iterator
 
 from entropy_hmc._run.kept import Records
 
@@ -24,6 +26,12 @@ class ProgressBar:
         self._bar.reset()
         self._bar.initial = self._bar.n = self._bar.last_print_n = step
         self._bar.refresh()
+
+    @contextlib.contextmanager
+    def compiling(self, step: int) -> Iterator[None]:
+        self._bar.set_description("Compiling")
+        yield
+        self.start(step, self._divergences)
 
     def update(self, step: int, records: Records) -> None:
         stats = records.stats

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from entropy_hmc._core.learners.ranking import usual_gap
 from entropy_hmc._core.maps.flow import MIN_FLOW_WARM_UP
 from entropy_hmc._results.diagnostics.wording import Circumstances, any_of, chains
 
@@ -16,6 +17,8 @@ REST_STEPS = 20
 MAX_MODE_DEPTH = 10.0
 # In a wide mode, steps that suit a narrow one only drift: over those steps, by less than this share of the depth.
 MAX_DRIFT = 0.05
+# A chain has explored a mode once its log density varies by this share of what a Gaussian's does.
+MIN_EXPLORED = 0.5
 # A jittered trajectory may touch the cap now and then at no cost.
 MAX_CAPPED_SHARE = 0.05
 
@@ -76,6 +79,8 @@ def about_rescues(warmup_stats: Mapping[str, np.ndarray], dimension: int, has_in
         depth = np.median(warmup_stats["target_log_prob"][-1]) - log_prob.max()
         if depth > MAX_MODE_DEPTH * (dimension + 1):
             return False
+        if _is_light(warmup_stats, window, dimension):
+            return False
         early, late = np.split(log_prob, 2)
         # A chain in a mode goes up and down. One that is still climbing never returns to where it was.
         is_at_rest = late.min() < early.max() or np.ptp(log_prob) < MAX_DRIFT * depth
@@ -90,6 +95,17 @@ def about_rescues(warmup_stats: Mapping[str, np.ndarray], dimension: int, has_in
             "join them. That is harmless after a bad start, but it can hide a second mode. If there may be one, run "
             "again with rescue_chains=False."
         )
+
+
+@np.errstate(invalid="ignore")
+def _is_light(warmup_stats: Mapping[str, np.ndarray], window: tuple[slice, int], dimension: int) -> bool:
+    """Whether a chain has explored its region in these steps, and that is too narrow to make up for its depth."""
+    log_prob, (steps, chain) = warmup_stats["target_log_prob"], window
+    if "log_width" not in warmup_stats or log_prob[window].std() < MIN_EXPLORED * np.sqrt(dimension / 2):
+        return False
+    log_mass = log_prob[steps] + warmup_stats["log_width"][steps]
+    usual = np.median(log_mass[:, log_prob[steps].mean(0) >= np.median(log_prob[steps].mean(0))], 1)
+    return bool(np.median(usual - log_mass[:, chain]) > usual_gap(dimension))
 
 
 def about_steps(stats: Mapping[str, np.ndarray], run: Circumstances) -> Iterator[str]:

@@ -4,6 +4,7 @@ That run also lets TensorFlow refuse an index that is out of range, which compil
 """
 
 import enum
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -121,8 +122,8 @@ def match_parts(model: Any, draws: Arrays, observed: Arrays, origin: Origin) -> 
     try:
         walk(distribution, visit)
     except tf.errors.InvalidArgumentError as error:
-        if draws and "is not in [" in error.message:
-            raise ValueError(f"The model reads an index that is out of range: {error.message}. {_NEW_GROUPS}") from None
+        if draws and (found := re.search(r"indices\S* = .*? is not in \[.*?\)", error.message)):
+            raise ValueError(f"The model reads an index that is out of range: {found[0]}. {_NEW_GROUPS}") from None
         raise
     return Matching(distribution, steps, is_own_model)
 
