@@ -17,11 +17,12 @@ test: $(VENV)/installed-dev
 # In two runs, since XLA never unmaps a program, and Linux's limit on mappings ends a process after some dozens.
 test-slow: $(VENV)/installed-dev
 	$(PYTEST) --dist loadfile -m slow tests/core tests/kernel
-	$(PYTEST) --dist loadfile -m slow --ignore tests/core --ignore tests/kernel
+	$(PYTEST) --dist worksteal -m slow --ignore tests/core --ignore tests/kernel
 
 # On a GPU the maximum of a number and NaN is NaN, and on a CPU it is the number. This gives the CPU the GPU's rule.
+MEETS_NAN := nan or wall or outside or cholesky or poisson or improper
 test-gpu-rules: $(VENV)/installed-dev
-	XLA_FLAGS=--xla_cpu_enable_fast_min_max=false $(PYTEST) tests/core/test_hard_ground.py
+	XLA_FLAGS=--xla_cpu_enable_fast_min_max=false $(PYTEST) tests/core/test_hard_ground.py -k "$(MEETS_NAN)"
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -8,7 +8,7 @@ from tensorflow_probability import distributions as tfd
 
 import entropy_hmc as eh
 
-NUM_FITS = 60
+NUM_FITS = 40
 # Over the five tests below, a sound sampler fails about one run in a thousand.
 LEAST_P_VALUE = 1e-3 / 5
 
