@@ -12,9 +12,10 @@ import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
 from support import killed_runs
-from support.problems import LIGHT, X, Y, assert_same_run, fit_line, fit_schools, line
+from support.problems import LIGHT, X, Y, assert_same_run, fit_line, fit_schools, line, quiet_sample
 
 import entropy_hmc as eh
+from entropy_hmc._model.centring import blocks
 from entropy_hmc._storage import archive
 
 tfd = tfp.distributions
@@ -95,6 +96,25 @@ def test_a_finished_run_is_read_back_or_extended_without_rewriting_its_steps(fin
 )
 def test_a_checkpoint_of_another_run_is_refused_and_left_alone(folder, options, message):
     assert_refused(folder, message, **options)
+
+
+def test_a_recentred_hierarchy_far_from_zero_notices_another_prior_and_another_centring(tmp_path, monkeypatch):
+    def fit(prior_scale):
+        def parts():
+            mean = yield tfd.Normal(0.0, 1000.0, name="mean")
+            scale = yield tfd.HalfNormal(prior_scale)
+            yield tfd.Normal((yield tfd.Sample(tfd.Normal(mean, scale), 8)), 10.0, name="y")
+
+        options = {"initial_state": {"mean": 1000.0}, "num_adaptation_steps": 100, "num_draws": 5}
+        observed = {"y": 1000 + 8 * np.arange(8)}
+        return quiet_sample(tfd.JointDistributionCoroutine(parts), observed, checkpoint_dir=tmp_path, **options)
+
+    assert fit(10.0).learning.sites
+    with pytest.raises(ValueError, match="another model"):
+        fit(100.0)
+    monkeypatch.setattr(blocks, "_conditional", lambda group, earlier, r, tau: (0 * r, 1 + 0 * r))
+    with pytest.raises(ValueError, match="re-centred in another way"):
+        fit(10.0)
 
 
 def test_the_rounding_of_another_machine_is_no_other_model(finished, folder):
