@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
+from support.problems import quiet_sample
 
 from entropy_hmc._model.build import build_model
 from entropy_hmc._model.joint_support import JointSupport
@@ -110,3 +111,15 @@ def test_the_root_of_an_exponential_that_underflows_has_a_gradient(root):
         yield tfd.Normal(root(tf.exp(-length * length)), 1, name="y")
 
     np.testing.assert_allclose(evaluate(parts, {"y": 0.0}, [[1.0], [40.0]]).gradient, [[np.exp(-1) - 1], [-40]])
+
+
+def test_divergences_against_a_latent_bound_name_the_data_and_the_cure_works():
+    def fit(most):
+        parts = {
+            "bound": tfd.Uniform(0.0, most),
+            "y": lambda bound: tfd.Sample(tfd.GeneralizedPareto(bound, 2, 0.25), 3),
+        }
+        return quiet_sample(tfd.JointDistributionNamed(parts), {"y": [2.1, 2.3, 4]})
+
+    assert any("the support of 'y'" in text for text in fit(4.0).warnings)
+    assert not fit(2.1).warnings

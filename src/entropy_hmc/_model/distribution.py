@@ -23,7 +23,7 @@ from entropy_hmc._model.data.doubts import doubts_about, misaligned_rows
 from entropy_hmc._model.data.gaps import check_nothing_reads_gaps, fill_gaps
 from entropy_hmc._model.data.values import as_array, as_tensor, by_dotted_name, check_observed_shape
 from entropy_hmc._model.evaluation import Evaluation, as_rows, differing_output
-from entropy_hmc._model.families import family
+from entropy_hmc._model.families import MOVABLE_BOUNDS, family, unwrap
 from entropy_hmc._model.layout import Layout
 from entropy_hmc._model.model import DEFAULT_NUM_CHAINS
 from entropy_hmc._model.names import Data, flatten_named, pack_named
@@ -57,6 +57,7 @@ class DistributionModel:
                 raise ValueError(f"{twice} are pinned in the model and given in `observed` too. Give each once.")
             distribution, given = distribution.distribution, pins | given
         self.warnings: tuple[str, ...] = ()
+        self.bounded_data: tuple[str, ...] = ()  # The observed parts whose support may move with a latent.
         self.layout = Layout(distribution, revision)
         self.missing = self.layout.gaps
         self.observed: Data = self._lay_out(given, allows_gaps)
@@ -228,6 +229,8 @@ class DistributionModel:
         cure = 'Drop those rows, or pass missing="impute" to leave them out of the likelihood and predict them.'
         value = as_tensor(filled, part.dtype, label, cure)
         self.warnings += tuple(doubts_about(name, part, array))
+        if family(unwrap(part).core) in MOVABLE_BOUNDS:
+            self.bounded_data += (name,)
         return value
 
     def _read_initial_state(self, initial_state: Any) -> dict[str, np.ndarray]:

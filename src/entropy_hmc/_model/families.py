@@ -24,6 +24,15 @@ POSITIVE = [
     "Weibull",
 ]
 IN_UNIT_INTERVAL = ["Beta", "ContinuousBernoulli", "Kumaraswamy", "LogitNormal", "RelaxedBernoulli"]
+# A parameter of these may set a bound of the support.
+MOVABLE_BOUNDS = [
+    "GeneralizedPareto",
+    "Pareto",
+    "TransformedDistribution",
+    "TruncatedCauchy",
+    "TruncatedNormal",
+    "Uniform",
+]
 
 
 def family(thing: object) -> str:

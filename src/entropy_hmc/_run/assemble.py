@@ -86,7 +86,12 @@ def assemble_fit(run: Run, written_model: Any) -> Fit:
         target = options["target_accept_prob"]
         recentred = (centred() or ()) if learning.sites else ()
         circumstances = Circumstances(
-            centred, recentred, run.request.reparameterize, None if target is None else float(target), list(model.spans)
+            centred,
+            recentred,
+            run.request.reparameterize,
+            None if target is None else float(target),
+            list(model.spans),
+            model.bounded_data if isinstance(model, DistributionModel) else (),
         )
         yield from verdict.about_sampling(fit, steps, circumstances, rounding_noise)
         is_fresh_flow = fit.preconditioner == "flow" and options["warm_start"] is None

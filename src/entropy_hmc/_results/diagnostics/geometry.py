@@ -62,8 +62,7 @@ def about_divergences(
     evidence = f" They start most often where {place}." if place else f" Also, {sticky}." if sticky else ""
     yield (
         f"Divergences: {count} of {diverged.size} steps after warm-up diverged, so the draws may miss a narrow part of "
-        f"the posterior.{evidence} {any_of(cures)}"
-        + ("" if is_cut else " They are harmless if they come from a hard boundary of the density.")
+        f"the posterior.{evidence} {any_of(cures)}" + ("" if is_cut else f" {run.about_walls()}")
     )
 
 

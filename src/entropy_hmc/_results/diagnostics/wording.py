@@ -38,6 +38,7 @@ class Circumstances:
       reparameterize: Whether it was free to.
       target_accept_prob: The user's, if any.
       latents: The variables that were sampled, and not derived.
+      bounded_data: The observed parts whose support may move with a latent.
     """
 
     centred: Callable[[], Collection[str] | None] = lambda: None
@@ -45,10 +46,20 @@ class Circumstances:
     reparameterize: bool = True
     target_accept_prob: float | None = None
     latents: Collection[str] = ()
+    bounded_data: Collection[str] = ()
 
     def smaller_steps(self, accept_prob: np.ndarray) -> list[str]:
         reached = max(self.target_accept_prob or 0, accept_prob.mean() + 0.01)
         return [f"raise target_accept_prob to {target}" for target in _ACCEPTANCE_TARGETS if target > reached][:1]
+
+    def about_walls(self) -> str:
+        if not self.bounded_data:
+            return "They are harmless if they come from a hard boundary of the density."
+        names = listed([f"'{name}'" for name in self.bounded_data])
+        return (
+            f"If a latent sets a bound of the support of {names}, the data are a wall, against which chains mix "
+            "slowly: end that latent's prior at the data."
+        )
 
     def other_coordinates(self) -> list[str]:
         """The cure for a funnel, if one is left to try."""
