@@ -14,6 +14,9 @@ from entropy_hmc._model.evaluation import Evaluation, as_rows
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.names import Data
 
+# The part of TensorFlow's error that names an index out of range.
+BAD_INDEX = r"indices\S* = .*? is not in \[.*?\)"
+
 
 class TracedModel:
     """The density, its gradient and the constrained values for one replica's chains, as a plain graph.
@@ -74,7 +77,7 @@ def split_chains(state: Any, num_replicas: int) -> list[Any]:
 
 def index_out_of_range(error: tf.errors.InvalidArgumentError) -> str | None:
     """What to tell the user, if that is the error."""
-    found = re.search(r"indices\S* = .*? is not in \[.*?\)|indices\S* = .*? does not index into", error.message)
+    found = re.search(rf"{BAD_INDEX}|indices\S* = .*? does not index into", error.message)
     return found and (
         f"The model reads an index that is out of range at some points ({found[0]}). XLA and GPUs read another entry "
         "instead, without a word. Keep the index within range, as with tf.clip_by_value."

@@ -31,9 +31,9 @@ from entropy_hmc._run.request import Request
 _MAX_EASY_STEPS = 4.0
 # Of the steps under the present sites, this share is taken for draws.
 _RECENT_SHARE = 0.7
-# New sites are taken with up to so many times the misfit of the present ones, and blank ones likewise. Fitted to chains
-# that still disagree they can be far off, and the chains then never move enough to mend them.
-_HANDICAPS = (1.25, 0.8)
+# The most misfit with which new sites are taken, and blank ones, as multiples of the present sites'. Fitted to chains
+# that still disagree, sites can be far off, and the chains then never move enough to mend them.
+_NEW_ALLOWANCE, _BLANK_ALLOWANCE = 1.25, 0.8
 # These options describe the coordinates as they are written.
 _WRITTEN_OPTIONS = ("initial_factor", "step_size", "warm_start")
 
@@ -123,10 +123,13 @@ class Stages:
         present = positions[0].learning.sites
         rivals = present, self.centring.refitted(pooled, present), self.centring.initial_sites()
         fits = [best_diagonal(x) for x in (draws, *self.centring.converted(draws.position, present, rivals[1:]))]
-        best = np.argmin(np.nan_to_num([fit.misfit for fit in fits], nan=np.inf) / (1, *_HANDICAPS))
+        best = np.argmin(
+            np.nan_to_num([fit.misfit for fit in fits], nan=np.inf) / (1, _NEW_ALLOWANCE, _BLANK_ALLOWANCE)
+        )
         if rivals[best] is present:
             return positions
-        return self._moved(positions, rivals[best], *self.centring.adopted(fits[best][:2])) or positions
+        first_map = self.centring.adopted((fits[best].scale, fits[best].centre))
+        return self._moved(positions, rivals[best], *first_map) or positions
 
     def _without_idle_map(self, position: Position) -> Position:
         is_automatic = self._options["preconditioner"] == "auto"

@@ -19,6 +19,7 @@ from entropy_hmc._model.data.gaps import fill_gaps
 from entropy_hmc._model.data.values import as_array, as_tensor, by_dotted_name
 from entropy_hmc._model.families import family, is_fixed, unwrap
 from entropy_hmc._model.names import flatten_named
+from entropy_hmc._model.traced import BAD_INDEX
 from entropy_hmc._model.walk import walk
 from entropy_hmc._results.origin import Origin
 from entropy_hmc._results.predictive import parts
@@ -122,7 +123,7 @@ def match_parts(model: Any, draws: Arrays, observed: Arrays, origin: Origin) -> 
     try:
         walk(distribution, visit)
     except tf.errors.InvalidArgumentError as error:
-        if draws and (found := re.search(r"indices\S* = .*? is not in \[.*?\)", error.message)):
+        if draws and (found := re.search(BAD_INDEX, error.message)):
             raise ValueError(f"The model reads an index that is out of range: {found[0]}. {_NEW_GROUPS}") from None
         raise
     return Matching(distribution, steps, is_own_model)
