@@ -177,6 +177,9 @@ def test_chains_that_disagree_for_good_are_not_told_to_draw_more():
     assert "chain 3 stayed elsewhere, at a mean log density of -30" in texts[0] and "initial_state" in texts[0]
     apart.stats["accept_prob"][:, 3] = 0
     assert not any("num_draws" in text for text in texts + warnings_of(apart))
+    assert "chain 3 stayed elsewhere" in warnings_of(apart)[0]
+    apart.stats["accept_prob"][:, 0] = 0
+    assert "Some are stuck" in warnings_of(apart)[0]
 
 
 def test_mass_that_rounds_to_an_edge_is_not_called_harmless():

@@ -30,6 +30,8 @@ INTEGRATOR_CHOICE = (0.15, 0.75)
 SITE_FITS = (0.04, 0.09, 0.16, 0.3)
 # Under poor sites a healthy chain may lag, so stragglers are judged only after a while under good ones.
 SITED_APPROACH_END = 0.2
+# And at these, a chain that has kept apart from the majority, at a lower density, is rescued.
+STRAY_CHECKS = (0.23, 0.35)
 # The stored draws are searched for drivers at each of these. The first to find any starts a hierarchical map.
 SURVEYS = (0.25, 0.4, 0.55)
 # It may be taken up or dropped until here, which leaves the step size and the length time to follow.

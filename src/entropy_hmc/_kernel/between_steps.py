@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from entropy_hmc._core.layout import StateLayout
 from entropy_hmc._core.learners.hierarchy.survey import find_drivers
-from entropy_hmc._core.learners.history import History, rows_per_step
+from entropy_hmc._core.learners.history import History, owners, rows_per_step
 from entropy_hmc._core.learners.state import LearnerState
 from entropy_hmc._core.learning import Learning
 from entropy_hmc._core.maps.hierarchical.hierarchy import Hierarchical, Hierarchy
@@ -62,6 +62,21 @@ class WarmUp:
         """[*groups, rows, d] in NumPy, from as many of the last steps as are kept."""
         rows = num_steps * rows_per_step(self._layout.num_chains)
         return History(*(np.asarray(x)[..., :rows, :] for x in self._adaptation.workings.replay))
+
+    def owners(self, draws: History) -> np.ndarray:
+        """The chain of each row of the recent draws, counted within its group."""
+        return owners(int(self._adaptation.step) - 1, draws.position.shape[-2], self.present().shape[-2])
+
+    def present(self) -> np.ndarray:
+        """The state as [*groups, chains, d]."""
+        return np.asarray(self._layout.join(tf.nest.flatten(self._position.state)))
+
+    def with_donors(self, donors: np.ndarray) -> Position:
+        """Each chain starts its next trajectory from the one that is named for it, if any, and counts as rescued."""
+        workings = self._adaptation.workings
+        donor = tf.where(donors < 0, workings.stragglers.donor, tf.constant(donors, tf.int32))
+        stragglers = workings.stragglers._replace(donor=donor)
+        return _with(self._position, self._position.learning, workings._replace(stragglers=stragglers))
 
     def blank_hierarchy(self, scales: np.ndarray) -> Hierarchy:
         """A map that follows these coordinates, and any others that the recent draws show to drive the rest.

@@ -1,4 +1,4 @@
-"""The stages of warm-up that act between chunks: new sites, and a hierarchical map where the draws call for one.
+"""The stages of warm-up that act between chunks: new sites, help for strays, and a hierarchical map if it is needed.
 
 Each is at a fixed step and depends on the run's state alone, so a resumed run takes the same ones.
 """
@@ -12,8 +12,9 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._core.learners.history import History
+from entropy_hmc._core.learners.ranking import usual_gap
 from entropy_hmc._core.learning import without_idle_map
-from entropy_hmc._core.schedule import SITE_FITS, SURVEYS
+from entropy_hmc._core.schedule import SITE_FITS, STRAY_CHECKS, SURVEYS
 from entropy_hmc._kernel.between_steps import Position, WarmUp
 from entropy_hmc._kernel.results import StateResults
 from entropy_hmc._model.centring.centred import Centring
@@ -26,6 +27,7 @@ from entropy_hmc._model.rewrites import rewriting
 from entropy_hmc._model.traced import TracedModel
 from entropy_hmc._run.replicas import SingleReplica
 from entropy_hmc._run.request import Request
+from entropy_hmc._run.strays import are_apart, choose_donors
 
 # The hierarchical map takes many seconds to compile. It is tried if trajectories need more steps than this without.
 _MAX_EASY_STEPS = 4.0
@@ -34,6 +36,8 @@ _RECENT_SHARE = 0.7
 # The most misfit with which new sites are taken, and blank ones, as multiples of the present sites'. Fitted to chains
 # that still disagree, sites can be far off, and the chains then never move enough to mend them.
 _NEW_ALLOWANCE, _BLANK_ALLOWANCE = 1.25, 0.8
+# A stray lies below the median by this share of the gap that would show it by its density alone.
+_STRAY_GAP = 0.25
 # These options describe the coordinates as they are written.
 _WRITTEN_OPTIONS = ("initial_factor", "step_size", "warm_start")
 
@@ -101,6 +105,9 @@ class Stages:
         for last, step in itertools.pairwise([0, *refits]):
             if step > last:
                 self._changes[step] = functools.partial(self._refitted, num_steps=step - last)
+        for step in warm_up.steps_at(STRAY_CHECKS) if refits and self._options["rescue_chains"] else ():
+            if num_steps := int(_RECENT_SHARE * (step - max(x for x in (0, *refits) if x <= step))):
+                self._changes[step] = functools.partial(self._without_strays, num_steps=num_steps)
         for step in warm_up.steps_at(SURVEYS) if warm_up.may_add_hierarchy() else ():
             if step > max(refits, default=0):
                 self._changes[step] = self._with_hierarchy_if_needed
@@ -130,6 +137,18 @@ class Stages:
             return positions
         first_map = self.centring.adopted((fits[best].scale, fits[best].centre))
         return self._moved(positions, rivals[best], *first_map) or positions
+
+    def _without_strays(self, positions: list[Position], num_steps: int) -> list[Position]:
+        def helped(position: Position) -> Position:
+            warm_up, sites = self._warm_up(position), position.learning.sites
+            now, recent = warm_up.present(), warm_up.recent_draws(num_steps)
+            here, before = (self.centring.unwhitened(x, sites) for x in (now, recent.position))
+            if not (is_apart := are_apart(here, before, warm_up.owners(recent))).any():
+                return position
+            log_prob = self.centring.noncentred_log_prob(now, sites)
+            return warm_up.with_donors(choose_donors(is_apart, log_prob, _STRAY_GAP * usual_gap(now.shape[-1])))
+
+        return list(map(helped, positions))
 
     def _without_idle_map(self, position: Position) -> Position:
         is_automatic = self._options["preconditioner"] == "auto"

@@ -41,6 +41,13 @@ def newest(info: TransitionInfo) -> History:
     return rows_of(info.point, count, info.clock.step % 2**20 * count)
 
 
+def owners(last_step: int, num_rows: int, num_chains: int) -> np.ndarray:
+    """The chain of each of the newest rows."""
+    count = rows_per_step(num_chains)
+    age, place = np.divmod(np.arange(num_rows), count)
+    return ((last_step - age) % 2**20 * count + place) % num_chains
+
+
 @dataclasses.dataclass(frozen=True)
 class Recording(Learner):
     """Keeps draws for a hierarchical map or for sites, or for a host that may yet add either."""

@@ -4,12 +4,12 @@ import dataclasses
 
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import blend, column, exp, row
+from entropy_hmc._core.arrays import blend, column, exp
 from entropy_hmc._core.learners.base import Learner, TransitionInfo
 from entropy_hmc._core.learners.multipliers import excess_acceptance
 from entropy_hmc._core.learners.state import Adaptation
 from entropy_hmc._core.learning import Learning
-from entropy_hmc._core.schedule import FULL_RATE_END, INTEGRATOR_CHOICE, RESCUE_END, Clock
+from entropy_hmc._core.schedule import FULL_RATE_END, INTEGRATOR_CHOICE, Clock
 from entropy_hmc._core.target import Point
 from entropy_hmc._core.transitions.motions import QUARTER_PERIOD
 
@@ -36,8 +36,6 @@ _MAX_STEP_OVER_LENGTH = 1.2
 # A flow fits worst in the tails, where it has seen few draws and a single step would stick. It takes at least two.
 _MAX_FLOW_STEP_OVER_LENGTH = 0.6
 _MIN_STEP_SIZE = 1e-7
-# Chains that are this many whitened units out do not steer the step, if they are fewer than this share.
-_FAR, _FEW = 8.0, 0.35
 # Solving the Gaussian part exactly pays when it leaves less than this share of the squared force.
 # Under a hierarchical map the rest lies in a few far corners, which suit leapfrog no better, so more is allowed.
 _MAX_RESIDUAL, _MAX_HIERARCHICAL_RESIDUAL = 0.1, 0.3
@@ -56,14 +54,6 @@ def _default_acceptance(learning: Learning, clock: Clock, num_steps: tf.Tensor) 
     usual = blend(_ACCEPTANCE[1], blend(_ACCEPTANCE[0], _SPLIT_ACCEPTANCE, is_careful), share)
     is_strict = clock.has_reached(INTEGRATOR_CHOICE[1]) & (num_steps > 1) & (learning.frequency > 0)
     return tf.where(is_strict, blend(_STRICT_ACCEPTANCE[1], _STRICT_ACCEPTANCE[0], share), usual)
-
-
-def _dissents(info: TransitionInfo) -> tf.Tensor:
-    """Whether a chain is one of a few that are far from the centre, as in a minor mode."""
-    linear = info.before.learning  # A hierarchical map would learn to take such a chain in.
-    is_far = tf.reduce_max(tf.abs(linear.factor.solve(info.point.position - row(linear.centre))), -1) > _FAR
-    is_few = tf.reduce_mean(tf.cast(is_far, info.clock.dtype), -1, keepdims=True) < _FEW
-    return is_far & is_few & info.clock.has_reached(RESCUE_END)
 
 
 def _steered(step_size: tf.Tensor, error: tf.Tensor, clock: Clock, longest: tf.Tensor) -> tf.Tensor:
@@ -89,9 +79,7 @@ class StepSize(Learner):
             if learning.hierarchy:
                 cost = blend(cost, _BLOW_UP_COST_RANGE[1], column(learning.hierarchy.is_used))
             accept_prob -= cost * tf.cast(trajectory.energy_error > _BLOW_UP, length.dtype)
-        # Without sites, a chain that stays far from the others may be in a neck, which the step must suit.
-        is_ignored = info.hits_wall | _dissents(info) if learning.sites else info.hits_wall
-        error = tf.where(is_ignored, tf.zeros((), length.dtype), accept_prob - column(target))
+        error = tf.where(info.hits_wall, tf.zeros((), length.dtype), accept_prob - column(target))
         longest = length * (_MAX_FLOW_STEP_OVER_LENGTH if learning.flow else _MAX_STEP_OVER_LENGTH)
         steered = _steered(step_size, tf.reduce_mean(error, -1), clock, longest)
         return state.with_learning(step_size=tf.where(clock.is_first, step_size, steered))

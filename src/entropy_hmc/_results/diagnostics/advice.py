@@ -7,7 +7,7 @@ import numpy as np
 
 from entropy_hmc._core.learners.ranking import usual_gap
 from entropy_hmc._core.maps.flow import MIN_FLOW_WARM_UP
-from entropy_hmc._results.diagnostics.wording import Circumstances, any_of, chains
+from entropy_hmc._results.diagnostics.wording import Circumstances, any_of, chains, listed
 
 # A chain is stuck if it accepts less than this share of its proposals. Warm-up aims for well over half.
 MIN_ACCEPTANCE = 0.1
@@ -86,14 +86,14 @@ def about_rescues(warmup_stats: Mapping[str, np.ndarray], dimension: int, has_in
         is_at_rest = late.min() < early.max() or np.ptp(log_prob) < MAX_DRIFT * depth
         return is_at_rest and warmup_stats["accept_prob"][window].mean() > MIN_ACCEPTANCE
 
-    rescued = np.unique(
-        [chain for step, chain in np.argwhere(is_moved) if has_initial_state or may_be_in_a_mode(step, chain)]
-    )
-    if rescued.size:
+    moves = {chain: step for step, chain in np.argwhere(is_moved) if has_initial_state or may_be_in_a_mode(step, chain)}
+    if moves:
+        before = {chain: warmup_stats["target_log_prob"][max(moves[chain] - 1, 0)] for chain in sorted(moves)}
+        gaps = listed([f"{row[chain] - np.median(row):+.1f}" for chain, row in before.items()])
         yield (
-            f"Rescued chains: early in warm-up, {chains(rescued)} lay far below the others in density and moved to "
-            "join them. That is harmless after a bad start, but it can hide a second mode. If there may be one, run "
-            "again with rescue_chains=False."
+            f"Rescued chains: in warm-up, {chains(np.array(list(before)))} lay apart, at a log density of {gaps} from "
+            "the median, and moved to join the others. That is harmless after a bad start, but it can hide a second "
+            "mode. If there may be one, run again with rescue_chains=False."
         )
 
 

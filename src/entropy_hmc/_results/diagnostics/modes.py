@@ -21,7 +21,8 @@ def diagnose(draws: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray]) -
     distances = {name: _distance(x) for name, x in draws.items() if x[0, 0].size}
     dissenters = np.flatnonzero(np.max(list(distances.values()), 0) > _MIN_DISTANCE)
     log_prob = stats["target_log_prob"].mean(0, dtype=float)
-    if np.any(stats["accept_prob"].mean(0) < MIN_ACCEPTANCE):
+    stuck = np.flatnonzero(stats["accept_prob"].mean(0) < MIN_ACCEPTANCE)
+    if not np.isin(stuck, dissenters).all() or 2 * stuck.size >= len(log_prob):
         return "Some are stuck, so more draws will not help. Give an `initial_state` near the posterior."
     if not dissenters.size:
         return None
