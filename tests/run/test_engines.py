@@ -11,7 +11,7 @@ import tensorflow as tf
 from support.problems import assert_same_run, fit_line, fit_schools, quiet_sample, stopping_at
 
 from entropy_hmc._graph.fingerprint import Reused
-from entropy_hmc._run import engines, loop, program
+from entropy_hmc._run import engines, program
 from entropy_hmc._run.engines import Engine
 
 
@@ -55,10 +55,10 @@ def factorised(x):
     ids=["small", "told to", "told not to", "hierarchy", "large", "small factor", "large factor", "may raise"],
 )
 def test_the_first_program(fit, engine, monkeypatch):
-    def stop(model, position, options, engine, *_):
+    def stop(programs, position, engine, dry_run):
         raise InterruptedError(engine)
 
-    monkeypatch.setattr(loop, "get_program", stop)
+    monkeypatch.setattr(program.Programs, "get", stop)
     with pytest.raises(InterruptedError, match=str(engine)):
         fit()
 

@@ -17,7 +17,7 @@ from entropy_hmc._results.labels import Labels
 from entropy_hmc._run.checkpoints.folder import Checkpoint
 from entropy_hmc._run.engines import Engine, EngineChoice
 from entropy_hmc._run.kept import KeptDraws, Records
-from entropy_hmc._run.program import Program, get_program
+from entropy_hmc._run.program import Program, Programs
 from entropy_hmc._run.progress import ProgressBar
 from entropy_hmc._run.replicas import SingleReplica
 from entropy_hmc._run.request import Request
@@ -68,6 +68,7 @@ class Run:
         """Moves a checkpoint's draws to where new ones go."""
         self.num_warmup_steps, self.num_steps = self.request.num_warmup_steps, self.request.num_steps
         self.pools_learning = self.replicas.pools(self.request.options)
+        self._programs = Programs(self.model, self.request.options, self.kept.shapes)
         step = -self.num_warmup_steps
         for block in self.snapshot.blocks:
             block.draws.update(self.kept.add_draws(block.draws, step))
@@ -89,10 +90,7 @@ class Run:
         def dry_run(program: Program) -> None:
             self._steps(program, self.snapshot.placed, 0, 1)
 
-        position = self.replicas.local(self.snapshot.placed)
-        self._program = get_program(
-            self.model, position, self.request.options, self.engine(), dry_run, self.kept.shapes
-        )
+        self._program = self._programs.get(self.replicas.local(self.snapshot.placed), self.engine(), dry_run)
         if self._program.engine is Engine.PLAIN:
             self.engines.settled = Engine.PLAIN
         return self._program

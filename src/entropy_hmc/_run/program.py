@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Collection, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,50 +73,62 @@ def make_kernel(log_prob: Callable[[Any, Any], tf.Tensor], template: Any, observ
     return EntropyAdaptiveHMC(target_log_prob_fn, **{**options, **unsited})
 
 
-def get_program(
-    model: Model,
-    position: Position,
-    options: Mapping[str, Any],
-    engine: Engine,
-    dry_run: Callable[[Program], None],
-    kept_shapes: Mapping[str, list[int]],
-) -> Program:
-    """Returns a compiled program: an earlier fit's, if only the values of the model's arrays have changed.
+class Programs:
+    """Those of one run, which share one trace of the model. Only the variables of `kept_shapes` leave them."""
 
-    `dry_run` makes XLA compile it. Only the variables of `kept_shapes` leave the program.
-    """
-    # The values of a warm start are in the position.
-    earlier = options["warm_start"]
-    description = describe({**options, "warm_start": earlier and repr(layout_of(earlier))})
-    numbers = tf.nest.flatten(position.state)[0].shape[0] * sum(np.prod(s) for s in kept_shapes.values())
-    capacity = int(np.clip(MAX_CHUNK_NUMBERS // max(numbers, 1), 1, MAX_CHUNK_STEPS))
-    signature = tf.nest.map_structure(tf.TensorSpec.from_tensor, (position, model.observed))
-    key = description.digest(), repr(signature), tf.nest.flatten(position)[0].device
-    coordinates = model.centring if position.learning.sites else model
+    def __init__(self, model: Model, options: Mapping[str, Any], kept_shapes: Mapping[str, list[int]]) -> None:
+        self._model, self._options, self._kept_shapes = model, options, kept_shapes
+        self._functions: dict[bool, _Functions] = {}
+        # The values of a warm start are in the position.
+        earlier = options["warm_start"]
+        self._description = describe({**options, "warm_start": earlier and repr(layout_of(earlier))})
 
-    def build(engine: Engine) -> Program:
-        functions = _Functions(coordinates, kept_shapes, engine, signature[0].state, _inputs(*signature))
+    def get(self, position: Position, engine: Engine, dry_run: Callable[[Program], None]) -> Program:
+        """Returns a compiled program: an earlier fit's, if only the values of the model's arrays have changed.
+
+        `dry_run` makes XLA compile it.
+        """
+        try:
+            return self._built(position, engine, dry_run)
+        except _XLA_ERRORS as error:
+            program = self._built(position, Engine.PLAIN, dry_run)
+            warnings.warn(
+                "XLA cannot compile this model, so it runs as a plain TensorFlow graph, which is slower. Pass "
+                f"jit_compile=False to skip the attempt. XLA said: {_first_line(error)}",
+                RuntimeWarning,
+                stacklevel=6,
+            )
+            return program
+
+    def _built(self, position: Position, engine: Engine, dry_run: Callable[[Program], None]) -> Program:
+        part, observed = tf.nest.flatten(position.state)[0], self._model.observed
+        numbers = part.shape[0] * sum(np.prod(shape) for shape in self._kept_shapes.values())
+        capacity = int(np.clip(MAX_CHUNK_NUMBERS // max(numbers, 1), 1, MAX_CHUNK_STEPS))
+        signature = tf.nest.map_structure(tf.TensorSpec.from_tensor, (position, observed))
+        if (is_plain := engine is Engine.PLAIN) not in self._functions:
+            coordinates = self._model.centring if position.learning.sites else self._model
+            specs = signature[0].state, _inputs(*signature)
+            self._functions[is_plain] = _Functions(coordinates, self._kept_shapes, engine, *specs)
+        functions = self._functions[is_plain]
+
+        def compile_density() -> None:
+            with tf.device(part.device):
+                functions.both(position.state, _inputs(position, observed))
 
         def make() -> Any:
-            advance = _trace(functions, options, capacity, signature, engine)
-            if engine is not Engine.PLAIN:
-                dry_run(Program(advance, capacity, engine))
+            # XLA works without Python's lock, so it compiles the density while the sampler is traced around it.
+            # The dry run waits for that, and raises the same error if there is one.
+            with ThreadPoolExecutor(1) as background:
+                if engine is Engine.DENSITY:
+                    background.submit(compile_density)
+                advance = _trace(functions, self._options, capacity, signature, engine)
+                if not is_plain:
+                    dry_run(Program(advance, capacity, engine))
             return advance
 
-        advance = _programs.get((key, engine), functions.both, make) if description.is_complete else make()
+        key = self._description.digest(), repr(signature), part.device, engine
+        advance = _programs.get(key, functions.both, make) if self._description.is_complete else make()
         return Program(advance, capacity, engine)
-
-    try:
-        return build(engine)
-    except _XLA_ERRORS as error:
-        program = build(Engine.PLAIN)
-        warnings.warn(
-            "XLA cannot compile this model, so it runs as a plain TensorFlow graph, which is slower. Pass "
-            f"jit_compile=False to skip the attempt. XLA said: {_first_line(error)}",
-            RuntimeWarning,
-            stacklevel=6,
-        )
-        return program
 
 
 class _Functions:
