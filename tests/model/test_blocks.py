@@ -9,6 +9,8 @@ from support.problems import assert_moments, quiet_sample
 from support.sited import assert_is_exact, assert_is_white, fitted_sites
 
 import entropy_hmc as eh
+from entropy_hmc._core.learners.history import History
+from entropy_hmc._core.maps.hierarchical.warp import Warp
 from entropy_hmc._model.build import build_model
 from entropy_hmc._model.centring import structure
 
@@ -83,6 +85,17 @@ def test_the_map_is_exact_under_another_likelihood_and_with_gaps(term, most_dens
     joint = regression(term, lambda x: tfd.Poisson(log_rate=x, name="y"))
     model = build_model(joint, {"y": counts}, None, 10, "impute")
     assert_is_exact(model, fitted_sites(model.centring))
+
+
+def test_a_warp_that_walls_off_a_tail_does_not_hide_it_from_the_next_fit():
+    centring = build_model(regression(centred), {"y": Y}, None, 10).centring
+    sites = centring.initial_sites()
+    wall = Warp(*tf.constant([[-1.0], [-1.0], [0.5], [-4.0]], tf.float64))
+    sites = sites._replace(blocks=sites.blocks._replace(warp=wall))
+    u = np.random.default_rng(0).normal(size=(200, 8))
+    seen = centring._forces(History(u, np.zeros_like(u)), sites).position[:, 0]
+    middle = np.median(seen[:200])
+    assert seen[200:].max() - middle > 1.5 * (seen[:200].max() - middle)
 
 
 def test_a_large_group_adds_no_array_of_its_size_squared():

@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._core.learners.history import History
+from entropy_hmc._core.maps.hierarchical.warp import Warped
 from entropy_hmc._model.centring.blocks import placed
 from entropy_hmc._model.centring.partial import PartiallyCentred
 from entropy_hmc._model.centring.refit import StandIn, blank_sites, with_scales
@@ -56,8 +57,8 @@ class Centring:
         if not sites.blocks:
             return unplaced(placed(x, sites).sites)
         # The small groups come out the same under any sites of the other parts, and then give those.
-        first = unplaced(Sites(0 * x, 0 * x))
-        return sites.blocks.inverse(unplaced(sites.blocks.inverse(first, sites)[1]), sites)[0]
+        u, local = sites.blocks.inverse(unplaced(Sites(0 * x, 0 * x)), sites)
+        return sites.blocks.inverse(unplaced(local), sites)[0] if np.any(sites.precision) else u
 
     def evaluate(self, u: tf.Tensor, sites: Sites) -> Evaluation:
         """The log density and its gradient, on the host."""
@@ -111,11 +112,18 @@ class Centring:
         """The warped coordinates as written and the potential's slope in them, at the draws and further out."""
         warped, old = self.structure.warped, sites.blocks
         u, force = draws
+
+        def through_warp(u: np.ndarray) -> Warped:
+            return old.warp.forward((u[:, warped] - old.middle) / old.width)
+
         if len(u) >= MIN_WARP_ROWS and len(warped):
             far = np.array(u[::2])
-            far[:, warped] += (_STRETCH - 1) * (far[:, warped] - np.median(far[:, warped], 0))
+            # A warp that shortens a tail would keep these from ever showing that it is too short.
+            own = _stretched(far[:, warped])
+            written = old.middle + old.width * old.warp.inverse(_stretched(through_warp(far).value))[0]
+            far[:, warped] = np.where((written > own) == (own > far[:, warped]), written, own)
             u, force = np.vstack([u, far]), np.vstack([force, -self.evaluate(tf.constant(far), sites).gradient])
-        at = old.warp.forward((u[:, warped] - old.middle) / old.width)
+        at = through_warp(u)
         rows = np.array([old.middle + old.width * at.value, (force[:, warped] + at.curvature / old.width) / at.slope])
         return History(*rows[:, np.isfinite(rows).all((0, 2))].astype(float))
 
@@ -124,3 +132,7 @@ class Centring:
             return tf.constant(x) if np.asarray(x).dtype.kind == "i" else tf.cast(x, self.partial.dtype)
 
         return tf.nest.map_structure(convert, arrays)
+
+
+def _stretched(rows: Any) -> Any:
+    return rows + (_STRETCH - 1) * (rows - np.median(rows, 0))
