@@ -58,8 +58,10 @@ def autoregression(data: Data) -> None:
 
 
 def sparse(data: Data) -> None:
+    """The four weights that the data hold away from zero are centred."""
     scale = sample("shared_scale", dist.HalfCauchy(0.1)) * sample("own_scale", dist.HalfCauchy(1).expand([50]))
-    weights = deterministic("weights", scale * standard("weights", 50))
+    large, small = sample("large_raw", dist.Normal(0, scale[:4])), scale[4:] * standard("small", 46)
+    weights = deterministic("weights", jnp.concatenate([large, small]))
     sample("y", dist.Normal(data["design"] @ weights, sample("noise_scale", dist.HalfNormal(2))), obs=data["y"])
 
 
