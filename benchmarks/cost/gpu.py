@@ -22,46 +22,12 @@ from benchmarks.common.errors import InputError, exit_on_input_error, positive_i
 from benchmarks.common.process import measure_in_process
 from benchmarks.common.records import Record
 from benchmarks.common.score import score
-from benchmarks.targets.base import Target
+from benchmarks.portable import models
+from benchmarks.targets.base import make_ops
 
 MODELS = ("regression", "series", "funnel", "banana")
 HEADER = ("Model", "Chains", "Device", "First fit", "Second fit", "ESS", "ESS per second", "Error", "Seed repeats")
 DRAWS = 500
-
-
-def make_model(name: str, dtype: str) -> tuple[Target, dict[str, Any]]:
-    """A density with its exact moments, and the options that it needs. Each exercises another kind of map."""
-    import tensorflow as tf
-
-    def squares(x: tf.Tensor) -> tf.Tensor:
-        return tf.reduce_sum(x * x, -1)
-
-    if name == "regression":  # 5000 rows and 100 correlated covariates: matrix products, and a dense factor
-        rng = np.random.default_rng(0)
-        design = rng.standard_normal((5000, 100)) + rng.standard_normal((5000, 1))
-        y = design @ rng.standard_normal(100) + rng.standard_normal(5000)
-        covariance = np.linalg.inv(design.T @ design + np.eye(100))
-        moments = covariance @ design.T @ y, np.sqrt(np.diag(covariance))
-        design, y = (tf.constant(x.astype(dtype)) for x in (design.T, y))
-        return Target(100, lambda x: -(squares(x @ design - y) + squares(x)) / 2, moments=moments), {}
-    if name == "series":  # a stationary AR(1): the banded solve
-
-        def series(x: tf.Tensor) -> tf.Tensor:
-            return -(x[..., 0] ** 2 + squares(x[..., 1:] - 0.9 * x[..., :-1]) / (1 - 0.9**2)) / 2
-
-        return Target(500, series, moments=(np.zeros(500), np.ones(500))), {"preconditioner": "banded"}
-    if name == "funnel":  # the hierarchical map
-
-        def funnel(x: tf.Tensor) -> tf.Tensor:
-            return -(x[..., 0] ** 2 + squares(x[..., 1:]) * tf.exp(-x[..., 0]) + 49 * x[..., 0]) / 2
-
-        return Target(50, funnel, moments=(np.zeros(50), np.r_[1, np.full(49, np.exp(0.25))])), {}
-
-    def banana(x: tf.Tensor) -> tf.Tensor:
-        return -(squares(x[..., :4]) + squares(x[..., 4:] - x[..., :4] ** 2 / 2)) / 2
-
-    moments = np.repeat([0, 0.5], 4), np.repeat([1, 1.5**0.5], 4)
-    return Target(8, banana, moments=moments), {"preconditioner": "flow", "num_adaptation_steps": 2000}
 
 
 def measure(job: Record) -> Record:
@@ -73,7 +39,7 @@ def measure(job: Record) -> Record:
         tf.config.set_visible_devices([], "GPU")
     elif job["device"] == "GPU" and not tf.config.get_visible_devices("GPU"):
         return {"has_no_gpu": True}
-    target, options = make_model(job["model"], job["dtype"])
+    target, options = models.MODELS[job["model"]](make_ops("tf", job["dtype"]))
     start = np.random.default_rng(0).uniform(-2, 2, (job["chains"], target.dim)).astype(job["dtype"])
     seconds, draws = [], []
     for _ in range(2):
