@@ -13,7 +13,8 @@ def test_the_crossed_density_is_that_of_its_joint_distribution():
     joint, observed = export.crossed_joint("float64")
 
     def gap(x):
-        return joint.log_prob(*x[:3], x[3 : -models.ROWS], x[-models.ROWS :], observed["y"]) - target.log_prob(x)
+        parts = joint.log_prob_parts(*x[:3], x[3 : -models.ROWS], x[-models.ROWS :], observed["y"])
+        return sum(map(np.sum, parts)) - target.log_prob(x)
 
     np.testing.assert_allclose(*map(gap, np.random.default_rng(0).normal(size=(2, target.dim))))
 
