@@ -1,7 +1,7 @@
 """The most recent draws of the warm-up, with their gradients."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -35,17 +35,22 @@ def rows_of(point: Point, count: int, first: tf.Tensor | int) -> History:
     return rows.take((first + tf.range(count)) % tf.shape(point.position)[-2])
 
 
+def _first_chain(step: Any, count: int) -> Any:
+    """Many chains take turns. The step wraps, so that the product fits in int32."""
+    return step % 2**20 * count
+
+
 def newest(info: TransitionInfo) -> History:
-    """This step's rows. Many chains take turns."""
+    """This step's rows."""
     count = rows_per_step(info.point.position.shape[-2])
-    return rows_of(info.point, count, info.clock.step % 2**20 * count)
+    return rows_of(info.point, count, _first_chain(info.clock.step, count))
 
 
 def owners(last_step: int, num_rows: int, num_chains: int) -> np.ndarray:
     """The chain of each of the newest rows."""
     count = rows_per_step(num_chains)
     age, place = np.divmod(np.arange(num_rows), count)
-    return ((last_step - age) % 2**20 * count + place) % num_chains
+    return (_first_chain(last_step - age, count) + place) % num_chains
 
 
 @dataclasses.dataclass(frozen=True)
