@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._core.arrays import leading
-from entropy_hmc._graph.operations import has_open_loop
+from entropy_hmc._graph.loops import has_open_loop
 
 # From a state, the density of each chain, and the gradients that there are, by their place among the state's leaves.
 WithGradients = Callable[[Any], tuple[tf.Tensor, dict[int, tf.Tensor]]]

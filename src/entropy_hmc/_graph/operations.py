@@ -34,15 +34,6 @@ def operation_kinds(graph: tf.Graph) -> set[str]:
     return {node.op for node in _nodes(graph)}
 
 
-def has_open_loop(graph: tf.Graph) -> bool:
-    """Whether some loop runs until a float reaches a goal, as an ODE's solver does. Given NaN, it may never end."""
-    if not {op.type for op in graph.get_operations()} & {CALL, "While", "StatelessWhile"}:
-        return False
-    conditions = {node.attr["cond"].func.name for node in _nodes(graph) if "cond" in node.attr}
-    functions = (x for x in graph.as_graph_def().library.function if x.signature.name in conditions)
-    return any(tf.as_dtype(x.attr["T"].type).is_floating for f in functions for x in f.node_def if "T" in x.attr)
-
-
 def largest_matrix(graph: tf.Graph, kinds: Container[str]) -> int:
     """The most rows that a result of one of these operations has, in the graph or its inner functions."""
     shapes = (x for node in _nodes(graph) if node.op in kinds for x in node.attr["_output_shapes"].list.shape)
@@ -50,7 +41,11 @@ def largest_matrix(graph: tf.Graph, kinds: Container[str]) -> int:
 
 
 def _nodes(graph: tf.Graph) -> list[Any]:
-    definition = graph.as_graph_def(add_shapes=True)
+    return all_nodes(graph.as_graph_def(add_shapes=True))
+
+
+def all_nodes(definition: Any) -> list[Any]:
+    """Those of a `GraphDef`, and of its inner functions."""
     return [*definition.node, *(node for function in definition.library.function for node in function.node_def)]
 
 

@@ -5,6 +5,7 @@ loops, as XLA does on the rest. The last route takes one chain after another, an
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,6 +15,7 @@ import tensorflow as tf
 from entropy_hmc._graph.batching.batcher import Batcher
 from entropy_hmc._graph.dependencies import has_moving_index
 from entropy_hmc._graph.gradients import differentiable, safe_roots
+from entropy_hmc._graph.loops import bounded
 from entropy_hmc._graph.operations import is_plain, operation_kinds
 from entropy_hmc._graph.tracing import fresh_function
 
@@ -63,8 +65,12 @@ class Vectorised:
     def one_by_one(self, state: Any, inputs: Any) -> dict[str, Any]:
         """All outputs for each chain, from the function as it was written."""
         points = zip(*map(tf.unstack, tf.nest.flatten(state)), strict=True)
-        outputs = [self._at_point(tf.nest.pack_sequence_as(state, point), inputs) for point in points]
+        outputs = [self._bounded(tf.nest.pack_sequence_as(state, point), inputs) for point in points]
         return tf.nest.map_structure(lambda *rows: tf.stack(rows), *outputs)
+
+    @functools.cached_property
+    def _bounded(self) -> Any:
+        return bounded(self._at_point) if self.has_loop else self._at_point
 
     def _trace(self, names: tuple[str, ...], with_density: bool, specs: Any) -> Any:
         def at(point: Any, inputs: Any) -> list[Any]:
@@ -81,7 +87,7 @@ class Vectorised:
 
         def in_turn(state: Any, inputs: Any) -> Any:
             point = tf.nest.map_structure(lambda part: tf.TensorSpec(part.shape[1:], part.dtype), state)
-            one = fresh_function(lambda point: at(point, inputs)).get_concrete_function(point)
+            one = bounded(fresh_function(lambda point: at(point, inputs)).get_concrete_function(point))
             return tf.map_fn(
                 one, state, fn_output_signature=tf.nest.map_structure(lambda x: x.dtype, one.structured_outputs)
             )
