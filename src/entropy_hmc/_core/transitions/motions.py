@@ -70,7 +70,7 @@ class JitteredTime:
         doublings = tf.minimum(clock.progress / _DOUBLING, tf.cast(clock.step, clock.dtype) / _LEAST_DOUBLING_STEPS)
         cap = tf.where(clock.is_adapting, tf.minimum(_FIRST_CAP * 2**doublings, most), most)
         step, count, wanted = plan_trajectory(learning.trajectory_length, learning.step_size, noise.jitter(), cap)
-        step_size = column(step) * cautious_steps(noise.caution(), count, learning.frequency) * start.step_scale
+        step_size = column(step) * cautious_steps(noise.caution(), count, _is_safe(learning)) * start.step_scale
         is_early, is_first = ~clock.has_reached(FULL_RATE_END), clock.is_first
 
         def force_limit(first_force: tf.Tensor, shift: tf.Tensor) -> tf.Tensor:
@@ -99,8 +99,13 @@ def plan_trajectory(
     return tf.minimum(time / tf.cast(count, time.dtype), step_size), count, wanted
 
 
-def cautious_steps(uniform: tf.Tensor, num_steps: tf.Tensor, frequency: tf.Tensor) -> tf.Tensor:
+def _is_safe(learning: Learning) -> tf.Tensor:
+    """One where stiff regions are unlikely: the target is nearly Gaussian, and not by a map that can miss a corner."""
+    return learning.frequency * (1 - learning.hierarchy.is_used) if learning.hierarchy else learning.frequency
+
+
+def cautious_steps(uniform: tf.Tensor, num_steps: tf.Tensor, is_safe: tf.Tensor) -> tf.Tensor:
     """For each chain, a factor on its step that is now and then small, so that no stiff region can hold it for long."""
     chance = tf.clip_by_value(_CAUTION * tf.cast(num_steps, uniform.dtype), *_CAUTION_RANGE)
-    share = uniform / column(blend(chance, _SPLIT_CAUTION, frequency))
+    share = uniform / column(blend(chance, _SPLIT_CAUTION, is_safe))
     return tf.where(share < 1, blend(_LEAST_STEP, _MOST_STEP, share), tf.ones((), uniform.dtype))
