@@ -1,4 +1,4 @@
-"""How the driver makes a `tf.function`."""
+"""How a run makes its functions and its loop."""
 
 import functools
 from collections.abc import Callable
@@ -14,3 +14,18 @@ def fresh_function(function: Callable[..., Any], **options: Any) -> Any:
     has no code object, so each is counted alone.
     """
     return tf.function(functools.partial(function), autograph=False, **options)
+
+
+def whole_loop(condition: Callable[..., Any], body: Callable[..., Any], start: Any) -> Any:
+    """A `tf.while_loop` that stays one operation in a plain graph, where it would become five for each variable.
+
+    Tracing it for the single-threaded executor is the public way to ask for that. The calls in its body must not be
+    left to that executor, under which each holds a thread while it waits for the next, until none is left.
+    """
+
+    def usual_body(*carried: Any) -> Any:
+        with tf.experimental.function_executor_type(None):
+            return body(*carried)
+
+    with tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR"):
+        return tf.while_loop(condition, usual_body, start, parallel_iterations=1)

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from entropy_hmc._graph.fingerprint import Reused
 from entropy_hmc._graph.gradients import differentiable, value_and_gradients
-from entropy_hmc._graph.tracing import fresh_function
+from entropy_hmc._graph.tracing import fresh_function, whole_loop
 from entropy_hmc._kernel.between_steps import Position
 from entropy_hmc._kernel.kernel import EntropyAdaptiveHMC
 from entropy_hmc._kernel.results import trace_stats
@@ -175,7 +175,7 @@ def _trace(functions: _Functions, options: Data, capacity: int, signature: Any, 
         first = record(position, observed)
         buffers = tf.nest.map_structure(lambda x: tf.TensorArray(x.dtype, capacity, element_shape=x.shape), first)
         start = (0, position, buffers, observed, seeds)
-        _, position, buffers, _, _ = tf.while_loop(lambda index, *_: index < count, step, start, parallel_iterations=1)
+        _, position, buffers, _, _ = whole_loop(lambda index, *_: index < count, step, start)
         return position, tf.nest.map_structure(lambda buffer: buffer.stack(), buffers)
 
     function = fresh_function(advance, jit_compile=engine in (Engine.WHOLE, Engine.FROZEN) or None)

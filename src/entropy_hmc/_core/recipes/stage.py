@@ -25,9 +25,15 @@ class Stage:
         """The state after each learner has seen the transition, if it falls in this stage."""
         clock = self.span(info.stage_clock)
 
-        def once(_: tf.Tensor, state: Adaptation) -> Adaptation:
+        def once(index: tf.Tensor, state: Adaptation) -> Adaptation:
+            def tied(x: tf.Tensor) -> tf.Tensor:
+                """XLA moves all that does not depend on the round out of the loop, and so into every frozen step."""
+                return tf.where(index == 0, x, tf.zeros((), x.dtype)) if x.shape.rank > 1 else x
+
+            start, end = tf.nest.map_structure(tied, (info.trajectory.start, info.trajectory.end))
+            trajectory = info.trajectory._replace(start=start, end=end)
             # Copies, so that what they compute on demand is computed inside the loop, and so not in a frozen step.
-            seen = dataclasses.replace(info, stage_clock=clock.renewed(), before=state)
+            seen = dataclasses.replace(info, stage_clock=clock.renewed(), before=state, trajectory=trajectory)
             for learner in self.learners:
                 state = learner.update(state, seen)
             return state
