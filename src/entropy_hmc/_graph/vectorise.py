@@ -15,7 +15,7 @@ import tensorflow as tf
 from entropy_hmc._graph.batching.batcher import Batcher
 from entropy_hmc._graph.dependencies import has_moving_index
 from entropy_hmc._graph.gradients import differentiable, safe_roots
-from entropy_hmc._graph.loops import bounded
+from entropy_hmc._graph.loops import bounded, has_open_loop
 from entropy_hmc._graph.operations import is_plain, operation_kinds
 from entropy_hmc._graph.tracing import fresh_function
 
@@ -47,6 +47,7 @@ class Vectorised:
         self._at_point = fresh_function(trace).get_concrete_function(*_specs((example, inputs)))
         self._batcher = Batcher(self._at_point) if is_plain(self._at_point.graph) else None
         self.has_loop = self._batcher is None and bool(operation_kinds(self._at_point.graph) & _LOOP_OPERATIONS)
+        self.has_open_loop = self.has_loop and has_open_loop(self._at_point.graph)
 
     def __call__(self, names: tuple[str, ...], state: Any, inputs: Any, with_density: bool = False) -> list[Any]:
         """Returns these outputs for each chain of `state`."""
@@ -70,7 +71,7 @@ class Vectorised:
 
     @functools.cached_property
     def _bounded(self) -> Any:
-        return bounded(self._at_point) if self.has_loop else self._at_point
+        return bounded(self._at_point)
 
     def _trace(self, names: tuple[str, ...], with_density: bool, specs: Any) -> Any:
         def at(point: Any, inputs: Any) -> list[Any]:

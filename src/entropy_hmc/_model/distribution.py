@@ -178,6 +178,8 @@ class DistributionModel:
             except Exception:  # A model that was not written for batches can fail on one in any way.
                 return False
 
+        if self.vectorised.has_open_loop:  # A solver's steps would depend on the other chains, and have no bound.
+            return False
         if num_chains not in self._batch_verdicts:
             self._batch_verdicts[num_chains] = agrees()
         return self._batch_verdicts[num_chains] and self.vectorised.is_trusted

@@ -18,6 +18,9 @@ from entropy_hmc._run.kept import Records
 # What a sampler in a plain graph loses against XLA, in seconds, on a step and on a gradient: so much at once, and so
 # much for each number in the state.
 _PER_STEP, _PER_GRADIENT = (7e-4, 1e-7), (5e-5, 1.5e-8)
+# The hierarchical map multiplies the loss on a gradient by this. That counts after warm-up alone, since the map's
+# learners take far longer to compile than they would save.
+_HIERARCHY_COST = 10
 # The seconds that compiling takes, with the learners and without.
 _ADAPTING_SECONDS, _FROZEN_SECONDS = 8.0, 3.5
 # Warm-up is taken to be followed by this many steps. The true number would make the first draws depend on the last.
@@ -57,17 +60,15 @@ class EngineChoice:
         end = self._num_warmup_steps
         reviewed = step - (step - end) % _REVIEW_STEPS
         gradients = np.concatenate([[], *(block.stats["leapfrogs_taken"][:, 0] for block in blocks)])
-        lost = self._per_step + self._per_gradient * gradients[: max(reviewed, 0)]
-        expected = _USUAL_STEPS * lost[:end][-_REVIEW_STEPS:].sum() / _REVIEW_STEPS
-        # A non-linear map is hundreds of operations in each gradient.
-        if (
-            position.learning.hierarchy
-            or position.learning.flow
-            or lost[: max(end - _REVIEW_STEPS, 0)].sum() > _ADAPTING_SECONDS
-        ):
+        gradients, learning = gradients[: max(reviewed, 0)], position.learning
+        lost = self._per_step + self._per_gradient * gradients
+        if learning.flow or lost[: max(end - _REVIEW_STEPS, 0)].sum() > _ADAPTING_SECONDS:
             self.settled = Engine.WHOLE
-        elif step >= end and max(expected, lost[end:].sum()) > _FROZEN_SECONDS:
-            self.settled = Engine.FROZEN
+        elif step >= end:
+            if learning.hierarchy and np.any(learning.hierarchy.is_used):
+                lost = self._per_step + _HIERARCHY_COST * self._per_gradient * gradients
+            expected = _USUAL_STEPS * lost[:end][-_REVIEW_STEPS:].sum() / _REVIEW_STEPS
+            self.settled = Engine.FROZEN if max(expected, lost[end:].sum()) > _FROZEN_SECONDS else None
         return self.settled or Engine.DENSITY
 
     def next_review(self, step: int) -> int | None:

@@ -29,7 +29,7 @@ from entropy_hmc._run.replicas import SingleReplica
 from entropy_hmc._run.request import Request
 from entropy_hmc._run.strays import are_apart, choose_donors
 
-# The hierarchical map takes many seconds to compile. It is tried if trajectories need more steps than this without.
+# The hierarchical map takes many seconds to learn. It is tried if trajectories need more steps than this without.
 _MAX_EASY_STEPS = 4.0
 # Of the steps under the present sites, this share is taken for draws.
 _RECENT_SHARE = 0.7
