@@ -1,4 +1,4 @@
-"""What the library asks about the device and the process that it runs in, and keeping TensorFloat-32 out of a run."""
+"""What the library asks about the device and the process that it runs in, and how a run rounds."""
 
 import contextlib
 import os
@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 
 import tensorflow as tf
+import threadpoolctl
 
 # Ampere, the first generation of GPU that has TensorFloat-32.
 _FIRST_COMPUTE_CAPABILITY = (8, 0)
@@ -51,27 +52,40 @@ def check_process(caller: str) -> None:
         )
 
 
-# The switch belongs to the process, so of runs that overlap in several threads, the last to end restores it.
-_lock = threading.Lock()
+# The switches belong to the process, so of runs that overlap in several threads, the last to end restores them.
+_lock, _blas_lock = threading.Lock(), threading.Lock()
 _guarded_runs: set[object] = set()
+_restorers = contextlib.ExitStack()
 
 
 @contextlib.contextmanager
-def full_precision() -> Iterator[None]:
-    """Switches TensorFloat-32 off for the duration, where it would be used.
+def steady_rounding() -> Iterator[None]:
+    """Switches two of TensorFlow's shortcuts off for the duration.
 
-    Its float32 matrix products keep ten bits of mantissa, and the noise that this puts into the log density swamps
-    the energy error on which acceptance depends.
+    TensorFloat-32 keeps ten bits of mantissa in matrix products, and the noise that this puts into the log density
+    swamps the energy error on which acceptance depends. The arithmetic optimiser regroups the sums of a plain graph,
+    in an order that varies with the trace and with the timing of threads, so that a seed would not repeat.
     """
-    run = object()
+    run, optimizer, option = object(), tf.config.optimizer, "arithmetic_optimization"
     with _lock:
-        if _guarded_runs or uses_tensor_float_32():
-            _guarded_runs.add(run)
+        earlier = optimizer.get_experimental_options().get(option)
+        _restorers.callback(optimizer.set_experimental_options, {option: earlier})
+        optimizer.set_experimental_options({option: False})
+        if uses_tensor_float_32():
+            _restorers.callback(tf.config.experimental.enable_tensor_float_32_execution, True)
             tf.config.experimental.enable_tensor_float_32_execution(False)
+        _guarded_runs.add(run)
     try:
         yield
     finally:
         with _lock:
-            if _guarded_runs == {run}:
-                tf.config.experimental.enable_tensor_float_32_execution(True)
-            _guarded_runs.discard(run)
+            _guarded_runs.remove(run)
+            if not _guarded_runs:
+                _restorers.close()
+
+
+@contextlib.contextmanager
+def serial_blas() -> Iterator[None]:
+    """NumPy's and SciPy's linear algebra otherwise round differently for each number of cores."""
+    with _blas_lock, threadpoolctl.threadpool_limits(1, "blas"):
+        yield

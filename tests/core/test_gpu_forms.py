@@ -9,7 +9,7 @@ import tensorflow as tf
 import entropy_hmc as eh
 from entropy_hmc import _devices
 from entropy_hmc._core.maps import band_algebra, couplings
-from entropy_hmc._devices import full_precision
+from entropy_hmc._devices import steady_rounding
 from entropy_hmc._graph.operations import operation_kinds
 
 
@@ -82,7 +82,7 @@ def test_the_kernel_warns_only_where_tensor_float_32_would_be_used(gpu):
         return any("TensorFloat-32" in str(warning.message) for warning in issued)
 
     assert warns(tf.float32) and not warns(tf.float64)
-    with full_precision():
+    with steady_rounding():
         assert not warns(tf.float32)
     gpu["compute_capability"] = (7, 5)
     assert not warns(tf.float32)

@@ -14,7 +14,7 @@ import tensorflow_probability as tfp
 from support.problems import LIGHT, X, Y, assert_same_run, fit_line, line, quiet_sample
 
 import entropy_hmc as eh
-from entropy_hmc._devices import full_precision
+from entropy_hmc._devices import steady_rounding
 from entropy_hmc._graph.fingerprint import Reused, fingerprint
 from entropy_hmc._model.build import build_model
 from entropy_hmc._model.traced import TracedModel
@@ -185,14 +185,15 @@ def test_tensor_float_32_is_off_only_during_a_run_on_a_gpu_that_has_it(monkeypat
     config = tf.config.experimental
     monkeypatch.setattr(tf.config, "get_visible_devices", lambda kind: ["a GPU"])
     monkeypatch.setattr(config, "get_device_details", lambda gpu: {"compute_capability": capability})
-    with pytest.raises(ZeroDivisionError), full_precision():
+    with pytest.raises(ZeroDivisionError), steady_rounding():
         assert config.tensor_float_32_execution_enabled() == is_enabled
         raise ZeroDivisionError
     assert config.tensor_float_32_execution_enabled()
+    assert "arithmetic_optimization" not in tf.config.optimizer.get_experimental_options()
 
     with contextlib.ExitStack() as first, contextlib.ExitStack() as second:
-        first.enter_context(full_precision())
-        second.enter_context(full_precision())
+        first.enter_context(steady_rounding())
+        second.enter_context(steady_rounding())
         first.close()
         assert config.tensor_float_32_execution_enabled() == is_enabled
     assert config.tensor_float_32_execution_enabled()

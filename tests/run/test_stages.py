@@ -5,8 +5,10 @@ import functools
 import numpy as np
 import pytest
 import tensorflow as tf
+import threadpoolctl
 from support.kernels import assert_funnel, assert_moments, funnel, random_flow, random_hierarchy, starts
 from support.problems import assert_same_run, fit_schools, quiet_sample, schools_log_scale, stopping_at
+from tensorflow_probability import distributions as tfd
 
 import entropy_hmc as eh
 from entropy_hmc._core.maps import chart_at
@@ -27,6 +29,26 @@ def test_a_centred_hierarchy_is_sited_and_reaches_its_neck():
     fit = unbroken(fit_schools)
     assert fit.learning.sites and not fit.warnings
     assert_moments(np.log(fit.draws["scale"]), *schools_log_scale())
+
+
+def test_a_seed_repeats_whatever_the_threads_that_fit_the_sites():
+    rng = np.random.default_rng(0)
+    index, y = rng.integers(0, 90, (2, 600)), rng.standard_normal(600)
+
+    def parts():
+        fitted = yield tfd.Normal(np.float64(0), 5, name="mean")
+        for name, levels in zip("ab", index, strict=True):
+            scale = yield tfd.HalfNormal(np.float64(1), name=f"{name}_scale")
+            fitted += tf.gather((yield tfd.Normal(np.zeros(90), scale, name=name)), levels)
+        yield tfd.Normal(fitted, 1, name="y")
+
+    def fit(threads):
+        with threadpoolctl.threadpool_limits(threads):
+            model = tfd.JointDistributionCoroutine(parts)
+            return quiet_sample(model, observed={"y": y}, num_draws=5, num_adaptation_steps=50, jit_compile=False)
+
+    assert (first := fit(1)).learning.sites.blocks.groups[-1].values.numpy().any()
+    assert_same_run(fit(2), first)
 
 
 def test_sites_that_are_far_off_are_not_taken_up(monkeypatch):

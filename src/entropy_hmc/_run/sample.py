@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._devices import check_process, full_precision
+from entropy_hmc._devices import check_process, steady_rounding
 from entropy_hmc._memory import check_run_size
 from entropy_hmc._model.build import build_model
 from entropy_hmc._model.traced import explaining_trace_errors
@@ -92,7 +92,7 @@ def sample(
         reparameterize=reparameterize,
     )
     check_run_size(num_chains or 1, request.num_steps, request.num_draws)
-    with full_precision():
+    with steady_rounding():
         with explaining_trace_errors():
             built = build_model(model, observed, initial_state, num_chains, missing, request.stored_coordinates())
         fit = assemble_fit(launch(built, request), model)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._devices import check_process, full_precision
+from entropy_hmc._devices import check_process, steady_rounding
 from entropy_hmc._model.build import build_model
 from entropy_hmc._model.density import DensityModel
 from entropy_hmc._model.evaluation import Evaluation, from_rows
@@ -41,7 +41,7 @@ def extend(fit: Fit, num_draws: int, model: Any, seed: Any) -> Fit:
         var_names=list(fit.draws) if origin.omitted else None,
         **settings.get("run", {}),
     )
-    with full_precision():
+    with steady_rounding():
         with explaining_trace_errors():
             built = _rebuilt(fit, model, request)
         more = assemble_fit(launch(built, dataclasses.replace(request, last_step=_last_step(fit, built))), model)

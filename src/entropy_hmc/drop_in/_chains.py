@@ -8,7 +8,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from entropy_hmc._core.arrays import leading
-from entropy_hmc._devices import full_precision
+from entropy_hmc._devices import steady_rounding
 from entropy_hmc._graph.tracing import fresh_function
 from entropy_hmc._model.distribution import MAX_START_ATTEMPTS, START_RADIUS
 
@@ -70,7 +70,7 @@ def run_compiled(run: Callable[..., Outcome], *inputs: Any, warm_up_keyword: str
     """Inside a `tf.function`, `run` joins the caller's graph. Outside, XLA compiles it if it can."""
     if not tf.executing_eagerly():
         return run(*inputs).value
-    with full_precision():
+    with steady_rounding():
         try:
             outcome = fresh_function(run, jit_compile=True)(*inputs)
         except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._devices import full_precision
+from entropy_hmc._devices import steady_rounding
 from entropy_hmc._graph.gradients import value_and_gradients
 from entropy_hmc._kernel.results import EntropyAdaptiveHMCResults, StateResults
 from entropy_hmc._model.centring.blocks import placed
@@ -26,7 +26,7 @@ class Warmed:
         values = None if start is None else posterior.bijector.inverse(start)
         given = {} if start is None else dict(zip(posterior.bijector.names, tf.nest.flatten(values), strict=True))
         given = {name: tf.reshape(x, [math.prod(chains), *x.shape[len(chains) :]]) for name, x in given.items()}
-        with full_precision():
+        with steady_rounding():
             self._model = DistributionModel(posterior.model, None, given or None, math.prod(chains), allows_gaps=False)
             if self._model.layout.left_out or not self._model.spans.keys() <= set(posterior.bijector.names):
                 raise ValueError("The model has parts that are not one tensor of continuous values.")

@@ -8,6 +8,7 @@ import tensorflow as tf
 
 from entropy_hmc._core.learners.history import History
 from entropy_hmc._core.maps.hierarchical.warp import Warped
+from entropy_hmc._devices import serial_blas
 from entropy_hmc._model.centring.blocks import placed
 from entropy_hmc._model.centring.partial import PartiallyCentred
 from entropy_hmc._model.centring.refit import StandIn, blank_sites, with_scales
@@ -79,6 +80,7 @@ class Centring:
         return self._tensors(sites)
 
     @np.errstate(all="ignore")
+    @serial_blas()
     def refitted(self, draws: History, sites: Sites) -> Sites:
         """The sites that some draws [rows, d] under the present ones suggest."""
         point, local, _ = tf.nest.map_structure(

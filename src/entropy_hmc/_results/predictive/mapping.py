@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._devices import full_precision
+from entropy_hmc._devices import steady_rounding
 from entropy_hmc._graph.fingerprint import Reused
 from entropy_hmc._graph.tracing import fresh_function
 from entropy_hmc._memory import check_memory
@@ -74,7 +74,7 @@ def map_draws(
 
     run = _compiled.get(repr(specs), one, lambda: traced(True)) if use_xla else traced(False)
     results: dict[str, np.ndarray] = {}
-    with full_precision():
+    with steady_rounding():
         for first in range(0, count, size):
             # The last chunk is filled up with its last row, since another shape would be compiled again.
             chunk = {name: x[np.minimum(np.arange(first, first + size), count - 1)] for name, x in rows.items()}
