@@ -10,9 +10,11 @@ demo: $(VENV)/installed-examples
 # One thread for each worker: the tests' arrays are small, and XLA's threads would only wait on one another.
 # A file stays on one worker, since its tests share compiled functions.
 PYTEST := TF_NUM_INTRAOP_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4
+# Most tests compile for longer than they run. This keeps XLA's own passes, and skips LLVM's.
+QUICK_XLA := XLA_FLAGS=--xla_backend_optimization_level=0
 
 test: $(VENV)/installed-dev
-	$(PYTEST) --dist loadfile -m "not slow"
+	$(QUICK_XLA) $(PYTEST) --dist loadfile -m "not slow"
 
 # In two runs, since XLA never unmaps a program, and Linux's limit on mappings ends a process after some dozens.
 test-slow: $(VENV)/installed-dev
