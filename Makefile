@@ -18,8 +18,8 @@ test: $(VENV)/installed-dev
 
 # In two runs, since XLA never unmaps a program, and Linux's limit on mappings ends a process after some dozens.
 test-slow: $(VENV)/installed-dev
-	$(PYTEST) --dist loadfile -m slow tests/core tests/kernel
-	$(PYTEST) --dist worksteal -m slow --ignore tests/core --ignore tests/kernel
+	$(QUICK_XLA) $(PYTEST) --dist loadfile -m slow tests/core tests/kernel
+	$(QUICK_XLA) $(PYTEST) --dist worksteal -m slow --ignore tests/core --ignore tests/kernel
 
 # On a GPU the maximum of a number and NaN is NaN, and on a CPU it is the number. This gives the CPU the GPU's rule.
 MEETS_NAN := nan or wall or outside or cholesky or poisson or improper
