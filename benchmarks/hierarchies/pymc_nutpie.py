@@ -1,4 +1,4 @@
-"""The peer to time against: PyMC with nutpie, compiled natively and on all cores, on the non-centred forms.
+"""A peer to time against: PyMC with nutpie, compiled natively and on all cores, on the non-centred forms.
 
 As a command it takes a JSON job. It needs an environment with benchmarks/pymc.txt.
 """

@@ -1,11 +1,11 @@
 """Time a first fit, from the model to the draws, each in a fresh process with empty caches.
 
-    python -m venv .venv-pymc && .venv-pymc/bin/pip install -r benchmarks/pymc.txt
-    python -m benchmarks.wait.first_fit --data DATA --pymc-python .venv-pymc/bin/python [--baseline OTHER_CHECKOUT]
+    python -m venv PEERS && PEERS/bin/pip install -r benchmarks/pymc.txt -r benchmarks/peers.txt
+    python -m benchmarks.wait.first_fit --data DATA --peers-python PEERS/bin/python [--baseline OTHER_CHECKOUT]
 
-Non-centred hierarchies run side by side with PyMC and nutpie. A small, nearly Gaussian model (pima) also runs
-with XLA forced, and with XLA's disk cache, which an earlier process with the same seed has filled. All run 10 chains of
-1000 draws, and the clock starts after the imports. Figures are medians over seeds. Use an idle machine.
+Non-centred hierarchies run side by side with NumPyro, and with PyMC and nutpie. A small, nearly Gaussian model (pima)
+also runs with XLA forced, and with XLA's disk cache, which an earlier process with the same seed has filled. All run 10
+chains of 1000 draws, and the clock starts after the imports. Figures are medians over seeds. Use an idle machine.
 """
 
 import argparse
@@ -26,8 +26,9 @@ from benchmarks.efficiency.compare import find_python
 from benchmarks.hierarchies import data
 
 HIERARCHIES, SMALL = ("schools", "radon", "election"), "pima"
-OURS, CACHED, BASELINE, PEER = "sample()", "sample(), disk cache", "baseline", "PyMC with nutpie"
-COMPILED = "sample(), always XLA"
+OURS, CACHED, COMPILED, BASELINE = "sample()", "sample(), disk cache", "sample(), always XLA", "baseline"
+PYMC, NUMPYRO = "PyMC with nutpie", "NumPyro"
+PEER_MODULES = {PYMC: "benchmarks.hierarchies.pymc_nutpie", NUMPYRO: "benchmarks.hierarchies.numpyro_nuts"}
 HEADER = ("Model", "Sampler", "Seeds", "Seconds", "CPU seconds", "ESS", "ESS per second")
 
 
@@ -41,7 +42,8 @@ def make_parser() -> argparse.ArgumentParser:
     add("--data", type=Path, required=True, metavar="FOLDER", help="the data folder (docs/data.md)")
     add("--models", nargs="+", default=models, choices=models)
     add("--seeds", type=positive_int, default=3, metavar="N", help="run seeds 0 to N - 1 (default: 3)")
-    add("--pymc-python", metavar="PYTHON", help="the interpreter that has PyMC; without it the peer is left out")
+    add("--peers-python", metavar="PYTHON", help="the interpreter that has both peers; without it they are left out")
+    add("--pymc-python", metavar="PYTHON", help="an interpreter for PyMC alone")
     add("--source", type=Path, default=ROOT, metavar="CHECKOUT", help="the library to time (default: this one)")
     add("--baseline", type=Path, metavar="CHECKOUT", help="another version of the library, to time beside it")
     add("--cache-all", action="store_true", help="time the disk cache on the hierarchies too")
@@ -58,10 +60,11 @@ def source_of(checkout: Path) -> str:
 
 def run_once(args: argparse.Namespace, sampler: str, name: str, seed: int, xla_cache: str) -> Record:
     job = {"model": name, "form": "noncentred", "seed": seed, "data": str(args.data.resolve())}
-    if sampler == PEER:
+    if sampler in PEER_MODULES:
         with tempfile.TemporaryDirectory() as empty:
             env = {"PYTENSOR_FLAGS": f"base_compiledir={empty}", "NUMBA_CACHE_DIR": empty}
-            return measure_in_process("benchmarks.hierarchies.pymc_nutpie", job, args.timeout, args.pymc_python, env)
+            python = args.pymc_python if sampler == PYMC else args.peers_python
+            return measure_in_process(PEER_MODULES[sampler], job, args.timeout, python, env)
     job["options"] = {"jit_compile": True} if sampler == COMPILED else {}
     flags = [flag for flag in os.environ.get("TF_XLA_FLAGS", "").split() if "persistent_cache" not in flag]
     flags += [f"--tf_xla_persistent_cache_directory={xla_cache}"] * (sampler == CACHED)
@@ -80,9 +83,10 @@ def report(runs: Sequence[Record]) -> str:
     figures = {key: medians(own) for key, own in cells.items()}
     rows = [[f"`{m}`", s, len(cells[m, s]), *map(markdown.number, x.values())] for (m, s), x in figures.items()]
     lines = [markdown.table(HEADER, rows), ""]
+    others = [(OURS, other) for other in (*PEER_MODULES, BASELINE)]
     for key, measure, pairs in (
-        ("rate", "ESS per second", [(OURS, PEER), (OURS, BASELINE)]),
-        ("seconds", "Seconds", [(OURS, BASELINE), (CACHED, BASELINE), (CACHED, OURS), (COMPILED, OURS)]),
+        ("rate", "ESS per second", others),
+        ("seconds", "Seconds", [*others, (CACHED, BASELINE), (CACHED, OURS), (COMPILED, OURS)]),
     ):
         for top, bottom in pairs:
             names = [name for name, sampler in figures if sampler == top and (name, bottom) in figures]
@@ -102,15 +106,19 @@ def main(argv: Sequence[str] | None = None) -> None:
         data.load(name, args.data)
     for checkout in filter(None, (args.source, args.baseline)):
         source_of(checkout)
-    if args.pymc_python:
-        cure = "Install benchmarks/pymc.txt in an environment of its own and pass its python."
-        args.pymc_python = find_python("--pymc-python", args.pymc_python, ("pymc", "nutpie", "numba"), cure)
+    cure = "Install benchmarks/pymc.txt and benchmarks/peers.txt in an environment of their own, and pass its python."
+    if args.peers_python:
+        args.peers_python = find_python("--peers-python", args.peers_python, ("numpyro",), cure)
+    if python := args.pymc_python or args.peers_python:
+        flag = "--pymc-python" if args.pymc_python else "--peers-python"
+        args.pymc_python = find_python(flag, python, ("pymc", "nutpie", "numba"), cure)
 
     runs = []
     for name in args.models:
         is_wanted = {OURS: True, CACHED: name == SMALL or args.cache_all, BASELINE: args.baseline}
         is_wanted[COMPILED] = name == SMALL
-        is_wanted[PEER] = args.pymc_python and name in HIERARCHIES
+        if name in HIERARCHIES:
+            is_wanted |= {PYMC: args.pymc_python, NUMPYRO: args.peers_python}
         with tempfile.TemporaryDirectory() as xla_cache:
             # Samplers take turns, so that a machine whose speed drifts treats them alike.
             for seed, sampler in itertools.product(range(args.seeds), filter(is_wanted.get, is_wanted)):

@@ -99,8 +99,8 @@ def test_first_fits_are_compared_by_their_medians():
     def runs(sampler, *seconds):
         return [{"model": "radon", "sampler": sampler, "seconds": x, "cpu_seconds": x, "ess": 100} for x in seconds]
 
-    failed = {"model": "radon", "sampler": first_fit.PEER, "seed": 1, "error": "stopped after 600 s"}
-    text = first_fit.report([*runs(first_fit.OURS, 1, 2, 9), *runs(first_fit.PEER, 8), failed])
+    failed = {"model": "radon", "sampler": first_fit.PYMC, "seed": 1, "error": "stopped after 600 s"}
+    text = first_fit.report([*runs(first_fit.OURS, 1, 2, 9), *runs(first_fit.PYMC, 8), failed])
     assert "sample() over PyMC with nutpie: radon 4×" in text and "stopped after 600 s" in text
 
 
