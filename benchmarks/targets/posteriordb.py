@@ -25,11 +25,16 @@ POSTERIORS = {
 }
 # The same for data sets that are used without reference draws.
 DATA_SETS = {
+    "dogs": ("y",),
     "election88": ("age", "edu", "age_edu", "state", "region_full", "black", "female", "v_prev_full", "y"),
     "GLMM_Poisson_data": ("year", "C"),
+    "hmm_example": ("y",),
     "irt_2pl": ("y",),
-    "mcycle_splines": ("Xs", "Y"),
+    "loss_curves": ("cohort_id", "t_idx", "t_value", "premium", "loss"),
+    "lsat_data": ("response", "culm"),
+    "mcycle_splines": ("Xs", "Zs_1_1", "Xs_sigma", "Zs_sigma_1_1", "Y"),
     "radon_mn": ("floor_measure", "log_radon", "county_idx"),
+    "rstan_downloads": ("t", "t_change", "tau", "X", "sigmas", "s_a", "s_m", "y"),
     "seeds_data": ("n", "N", "x1", "x2"),
     "uk_drivers": ("w", "x", "y"),
 }
