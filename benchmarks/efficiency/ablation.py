@@ -1,15 +1,16 @@
-"""What each of the default method's two signals buys: run it as it is, without the entropy, and without the misfit.
+"""What the entropy, the misfit and the closed-form map each buy: run the default as it is, and without each.
 
     python -m benchmarks.efficiency.ablation --data DATA --targets pima garch --models schools radon
 
-`--targets` go through the bare kernel, and `--models` are centred hierarchies through `sample()`. Without the entropy
-no curvature is probed. Without the misfit it is probed in every step, and no hierarchical map is started. The switches
-are read at run time, so one compiled program serves all variants and seeds.
+`--targets` go through the bare kernel, which has no closed-form map, and `--models` are centred hierarchies through
+`sample()`. Without the entropy no curvature is probed. Without the misfit it is probed in every step, and no
+hierarchical map is started. Those switches are read at run time, so they compile nothing.
 """
 
 import argparse
 import contextlib
 import functools
+import itertools
 import json
 import statistics
 import sys
@@ -28,12 +29,12 @@ from benchmarks.common.score import initial_points, score
 from benchmarks.efficiency.ratios import median_efficiency
 from benchmarks.hierarchies import FORMS, NAMES
 from benchmarks.hierarchies.fit import measure as measure_model
-from benchmarks.samplers import PRODUCT
 from benchmarks.samplers.entropy import compiled
 from entropy_hmc._core.learners import whitening
 from entropy_hmc._core.learners.hierarchy import fit
+from entropy_hmc._kernel import between_steps
 
-VARIANTS = ("nothing", "entropy", "misfit")
+SIGNALS, CLOSED_FORM = ("entropy", "misfit"), "closed form"
 MEASURES = ("sampling", "whole run")
 
 
@@ -59,44 +60,46 @@ def switchable() -> Iterator[Callable[[str], None]]:
         mock.patch.object(whitening, "is_probe_due", lambda clock: (is_due(clock) | ~has_misfit) & has_entropy),
         mock.patch.object(whitening, "spread_gradient", switched_spread),
         mock.patch.object(fit, "find_drivers", switched_find),
+        mock.patch.object(between_steps, "find_drivers", switched_find),
     ):
         yield go_without
 
 
-def _kernel_runs(name: str, folder: Path | None) -> Callable[[int], Record]:
-    target = targets.load(name, folder)
-    chain = compiled(target)
+def _kernel_runs(name: str, args: argparse.Namespace) -> Iterator[tuple[str, Callable[[int], Record]]]:
+    target = targets.load(name, args.data)
+    chain = compiled(target, num_adaptation_steps=args.warm_up)
 
     def measure(seed: int) -> Record:
-        run = chain(initial_points(target.dim, seed), seed)
-        costs = {"warmup_grads": run.warmup_grads, "grads": run.grads}
-        return {"sampler": PRODUCT, "target": name, **costs, **score(target, run.draws)}
+        run = chain(args.widen * initial_points(target.dim, seed), seed)
+        return {"target": name, "warmup_grads": run.warmup_grads, "grads": run.grads, **score(target, run.draws)}
 
-    return measure
+    return ((without, measure) for without in ("nothing", *SIGNALS))
 
 
-def _model_runs(name: str, form: str, folder: Path | None) -> Callable[[int], Record]:
-    job = {"model": name, "form": form, "options": {}}
-    return lambda seed: job | {"target": f"{name}, {form}"} | measure_model(job | {"seed": seed, "data": folder})
+def _model_runs(name: str, args: argparse.Namespace) -> Iterator[tuple[str, Callable[[int], Record]]]:
+    def measure(without: str, seed: int) -> Record:
+        options = {"num_adaptation_steps": args.warm_up, "reparameterize": without != CLOSED_FORM}
+        job = {"model": name, "form": args.form, "seed": seed, "data": args.data, "options": options}
+        return {"target": f"{name}, {args.form}"} | measure_model(job)
+
+    return ((without, functools.partial(measure, without)) for without in ("nothing", *SIGNALS, CLOSED_FORM))
 
 
 def report(runs: Sequence[Record]) -> str:
-    """Each variant's efficiency over the default's on the same seeds."""
-    rows, table = [], []
-    for name, own in group(runs, lambda run: run["target"]).items():
-        by_variant = group(own, lambda run: run["options"].get("without", "nothing"))
-        if len(by_variant) < len(VARIANTS):
-            continue
-        seeds = {run["seed"] for run in by_variant[VARIANTS[-1]]}
-        default = [run for run in by_variant["nothing"] if run["seed"] in seeds]
-        pairs = [
-            (median_efficiency(by_variant[v], m), median_efficiency(default, m)) for v in VARIANTS[1:] for m in MEASURES
-        ]
-        table.append([(ours or 0.0) / (usual or 1.0) for ours, usual in pairs])
-        rows.append([f"`{name}`", *(markdown.number(x, "×") for x in table[-1])])
-    means = [markdown.number(all(x) and statistics.geometric_mean(x), "×") for x in zip(*table, strict=True)]
-    header = ["Target", *(f"No {variant}, {measure}" for variant in VARIANTS[1:] for measure in MEASURES)]
-    return markdown.table(header, [*rows, ["Geometric mean", *means]]) if rows else ""
+    """Each variant's median efficiency over the default's on the same seeds."""
+
+    def ratio(own: Sequence[Record], without: str, measure: str) -> float | None:
+        ablated = {run["seed"]: run for run in own if run["without"] == without}
+        usual = median_efficiency((x for x in own if x["without"] == "nothing" and x["seed"] in ablated), measure)
+        return median_efficiency(ablated.values(), measure) / usual if usual else None
+
+    columns = [*itertools.product(SIGNALS, MEASURES), (CLOSED_FORM, MEASURES[0])]
+    by_target = group(runs, lambda run: run["target"])
+    table = {f"`{name}`": [ratio(own, *column) for column in columns] for name, own in by_target.items()}
+    measured = [[x for x in column if x is not None] for column in zip(*table.values(), strict=True)]
+    table["Geometric mean"] = [(all(x) and statistics.geometric_mean(x)) if x else None for x in measured]
+    rows = [[name, *(markdown.number(x, "×") for x in row)] for name, row in table.items()]
+    return markdown.table(["Target", *(f"No {without}, {measure}" for without, measure in columns)], rows)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -111,25 +114,25 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--models", nargs="+", default=[], choices=NAMES, metavar="NAME", help=", ".join(NAMES))
     add("--form", default=FORMS[0], choices=FORMS)
     add("--seeds", type=positive_int, default=3, metavar="N", help="for the default (default: 3)")
-    add("--ablated-seeds", type=int, default=1, metavar="N", help="for each other variant (default: 1)")
+    add("--ablated-seeds", type=int, default=3, metavar="N", help="for each other variant (default: 3)")
+    add("--warm-up", type=positive_int, default=500, metavar="STEPS", help="(default: 500)")
+    add("--widen", type=positive_int, default=1, metavar="TIMES", help="the targets' starts, which span (-2, 2)")
     add("--output", type=Path, default=Path("output/ablation.jsonl"), metavar="FILE", help="runs are appended to it")
     args = parser.parse_args(argv)
     if not args.targets and not args.models:
         parser.error("name some --targets or --models")
 
-    builders = [functools.partial(_kernel_runs, name, args.data) for name in args.targets]
-    builders += [functools.partial(_model_runs, name, args.form, args.data) for name in args.models]
     runs = []
     with switchable() as go_without:
-        for build in builders:
-            measure = build()
-            for variant in VARIANTS:
-                go_without(variant)
-                options = {} if variant == "nothing" else {"without": variant}
-                for seed in range(args.ablated_seeds if options else args.seeds):
-                    runs.append(measure(seed) | {"seed": seed, "options": options})
-                    append_record(args.output, runs[-1])
-                    print(json.dumps(runs[-1]), file=sys.stderr, flush=True)
+        variants = [_kernel_runs(name, args) for name in args.targets]
+        variants += [_model_runs(name, args) for name in args.models]
+        for without, measure in itertools.chain(*variants):
+            go_without(without)
+            for seed in range(args.seeds if without == "nothing" else args.ablated_seeds):
+                setting = {"without": without, "seed": seed, "warm_up": args.warm_up, "widen": args.widen}
+                runs.append(setting | measure(seed))
+                append_record(args.output, runs[-1])
+                print(json.dumps(runs[-1]), file=sys.stderr, flush=True)
     print(report(runs))
 
 
