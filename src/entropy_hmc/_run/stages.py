@@ -27,7 +27,7 @@ from entropy_hmc._model.rewrites import rewriting
 from entropy_hmc._model.traced import TracedModel
 from entropy_hmc._run.replicas import SingleReplica
 from entropy_hmc._run.request import Request
-from entropy_hmc._run.strays import are_apart, choose_donors
+from entropy_hmc._run.strays import are_apart, chain_heights, choose_donors
 
 # The hierarchical map takes many seconds to learn. It is tried if trajectories need more steps than this without.
 _MAX_EASY_STEPS = 4.0
@@ -142,11 +142,15 @@ class Stages:
         def helped(position: Position) -> Position:
             warm_up, sites = self._warm_up(position), position.learning.sites
             now, recent = warm_up.present(), warm_up.recent_draws(num_steps)
-            here, before = (self.centring.unwhitened(x, sites) for x in (now, recent.position))
-            if not (is_apart := are_apart(here, before, warm_up.owners(recent))).any():
+            owners = np.append(np.arange(now.shape[-2]), warm_up.owners(recent))
+            # As written, since a stray effect widens its own scale, and then looks usual in units of that.
+            draws = self.centring.written_draws(np.concatenate([now, recent.position], -2), sites)
+            if not (is_apart := are_apart(draws, owners)).any():
                 return position
-            log_prob = self.centring.noncentred_log_prob(now, sites)
-            return warm_up.with_donors(choose_donors(is_apart, log_prob, _STRAY_GAP * usual_gap(now.shape[-1])))
+            # Sites can hide a poor fit to the data, and the non-centred form the cost of a scale that a stray widens.
+            views = [self.centring.log_prob_of_draws(draws, x) for x in (sites, self.centring.initial_sites())]
+            heights = chain_heights(np.array(views), owners).min(0)
+            return warm_up.with_donors(choose_donors(is_apart, heights, _STRAY_GAP * usual_gap(now.shape[-1])))
 
         return list(map(helped, positions))
 

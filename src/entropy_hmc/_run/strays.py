@@ -10,26 +10,30 @@ from entropy_hmc._model.centring.refit import spread_of
 
 # A stray has stayed this many robust standard deviations from the median, on one side and in one coordinate.
 _FAR = 5.0
-# Fewer draws of a chain than this do not tell that from a visit to a tail.
+# So few draws of a chain do not tell that from a visit to a tail.
 _LEAST_DRAWS = 14
 
 
 @np.errstate(all="ignore")
-def are_apart(now: np.ndarray, recent: np.ndarray, owners: np.ndarray) -> np.ndarray:
-    """For each chain of `now` [..., chains, k]. `owners` names the chain of each row of `recent` [..., rows, k]."""
-    middle, spread = np.median(recent, -2, keepdims=True), spread_of(recent)[..., None, :]
-    scores = np.moveaxis((np.concatenate([now, recent], -2) - middle) / spread, -2, 0)
-    count = now.shape[-2]
-    low, high = scores[:count].copy(), scores[:count].copy()
-    np.minimum.at(low, owners, scores[count:])
-    np.maximum.at(high, owners, scores[count:])
-    is_known = np.bincount(owners, minlength=count) >= _LEAST_DRAWS
-    return is_known & np.moveaxis((low > _FAR) | (high < -_FAR), 0, -2).any(-1)
+def are_apart(draws: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """For each chain. `owners` names the chain of each row of `draws` [..., rows, k], and names each at least once."""
+    scores = (draws - np.median(draws, -2, keepdims=True)) / spread_of(draws)[..., None, :]
+
+    def is_apart(own: np.ndarray) -> np.ndarray:
+        return (own.shape[-2] > _LEAST_DRAWS) & ((own.min(-2) > _FAR) | (own.max(-2) < -_FAR)).any(-1)
+
+    return np.stack([is_apart(scores[..., owners == chain, :]) for chain in np.unique(owners)], -1)
 
 
-def choose_donors(is_apart: np.ndarray, log_prob: np.ndarray, least_gap: float) -> np.ndarray:
+def chain_heights(log_prob: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """Each chain's mean of `log_prob` [..., rows], less the median chain's. One draw would hide a shallow mode."""
+    means = np.stack([log_prob[..., owners == chain].mean(-1) for chain in np.unique(owners)], -1)
+    return means - np.median(means, -1, keepdims=True)
+
+
+def choose_donors(is_apart: np.ndarray, heights: np.ndarray, least_gap: float) -> np.ndarray:
     """For each chain that is apart and lies so far below the median, one that is not apart. For the others, -1."""
-    is_stray = is_apart & (log_prob < np.median(log_prob, -1, keepdims=True) - least_gap)
-    order = np.argsort(np.where(is_apart, np.inf, -log_prob), -1)
+    is_stray = is_apart & (heights < -least_gap)
+    order = np.argsort(np.where(is_apart, np.inf, -heights), -1)
     turns = (np.cumsum(is_stray, -1) - 1) % np.maximum((~is_apart).sum(-1, keepdims=True), 1)
     return np.where(is_stray, np.take_along_axis(order, turns, -1), -1)

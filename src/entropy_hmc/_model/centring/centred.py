@@ -101,14 +101,14 @@ class Centring:
             rows = self.from_written(written, new)
             yield History(np.reshape(rows, u.shape), -self.evaluate(rows, new).gradient.reshape(u.shape))
 
-    def unwhitened(self, u: np.ndarray, sites: Sites) -> np.ndarray:
-        """Of draws [..., d]: the scales as they are written, and the small groups non-centred."""
-        return np.reshape(placed(tf.constant(u.reshape(-1, u.shape[-1])), sites).point, u.shape)
+    def written_draws(self, u: np.ndarray, sites: Sites) -> np.ndarray:
+        """Of draws [..., d]."""
+        return np.reshape(self.to_written(tf.constant(u.reshape(-1, u.shape[-1])), sites), u.shape)
 
-    def noncentred_log_prob(self, u: np.ndarray, sites: Sites) -> np.ndarray:
-        """Of draws [..., d]. It differs between them by the likelihood, and by no power of a scale."""
-        written, blank = self.to_written(tf.constant(u.reshape(-1, u.shape[-1])), sites), self.initial_sites()
-        return self.evaluate(self.from_written(written, blank), blank).log_prob.reshape(u.shape[:-1])
+    def log_prob_of_draws(self, written: np.ndarray, sites: Sites) -> np.ndarray:
+        """Of written draws [..., d], in the coordinates of these sites."""
+        u = self.from_written(tf.constant(written.reshape(-1, written.shape[-1])), sites)
+        return self.evaluate(u, sites).log_prob.reshape(written.shape[:-1])
 
     def _forces(self, draws: History, sites: Sites) -> History:
         """The warped coordinates as written and the potential's slope in them, at the draws and further out."""
