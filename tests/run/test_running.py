@@ -94,6 +94,21 @@ def test_the_cache_frees_what_it_drops():
     assert evicted() is None
 
 
+def test_the_traced_density_of_a_hierarchy_is_freed():
+    def parts():
+        scale = yield tfd.HalfNormal(np.float64(1), name="scale")
+        effects = yield tfd.Normal(np.zeros(6), scale, name="effects")
+        yield tfd.Normal(effects, 1, name="y")
+
+    model = build_model(tfd.JointDistributionCoroutine(parts), {"y": np.arange(6.0)}, None, 4)
+    inputs = tf.zeros([4, 7], tf.float64), (model.observed, model.centring.initial_sites())
+    functions = program._Functions(model.centring, ["scale"], Engine.PLAIN, *inputs)
+    graphs = [weakref.ref(x.get_concrete_function(*inputs).graph) for x in (functions.evaluate, functions.constrain)]
+    del functions, model
+    gc.collect()
+    assert [graph() for graph in graphs] == [None, None]
+
+
 def test_fingerprints_see_through_names_but_miss_no_difference():
     def digest(data, slope=1.0):
         @tf.custom_gradient

@@ -1,6 +1,7 @@
 """Between a density that TensorFlow can differentiate, and one that comes with its gradient."""
 
 import contextlib
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -39,6 +40,20 @@ def _pow_gradient(op: tf.Operation, cotangent: tf.Tensor) -> list[tf.Tensor]:
     return tape.gradient(result, inputs, cotangent)
 
 
+def custom_gradient(function: Callable[..., tuple[Any, Callable[..., Any]]]) -> Callable[..., Any]:
+    """Like TensorFlow's, which would keep the backward function, and with it the graph, until the process ends."""
+
+    def forward(*inputs: tf.Tensor) -> tuple[Any, Callable[..., Any]]:
+        value, backward = function(*inputs)
+        if tf.executing_eagerly():
+            return value, backward
+        tf.compat.v1.get_default_graph().add_to_collection("entropy_hmc_gradients", backward)
+        borrowed = weakref.proxy(backward)
+        return value, lambda *cotangents: borrowed(*cotangents)
+
+    return tf.custom_gradient(forward)
+
+
 def gradient_of(value: tf.Tensor, tensors: list[tf.Tensor]) -> dict[int, tf.Tensor]:
     """Returns the gradients that there are, by position, while tracing. No solver is run backwards from NaN."""
     found: dict[int, tf.Tensor] = {}
@@ -69,7 +84,7 @@ def differentiable(function: WithGradients, state: Any) -> tf.Tensor:
     value, gradients = function(tf.nest.map_structure(tf.stop_gradient, state))
     used = sorted(gradients)
 
-    @tf.custom_gradient
+    @custom_gradient
     def slopes(*_: tf.Tensor) -> tuple[list[tf.Tensor], Callable[..., Any]]:
         def curvature(*cotangents: tf.Tensor) -> list[tf.Tensor]:
             with tf.GradientTape(watch_accessed_variables=False) as tape:
@@ -79,7 +94,7 @@ def differentiable(function: WithGradients, state: Any) -> tf.Tensor:
 
         return [gradients[index] for index in used], curvature
 
-    @tf.custom_gradient
+    @custom_gradient
     def attach(*_: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], list[tf.Tensor]]]:
         return value, lambda cotangent: [leading(tf.cast(cotangent, g.dtype), g) * g for g in attached]
 

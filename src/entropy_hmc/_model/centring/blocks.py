@@ -13,6 +13,7 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._core.maps.hierarchical.warp import Warp
+from entropy_hmc._graph.gradients import custom_gradient
 from entropy_hmc._model.centring.sites import Sites
 
 # log r and log τ are sums over the scales of a line, and of soft hinges at these places, in units of `Blocks.reach`.
@@ -114,7 +115,7 @@ def _conditional(group: Group, earlier: tf.Tensor, r: tf.Tensor, tau: tf.Tensor)
 def _permuted(x: tf.Tensor, order: tf.Tensor) -> tf.Tensor:
     """The gradient is another gather, where TensorFlow's own would be a far slower scatter."""
 
-    @tf.custom_gradient
+    @custom_gradient
     def gather(x: tf.Tensor) -> tuple[tf.Tensor, Callable[[tf.Tensor], tf.Tensor]]:
         return tf.gather(x, forth, axis=1), lambda gradient: tf.gather(gradient, back, axis=1)
 

@@ -29,7 +29,8 @@ class Warp(NamedTuple):
     def _side(self, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The width, signed like x, and the power less one on that side."""
         sign = tf.where(x >= 0, tf.ones((), x.dtype), -tf.ones((), x.dtype))
-        left, right = (row(_MAX_BEND * tf.tanh(self.weight + side * self.skew)) for side in (-1, 1))
+        # `tf.tanh` registers a gradient of its own in float64, which keeps each fit's graphs until the process ends.
+        left, right = (row(_MAX_BEND * tf.raw_ops.Tanh(x=self.weight + side * self.skew)) for side in (-1, 1))
         return sign * row(tf.exp(self.log_width)), tf.where(x >= 0, right, left)
 
     def forward(self, z: tf.Tensor) -> Warped:
