@@ -6,17 +6,14 @@ The figures are effective draws per 1000 gradients after warm-up, as medians ove
 """
 
 import argparse
-import itertools
-import json
 import statistics
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 from benchmarks.assorted import DATA_SETS
 from benchmarks.common import markdown
 from benchmarks.common.errors import exit_on_input_error, positive_int
-from benchmarks.common.process import measure_in_process
+from benchmarks.common.process import measure_each
 from benchmarks.common.records import Record, append_record, group
 from benchmarks.efficiency.ratios import median_efficiency
 from benchmarks.targets.posteriordb import read_data
@@ -59,13 +56,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     args, runs = parser.parse_args(argv), []
     for name in args.models:
         read_data(args.data, DATA_SETS[name])
-    for name, seed in itertools.product(args.models, range(args.seeds)):
-        job = {"model": name, "seed": seed}
-        run = job | measure_in_process("benchmarks.assorted.fit", job | {"data": str(args.data.resolve())}, TIMEOUT)
-        if "error" in run:
-            sys.exit(f"{name} failed on seed {seed}: {run['error']}")
+    jobs = ({"model": name, "seed": seed} for name in args.models for seed in range(args.seeds))
+    for run in measure_each("benchmarks.assorted.fit", jobs, TIMEOUT, data=str(args.data.resolve())):
         append_record(args.output, run)
-        print(json.dumps(run), file=sys.stderr, flush=True)
         runs.append(run)
     print(report(runs))
 

@@ -6,6 +6,7 @@ import json
 import os
 import subprocess
 import sys
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,16 @@ def measure_in_process(
         causes = [line for line in done.stderr.splitlines() if "error:" in line.lower() and not line.startswith(" ")]
         return {"error": causes[-1][:300] if causes else f"exit status {done.returncode}"}
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def measure_each(module: str, jobs: Iterable[Record], timeout: float, **shared: Any) -> Iterator[Record]:
+    """Each job with its results, which are also shown as they come. A failure ends the command."""
+    for job in jobs:
+        run = job | measure_in_process(module, job | shared, timeout)
+        if "error" in run:
+            sys.exit(f"{job} failed: {run['error']}")
+        print(json.dumps(run), file=sys.stderr, flush=True)
+        yield run
 
 
 def parse_option(text: str) -> tuple[str, Any]:

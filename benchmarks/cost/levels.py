@@ -6,10 +6,8 @@ Each level has five rows of data. Each fit has a process of its own, and the tab
 """
 
 import argparse
-import itertools
 import json
 import statistics
-import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -17,7 +15,7 @@ import numpy as np
 
 from benchmarks.common import markdown
 from benchmarks.common.errors import positive_int
-from benchmarks.common.process import measure_in_process
+from benchmarks.common.process import measure_each
 from benchmarks.common.records import Record, group
 from benchmarks.common.score import ess_of_moments
 
@@ -60,13 +58,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     if args.job:
         print(json.dumps(measure(args.job)))
         return
-    runs = []
-    for levels, seed in itertools.product(args.levels, range(args.seeds)):
-        job = {"levels": levels, "seed": seed}
-        runs.append(job | measure_in_process("benchmarks.cost.levels", job, TIMEOUT))
-        print(json.dumps(runs[-1]), file=sys.stderr, flush=True)
-        if "error" in runs[-1]:
-            sys.exit(runs[-1]["error"])
+    jobs = ({"levels": levels, "seed": seed} for levels in args.levels for seed in range(args.seeds))
+    runs = list(measure_each("benchmarks.cost.levels", jobs, TIMEOUT))
     rows = [
         [levels, *(markdown.number(statistics.median(run[key] for run in own)) for key in COLUMNS.values())]
         for levels, own in group(runs, lambda run: run["levels"]).items()
