@@ -29,8 +29,9 @@ from entropy_hmc._run.replicas import SingleReplica
 from entropy_hmc._run.request import Request
 from entropy_hmc._run.strays import are_apart, chain_heights, choose_donors
 
-# The hierarchical map takes many seconds to learn. It is tried if trajectories need more steps than this without.
-_MAX_EASY_STEPS = 4.0
+# The hierarchical map takes many seconds to learn, doubles a gradient's cost, and leaves two steps or more. So it is
+# tried only if trajectories need more than this without.
+_MAX_EASY_STEPS = 5.0
 # Of the steps under the present sites, this share is taken for draws.
 _RECENT_SHARE = 0.7
 # The most misfit with which new sites are taken, and blank ones, as multiples of the present sites'. Fitted to chains
@@ -129,7 +130,8 @@ class Stages:
         draws = History(*(thinned(np.concatenate(field, -2)) for field in zip(*recent, strict=True)))
         present = positions[0].learning.sites
         rivals = present, self.centring.refitted(pooled, present), self.centring.initial_sites()
-        fits = [best_diagonal(x) for x in (draws, *self.centring.converted(draws.position, present, rivals[1:]))]
+        written = self.centring.written_draws(draws.position, present)
+        fits = [best_diagonal(draws), *(best_diagonal(self.centring.converted(written, x)[0]) for x in rivals[1:])]
         best = np.argmin(
             np.nan_to_num([fit.misfit for fit in fits], nan=np.inf) / (1, _NEW_ALLOWANCE, _BLANK_ALLOWANCE)
         )
@@ -148,7 +150,7 @@ class Stages:
             if not (is_apart := are_apart(draws, owners)).any():
                 return position
             # Sites can hide a poor fit to the data, and the non-centred form the cost of a scale that a stray widens.
-            views = [self.centring.log_prob_of_draws(draws, x) for x in (sites, self.centring.initial_sites())]
+            views = [self.centring.converted(draws, x)[1] for x in (sites, self.centring.initial_sites())]
             heights = chain_heights(np.array(views), owners).min(0)
             return warm_up.with_donors(choose_donors(is_apart, heights, _STRAY_GAP * usual_gap(now.shape[-1])))
 

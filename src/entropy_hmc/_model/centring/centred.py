@@ -1,6 +1,5 @@
 """A model in the coordinates u of some sites, as a run uses it."""
 
-from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -94,21 +93,15 @@ class Centring:
             return sites
         return fitted if all(np.isfinite(x).all() for x in tf.nest.flatten(fitted)) else sites
 
-    def converted(self, u: np.ndarray, old: Sites, others: Sequence[Sites]) -> Iterator[History]:
-        """Draws [..., d] under the old sites, and their gradients, under each of the others."""
-        written = self.to_written(tf.constant(u.reshape(-1, u.shape[-1])), old)
-        for new in others:
-            rows = self.from_written(written, new)
-            yield History(np.reshape(rows, u.shape), -self.evaluate(rows, new).gradient.reshape(u.shape))
-
     def written_draws(self, u: np.ndarray, sites: Sites) -> np.ndarray:
         """Of draws [..., d]."""
         return np.reshape(self.to_written(tf.constant(u.reshape(-1, u.shape[-1])), sites), u.shape)
 
-    def log_prob_of_draws(self, written: np.ndarray, sites: Sites) -> np.ndarray:
-        """Of written draws [..., d], in the coordinates of these sites."""
-        u = self.from_written(tf.constant(written.reshape(-1, written.shape[-1])), sites)
-        return self.evaluate(u, sites).log_prob.reshape(written.shape[:-1])
+    def converted(self, written: np.ndarray, sites: Sites) -> tuple[History, np.ndarray]:
+        """Written draws [..., d] in the coordinates of these sites, with their gradients; and their log density."""
+        u, shape = self.from_written(tf.constant(written.reshape(-1, written.shape[-1])), sites), written.shape
+        log_prob, gradient, _ = self.evaluate(u, sites)
+        return History(np.reshape(u, shape), -gradient.reshape(shape)), log_prob.reshape(shape[:-1])
 
     def _forces(self, draws: History, sites: Sites) -> History:
         """The warped coordinates as written and the potential's slope in them, at the draws and further out."""
