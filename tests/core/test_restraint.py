@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
+from support.kernels import run, starts
 
 import entropy_hmc as eh
 from entropy_hmc._core.learners.objectives import OBJECTIVES, Multipliers
@@ -77,3 +78,16 @@ def test_no_jump_has_a_weight_that_would_halt_adam(objective, mean_jump):
     errors, multipliers = tf.constant([0.5, 9.0, 500.0], tf.float64), tf.constant([1, 1, mean_jump], tf.float64)
     weights = OBJECTIVES[objective].path_weights(errors, tf.ones_like(errors), Multipliers(*multipliers))
     assert np.abs(weights.energy_error).max() < 101 and weights.energy_error[-1] == 0
+
+
+def test_large_energy_errors_do_not_erode_the_coordinates_that_add_nothing_to_them():
+    """The jump's own optimum has steps in proportion to the root of each scale, which is a range of thirty here."""
+    scales = np.logspace(0, 3, 100)
+    options = {"objective": "esjd", "preconditioner": "diagonal"}
+    options |= {"settings": eh.AdaptationSettings.paper(), "learning_rate": 0.05}
+    kernel = eh.EntropyAdaptiveHMC(
+        lambda x: -0.5 * tf.reduce_sum((x / scales) ** 2, -1), 50_000, num_leapfrog_steps=1, **options
+    )
+    _, _, results = run(kernel, starts(10, 100), draws=1, burnin=50_000)
+    steps = eh.learnt_factor(results).diag_part().numpy() / scales
+    assert steps.max() / steps.min() < 1e4

@@ -35,7 +35,7 @@ from entropy_hmc._core.recipes.common import linear_helpers
 from entropy_hmc._core.recipes.stage import Recipe, Stage
 from entropy_hmc._core.schedule import Clock
 from entropy_hmc._core.target import Point
-from entropy_hmc._core.transitions.dynamics import Trajectory
+from entropy_hmc._core.transitions.dynamics import DIVERGENCE_THRESHOLD, Trajectory
 from entropy_hmc._core.transitions.motions import FixedSteps
 from entropy_hmc._core.transitions.noise import rademacher
 
@@ -106,6 +106,10 @@ def _retreat(trajectory: Trajectory, max_energy_error: float, weight: tf.Tensor)
     """Not in the paper. A trajectory that blew up has no gradient, but its last force shows where C is too large."""
     force = bounded(trajectory.end.force, 1.0)
     direction = select(mean_square(force) > 0.99, force, trajectory.start.velocity)
+    if max_energy_error < DIVERGENCE_THRESHOLD:
+        # Lesser errors are common. The velocity would shrink even coordinates that add nothing to them, without end.
+        change = bounded(trajectory.end.force - trajectory.start.force, 1.0)
+        direction = select(trajectory.has_divergence, direction, change)
     weights = weight[..., None] * tf.cast(trajectory.energy_error > max_energy_error, force.dtype)
     return outer(-weights[..., None] * direction, direction)
 
