@@ -6,6 +6,7 @@ A batch of vectors is `[*groups, chains, d]`, a number per chain is `[*groups, c
 
 import functools
 import math
+import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -46,6 +47,25 @@ def is_finite(x: tf.Tensor) -> tf.Tensor:
 def exp(x: tf.Tensor, rate: float = 1) -> tf.Tensor:
     """`tf.exp(rate * x)` for small arrays. XLA reads and compiles a power in half the time, but runs it more slowly."""
     return math.exp(rate) ** x
+
+
+def tanh(x: tf.Tensor) -> tf.Tensor:
+    """`tf.tanh` registers a gradient of its own in float64, which keeps each fit's graphs until the process ends."""
+    return tf.raw_ops.Tanh(x=x)
+
+
+def custom_gradient(function: Callable[..., tuple[Any, Callable[..., Any]]]) -> Callable[..., Any]:
+    """Like TensorFlow's, which would keep the backward function, and with it the graph, until the process ends."""
+
+    def forward(*inputs: tf.Tensor) -> tuple[Any, Callable[..., Any]]:
+        value, backward = function(*inputs)
+        if tf.executing_eagerly():
+            return value, backward
+        tf.compat.v1.get_default_graph().add_to_collection("entropy_hmc_gradients", backward)
+        borrowed = weakref.proxy(backward)
+        return value, lambda *cotangents: borrowed(*cotangents)
+
+    return tf.custom_gradient(forward)
 
 
 def finite_or_zero(x: tf.Tensor) -> tf.Tensor:

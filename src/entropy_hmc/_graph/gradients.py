@@ -1,14 +1,13 @@
 """Between a density that TensorFlow can differentiate, and one that comes with its gradient."""
 
 import contextlib
-import weakref
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import leading
+from entropy_hmc._core.arrays import custom_gradient, leading
 from entropy_hmc._graph.loops import has_open_loop
 
 # From a state, the density of each chain, and the gradients that there are, by their place among the state's leaves.
@@ -38,20 +37,6 @@ def _pow_gradient(op: tf.Operation, cotangent: tf.Tensor) -> list[tf.Tensor]:
             tf.where(inputs[0] == 0, tf.ones((), cotangent.dtype), inputs[0]) if is_root else inputs[0]
         ) ** inputs[1]
     return tape.gradient(result, inputs, cotangent)
-
-
-def custom_gradient(function: Callable[..., tuple[Any, Callable[..., Any]]]) -> Callable[..., Any]:
-    """Like TensorFlow's, which would keep the backward function, and with it the graph, until the process ends."""
-
-    def forward(*inputs: tf.Tensor) -> tuple[Any, Callable[..., Any]]:
-        value, backward = function(*inputs)
-        if tf.executing_eagerly():
-            return value, backward
-        tf.compat.v1.get_default_graph().add_to_collection("entropy_hmc_gradients", backward)
-        borrowed = weakref.proxy(backward)
-        return value, lambda *cotangents: borrowed(*cotangents)
-
-    return tf.custom_gradient(forward)
 
 
 def gradient_of(value: tf.Tensor, tensors: list[tf.Tensor]) -> dict[int, tf.Tensor]:

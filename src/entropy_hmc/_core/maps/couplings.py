@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from entropy_hmc._core.arrays import tanh
 from entropy_hmc._devices import is_on_gpu
 
 # A layer rescales by at most e to this power, which keeps the inverse as well conditioned as the map.
@@ -65,7 +66,7 @@ class Couplings(NamedTuple):
                 -1,
             )
             raw, shift = tf.split(tf.matmul(features, weights.output_kernel) + weights.output_bias, 2, -1)
-            log_scale = moves * _MAX_LOG_SCALE * tf.tanh(_LOG_SCALE_PACE * raw / _MAX_LOG_SCALE)
+            log_scale = moves * _MAX_LOG_SCALE * tanh(_LOG_SCALE_PACE * raw / _MAX_LOG_SCALE)
             moved = (x - moves * shift) * tf.exp(-log_scale) if is_inverse else x * tf.exp(log_scale) + moves * shift
             return moved, log_jacobian + tf.reduce_sum(log_scale, -1)
 

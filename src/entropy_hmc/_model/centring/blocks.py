@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from entropy_hmc._core.arrays import custom_gradient
 from entropy_hmc._core.maps.hierarchical.warp import Warp
-from entropy_hmc._graph.gradients import custom_gradient
 from entropy_hmc._model.centring.sites import Sites
 
 # log r and log τ are sums over the scales of a line, and of soft hinges at these places, in units of `Blocks.reach`.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import finite_or_zero, mean_square, row, tamed
+from entropy_hmc._core.arrays import custom_gradient, finite_or_zero, mean_square, row, tamed
 from entropy_hmc._core.learners.adam import AdamState, adam_step, initial_adam
 from entropy_hmc._core.learners.hierarchy.survey import MEAN_ABSOLUTE
 from entropy_hmc._core.learners.history import History
@@ -41,7 +41,7 @@ class Slope(NamedTuple):
 def _transposed(factor: Factor, x: tf.Tensor) -> tf.Tensor:
     """Cᵀx, whose gradient does not go through the loops of a band."""
 
-    @tf.custom_gradient
+    @custom_gradient
     def product(x: tf.Tensor) -> tuple[tf.Tensor, Any]:
         return factor.apply_transpose(tf.stop_gradient(x)), factor.apply
 

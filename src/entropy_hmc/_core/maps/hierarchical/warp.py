@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import row
+from entropy_hmc._core.arrays import row, tanh
 
 # A tail's power is one plus or minus at most this. At a power of zero the inverse would be exponential.
 _MAX_BEND = 0.95
@@ -29,8 +29,7 @@ class Warp(NamedTuple):
     def _side(self, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The width, signed like x, and the power less one on that side."""
         sign = tf.where(x >= 0, tf.ones((), x.dtype), -tf.ones((), x.dtype))
-        # `tf.tanh` registers a gradient of its own in float64, which keeps each fit's graphs until the process ends.
-        left, right = (row(_MAX_BEND * tf.raw_ops.Tanh(x=self.weight + side * self.skew)) for side in (-1, 1))
+        left, right = (row(_MAX_BEND * tanh(self.weight + side * self.skew)) for side in (-1, 1))
         return sign * row(tf.exp(self.log_width)), tf.where(x >= 0, right, left)
 
     def forward(self, z: tf.Tensor) -> Warped:
