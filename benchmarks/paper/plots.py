@@ -7,11 +7,18 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.common.records import Record, group
-from benchmarks.paper.experiments import ADAPTED_CONDITION
+from benchmarks.paper.experiments import ADAPTED_CONDITION, SMALL_REGRESSIONS
 from benchmarks.paper.report import FIGURES, by_method_and_steps, median, settings_name
 
-PANELS = list(FIGURES)[:9]
-LINEAR_PANELS = ("acceptance", "eigenvalue of D_L")
+# The paper's three panels for each target. A fourth, which does not depend on the machine, follows them.
+USUAL_PANELS = ("min ESS / s", "mean ESS / s", "condition number")
+PANELS = {
+    **dict.fromkeys((*SMALL_REGRESSIONS, "caravan"), ("min ESS / s", "mean ESS / s", "eigenvalue of D_L")),
+    "iid10": ("min ESS / s", "min ESS", "acceptance"),
+    "volatility": ("min ESS / s", "median ESS / s", "max R-hat"),
+    "banana": ("min ESS / s", "mean ESS / s", "min ESS"),
+}
+LINEAR_PANELS = ("acceptance", "eigenvalue of D_L", "max R-hat")
 COLOURS = {
     "entropy": "C0",
     "entropy_diagonal": "C9",
@@ -27,9 +34,10 @@ COLOURS = {
 
 def target_figure(runs: Sequence[Record]) -> Figure:
     """Lines join the medians over seeds. NUTS has no L, and is a level line."""
-    figure = Figure(figsize=(11, 8), layout="constrained")
-    grid = figure.subplots(3, 3, sharex=True)
-    for axes, panel in zip(grid.flat, PANELS, strict=True):
+    figure = Figure(figsize=(11, 3.2), layout="constrained")
+    panels = *PANELS.get(runs[0]["target"], USUAL_PANELS), "min ESS / 1000 gradients"
+    row = figure.subplots(1, len(panels), sharex=True)
+    for axes, panel in zip(row, panels, strict=True):
         for method, by_steps in by_method_and_steps(runs).items():
             values = np.array([median(seeds, FIGURES[panel]) for seeds in by_steps.values()], float)
             if None in by_steps:
@@ -39,10 +47,9 @@ def target_figure(runs: Sequence[Record]) -> Figure:
             if panel not in LINEAR_PANELS and (values > 0).any():
                 axes.set_yscale("log")
         axes.set_title(panel, size=10)
-    for axes in grid[-1]:
         axes.set_xlabel("leapfrog steps L")
     figure.suptitle(runs[0]["target"])
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=7, frameon=False)
+    figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=7, frameon=False)
     return figure
 
 
