@@ -125,8 +125,9 @@ def banana(x):
 
 
 @pytest.mark.slow
-def test_flow_straightens_the_banana():
-    kernel = eh.EntropyAdaptiveHMC(banana, 5000, preconditioner="flow")
+@pytest.mark.parametrize("steps", ["auto", 1])
+def test_flow_straightens_the_banana(steps):
+    kernel = eh.EntropyAdaptiveHMC(banana, 5000, preconditioner="flow", num_leapfrog_steps=steps)
     draws, stats, results = run(kernel, starts(10, 2), draws=2000, burnin=5000)
     assert eh.preconditioner_name(results) == "flow" and np.mean(stats["leapfrogs_taken"]) < 4
     assert_moments(draws, 0, np.array([10, 201**0.5]))

@@ -12,8 +12,10 @@ from entropy_hmc._core.learners.ascent import probe_point, unless_broken, with_e
 from entropy_hmc._core.learners.base import Learner, TransitionInfo
 from entropy_hmc._core.learners.entropy import penalty
 from entropy_hmc._core.learners.multipliers import initial_multipliers, path_weights, update_multipliers
+from entropy_hmc._core.learners.objectives import PathWeights
 from entropy_hmc._core.learners.roulette import CURVATURE_WEIGHT, Series, draw_num_products, roulette
 from entropy_hmc._core.learners.state import Adaptation
+from entropy_hmc._core.learners.step_size import FixedStepSize
 from entropy_hmc._core.learners.whitening import is_probe_due
 from entropy_hmc._core.maps.couplings import Couplings
 from entropy_hmc._core.maps.flow import FlowChart
@@ -39,6 +41,10 @@ def _influence(x: tf.Tensor, limit: float) -> tf.Tensor:
     """For each chain, what brings a vector within the limit. Zero for one that is not finite."""
     size = tf.sqrt(mean_square(x))
     return tf.where(is_finite(size), 1 / tf.maximum(size / limit, 1.0), tf.zeros((), x.dtype))
+
+
+def _misfit_weight(info: TransitionInfo) -> tf.Tensor:
+    return _influence(info.whitened.force - info.whitened.position, _MAX_MISFIT) ** 2
 
 
 class _Curvature:
@@ -71,11 +77,10 @@ class FlowWhitening(Learner):
         )
 
     def update(self, state: Adaptation, info: TransitionInfo) -> Adaptation:
-        clock, whitened = info.clock, info.whitened
+        clock = info.clock
         curvature = _Curvature(self.plan, info, is_probe_due(clock) & ~clock.has_reached(FULL_RATE_END))
-        misfit_weight = _influence(whitened.force - whitened.position, _MAX_MISFIT) ** 2
-        gradient = curvature.gradient(_ENTROPY_WEIGHT * tf.cast(curvature.is_due, clock.dtype), None, misfit_weight)
-        return self._ascend(state, info, curvature, [gradient])
+        entropy_weight = _ENTROPY_WEIGHT * tf.cast(curvature.is_due, clock.dtype)
+        return self._ascend(state, info, curvature, [curvature.gradient(entropy_weight, None, _misfit_weight(info))])
 
     def _ascend(
         self, state: Adaptation, info: TransitionInfo, curvature: _Curvature, gradients: list[Any]
@@ -96,7 +101,11 @@ class FlowWhitening(Learner):
 
 @dataclasses.dataclass(frozen=True)
 class FlowSpeedMeasure(FlowWhitening):
-    """For a fixed L: the paper's objective, or a rival."""
+    """For a fixed L: the paper's objective, or a rival.
+
+    MALA's entropy has no curvature in it, and a flow can raise it without bound around the chains, until none moves.
+    So MALA descends the misfit instead, and acceptance steers its step.
+    """
 
     def begin(self, state: Adaptation, point: Point) -> Adaptation:
         multipliers = initial_multipliers(state.learning.step_size, self.plan.settings)
@@ -105,7 +114,9 @@ class FlowSpeedMeasure(FlowWhitening):
     def update(self, state: Adaptation, info: TransitionInfo) -> Adaptation:
         plan, trajectory, multipliers = self.plan, info.trajectory, state.workings.multipliers
         curvature = _Curvature(plan, info, (trajectory.num_steps > 1) & plan.objective.has_entropy)
-        series, weights = curvature.series, path_weights(plan, trajectory, multipliers)
+        is_mala = ~curvature.is_due & plan.objective.has_entropy
+        series, share = curvature.series, tf.cast(~is_mala, info.clock.dtype)
+        weights = PathWeights(*(share * weight for weight in path_weights(plan, trajectory, multipliers)))
         gradients = [
             flow_gradient.path_gradient(info.target, curvature.chart, trajectory, weights, plan.exact_gradients)
         ]
@@ -113,6 +124,8 @@ class FlowSpeedMeasure(FlowWhitening):
             slope = -multipliers.gamma[..., None] * penalty(series.eigenvalue, plan.settings.eigenvalue_threshold)[1]
             size = slope[..., None] * series.of_direction[0] / series.direction.shape[-1]
             slope = finite_or_zero(slope * _influence(size, plan.settings.max_influence))
-            gradients.append(curvature.gradient(1.0, slope, None))
+            gradients.append(curvature.gradient(share, share * slope, (1 - share) * _misfit_weight(info)))
+            steered = FixedStepSize(plan.target_accept_prob).update(state, info).learning.step_size
+            state = state.with_learning(step_size=tf.where(is_mala, steered, state.learning.step_size))
         state = self._ascend(state, info, curvature, gradients)
         return state.with_learner_state(multipliers=update_multipliers(multipliers, info, series.eigenvalue, plan))
