@@ -91,3 +91,11 @@ def test_large_energy_errors_do_not_erode_the_coordinates_that_add_nothing_to_th
     _, _, results = run(kernel, starts(10, 100), draws=1, burnin=50_000)
     steps = eh.learnt_factor(results).diag_part().numpy() / scales
     assert steps.max() / steps.min() < 1e4
+
+
+def test_an_exact_gradient_that_overflows_does_not_halt_the_optimiser():
+    """Products this large stand in for those of a chaotic trajectory."""
+    options = {"objective": "l2hmc", "preconditioner": "diagonal", "hessian_vector_product": lambda _, x: -1e100 * x}
+    kernel = eh.EntropyAdaptiveHMC(lambda x: -0.5 * tf.reduce_sum(x * x, -1), 20, num_leapfrog_steps=2, **options)
+    _, _, results = run(kernel, starts(10, 3), draws=1, burnin=20, mode="graph")
+    assert results.counts.skipped_updates == 0 and np.max(results.adaptation.workings.adam.mean_square) < 100

@@ -13,7 +13,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import bounded, mean_square, row_count, select
+from entropy_hmc._core.arrays import bounded, leading, mean_square, row_count, select, tamed
 from entropy_hmc._core.learners.adam import initial_adam
 from entropy_hmc._core.learners.ascent import ascend_factor, probe_factor, with_entropy
 from entropy_hmc._core.learners.base import Learner, TransitionInfo
@@ -78,6 +78,7 @@ class SpeedMeasure(Learner):
             chart = LinearChart(factor, state.learning.centre, trajectory.start.point.position)
             sensitivity = LinearSensitivity(info.target, factor, project)
             _, exact = adjoint_sweep(info.target, chart, sensitivity, trajectory, weights)
+            exact = _clipped(exact, settings.max_influence * row_count(probe) * unit)
         else:
             terms = terms.join(fast_path_gradient(factor, trajectory, weights))
 
@@ -87,6 +88,11 @@ class SpeedMeasure(Learner):
 
         # β follows the acceptance rate, and γ grows while the penalty acts.
         return state.with_learner_state(multipliers=update_multipliers(multipliers, info, series.eigenvalue, plan))
+
+
+def _clipped(gradient: Any, limit: tf.Tensor) -> Any:
+    """Not in the paper. Along a chaotic trajectory the exact gradient has no bound, and one such would halt Adam."""
+    return tf.nest.map_structure(lambda g: tf.clip_by_value(tamed(g), -leading(limit, g), leading(limit, g)), gradient)
 
 
 def _restraint(plan: Plan, info: TransitionInfo, is_probed: tf.Tensor) -> Restraint | None:
