@@ -6,8 +6,10 @@ from typing import Any
 
 
 def check_count(name: str, value: Any, least: int, hint: str = "") -> None:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or not least <= value < 2**31:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.{hint}")
+    if value >= 2**31:
+        raise ValueError(f"`{name}` is too large: it can be at most {2**31 - 1:,}, not {value!r}.")
 
 
 def did_you_mean(name: str, known: Collection[str]) -> str:

@@ -47,7 +47,7 @@ def check_memory(what: str, num_bytes: int, cure: str) -> None:
 
 
 def check_run_size(
-    num_chains: int,
+    num_chains: int | None,
     num_steps: int,
     num_draws: int,
     kept_shapes: Iterable[Sequence[int]] = ((),),
@@ -56,11 +56,12 @@ def check_run_size(
 ) -> None:
     """The defaults are those of the smallest model, for a check before the real one is known."""
     numbers = num_draws * sum(math.prod(shape) for shape in kept_shapes) + _STATE_COPIES * state_size
+    chains = "Each chain" if num_chains is None else f"{num_chains:,} chain{'s' * (num_chains > 1)}"
     check_memory(
-        f"{num_chains:,} chains of {num_draws:,} draws, in {num_steps:,} steps with warm-up,"
+        f"{chains} of {num_draws:,} draws, in {num_steps:,} steps with warm-up,"
         if num_steps
         else f"A model of {state_size:,} dimensions",
-        num_chains * (numbers * itemsize + num_steps * _STATS_BYTES),
+        (num_chains or 1) * (numbers * itemsize + num_steps * _STATS_BYTES),
         "Lower num_draws or num_chains. Of a large model, keep fewer variables with `var_names`, or fewer draws "
         "further apart with `thin`"
         if num_steps

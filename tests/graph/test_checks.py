@@ -4,13 +4,10 @@ import numpy as np
 import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
-from support.problems import EFFECTS, LIGHT, assert_moments, quiet_sample, schools
+from support.problems import LIGHT, assert_moments, quiet_sample
 
 from entropy_hmc._graph.batching import rules
 from entropy_hmc._model.build import build_model
-from entropy_hmc._model.centring.elements import Elements
-from entropy_hmc._model.checks import check_batching
-from entropy_hmc._model.rewrites import Misread
 from entropy_hmc._model.traced import TracedModel
 
 tfd = tfp.distributions
@@ -92,9 +89,8 @@ def test_any_broken_rule_is_caught_and_the_slower_route_is_right(rule, monkeypat
     calls = break_rule(monkeypatch, rule)
     model, traced = read(with_every_operation)
     assert calls
-    with pytest.raises(Misread, match="batching"):
-        check_batching(model, traced, STATE)
-    model.give_up("batching")
+    assert model.comparison().mismatch(traced.at_rows(STATE.numpy().reshape(3, -1), np.arange(3)))
+    model.give_up("automatic batching")
     assert_gives(TracedModel(model, STATE, 1), with_every_operation)
 
 
@@ -108,15 +104,6 @@ def test_a_fit_under_a_broken_rule_is_right_though_its_chains_start_alike(monkey
     with pytest.warns(RuntimeWarning, match="without automatic batching"):
         fit = quiet_sample(ring, initial_state=np.zeros(3), num_chains=4, **LIGHT)
     assert_moments(fit, "x", np.zeros(3), np.diag(np.linalg.inv(np.eye(3) + difference.T @ difference)) ** 0.5)
-
-
-def test_a_wrong_jacobian_of_the_centring_is_caught(monkeypatch):
-    forward = Elements.forward
-    monkeypatch.setattr(Elements, "forward", lambda self, u, sites: (forward(self, u, sites)[0], -u * u / 3))
-    monkeypatch.setattr("entropy_hmc._model.centring.structure.MAX_DENSE_EFFECTS", 0)
-    with pytest.warns(RuntimeWarning, match="without automatic centring"):
-        fit = quiet_sample(schools(), {"y": EFFECTS}, num_draws=10, **LIGHT)
-    assert not fit.learning.sites
 
 
 def array_of_squares(x):
@@ -167,6 +154,6 @@ def test_an_index_that_leaves_its_range_is_named_though_xla_ignores_it():
         return tf.gather(np.zeros(2), tf.cast(tf.abs(x), tf.int32)) - x * x / 2
 
     options = {"initial_state": np.float64(0.1), "num_draws": 50, **LIGHT}
-    assert any("out of range" in text for text in quiet_sample(log_prob, jit_compile=True, **options).warnings)
-    with pytest.raises(ValueError, match="out of range"):
-        quiet_sample(log_prob, jit_compile=False, **options)
+    for jit_compile in (True, False):
+        with pytest.raises(ValueError, match="out of range"):
+            quiet_sample(log_prob, jit_compile=jit_compile, **options)

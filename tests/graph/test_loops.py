@@ -40,4 +40,26 @@ def test_a_solver_returns_from_a_path_that_blows_up():
     model = Vectorised(outputs, np.float64(0), {})
     compiled = tf.function(lambda x: model(("log_prob", "gradient"), x, {}, with_density=True), jit_compile=True)
     value, gradient = compiled(tf.constant([0.5, 2.0], tf.float64))
-    np.testing.assert_allclose([value, gradient[0]], [[2, np.nan], [4, 0]], rtol=1e-4)
+    np.testing.assert_allclose([value, gradient[0]], [[2, np.nan], [4, np.nan]], rtol=1e-4)
+
+
+def rounds_to(goal):
+    return tf.while_loop(lambda x, _: x < goal, lambda x, n: (x + 1, n + 1), (tf.zeros_like(goal), 0))[1]
+
+
+@pytest.mark.parametrize("jit_compile", [False, True])
+@pytest.mark.parametrize(
+    "count",
+    [
+        rounds_to,
+        lambda goal: tf.function(rounds_to)(goal),
+        lambda goal: tf.cond(goal > 0, lambda: rounds_to(goal), lambda: 0),
+        lambda goal: tf.scan(lambda n, x: n + rounds_to(x), tf.stack([goal, 0 * goal]), 0)[-1],
+    ],
+    ids=["alone", "in a function", "in a branch", "in a loop"],
+)
+def test_a_count_from_half_way_never_escapes(count, jit_compile):
+    traced = tf.function(lambda goal: tf.cast(count(goal), tf.float64), autograph=False).get_concrete_function(SCALAR)
+    function = tf.function(bounded(traced), jit_compile=jit_compile)
+    results = [function(tf.constant(goal, tf.float64)) for goal in (MAX_ROUNDS, MAX_ROUNDS + 9)]
+    np.testing.assert_array_equal(results, [MAX_ROUNDS, np.nan])

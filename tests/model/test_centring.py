@@ -192,9 +192,10 @@ class Doubled(tfb.Bijector):
     ("make", "is_sited"),
     [
         (lambda m, s: Doubled()(tfd.Normal(m, s)), True),
-        (lambda m, s: Doubled()(tfd.Sample(tfd.HalfNormal(s), 2)), False),
+        (lambda m, s: Doubled()(tfd.Sample(tfd.HalfNormal(s), 2)), True),
         (lambda m, s: tfb.Exp()(FAMILIES["walk"](m, s)), True),
-        (lambda m, s: tfb.Softplus()(FAMILIES["walk"](m, s)), False),
+        (lambda m, s: tfb.Softplus()(FAMILIES["walk"](m, s)), True),
+        (lambda m, s: tfb.SoftmaxCentered()(tfd.Sample(tfd.Normal(m, s), 2)), False),
     ],
 )
 def test_a_transformed_part_is_sited_only_if_its_coordinates_are_those_of_its_base(make, is_sited):

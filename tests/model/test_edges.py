@@ -8,9 +8,10 @@ import tensorflow_probability as tfp
 from support.problems import quiet_sample
 
 from entropy_hmc._model.build import build_model
+from entropy_hmc._model.earlier import innermost_at
 from entropy_hmc._model.joint_support import JointSupport
 from entropy_hmc._model.starts import find_start
-from entropy_hmc._model.supports import support_bijector
+from entropy_hmc._model.supports import support_of
 from entropy_hmc._model.traced import TracedModel
 
 tfd, tfb = tfp.distributions, tfp.bijectors
@@ -38,7 +39,7 @@ def test_a_direction_inside_a_wrapper_reaches_the_whole_sphere(make):
     shape = part.batch_shape + part.event_shape
     joint = tfd.JointDistributionNamedAutoBatched({"x": part})
     of_drop_ins = JointSupport(joint, [], [shape.as_list()]).inverse([-np.ones(6)])["x"]
-    for value in (support_bijector("x", part).forward(-np.ones((2, 3))), of_drop_ins):
+    for value in (support_of("x", part).forward(-tf.ones(shape, tf.float64)).value, of_drop_ins):
         np.testing.assert_allclose(value, np.full(shape, -(3**-0.5)))
 
 
@@ -56,8 +57,8 @@ def test_a_walk_with_an_open_bound_has_a_finite_density():
 
 def test_a_weibull_is_on_the_log_scale_unless_a_stored_run_has_it_otherwise():
     part = tfd.Weibull(2 * ONE, 4e4)
-    np.testing.assert_allclose(support_bijector("x", part).forward(10 * ONE), np.exp(10))
-    np.testing.assert_allclose(support_bijector("x", part, revision=3).forward(10 * ONE), 10, 1e-4)
+    np.testing.assert_allclose(support_of("x", part).forward(tf.constant(10 * ONE)).value, np.exp(10))
+    np.testing.assert_allclose(support_of("x", part, innermost_at(3)).forward(tf.constant(10 * ONE)).value, 10, 1e-4)
 
 
 @pytest.mark.parametrize(
@@ -123,3 +124,45 @@ def test_divergences_against_a_latent_bound_name_the_data_and_the_cure_works():
 
     assert any("the support of 'y'" in text for text in fit(4.0).warnings)
     assert not fit(2.1).warnings
+
+
+class Potential(tfd.Normal):
+    """A user's own term, with no bijector."""
+
+    def _log_prob(self, x):
+        return -self.loc * self.loc
+
+    def _default_event_space_bijector(self):
+        raise NotImplementedError
+
+
+@pytest.mark.parametrize(
+    "last",
+    [
+        lambda mean, day: tfp.experimental.distributions.IncrementLogProb(-((mean + tf.cast(day, tf.float32)) ** 2)),
+        lambda mean, day: Potential(mean, 1.0, name="day."),
+        lambda mean, day: tfd.Normal(tf.concat([mean + tf.zeros(4)[:day], tf.zeros(4)[day:]], 0), 1.0, name="y"),
+    ],
+    ids=["a term", "a user's own density", "through shapes"],
+)
+def test_what_informs_the_posterior_is_never_left_out_with_a_discrete_part(last):
+    def parts():
+        yield last((yield tfd.Normal(0.0, 1.0, name="mean")), (yield tfd.Categorical(tf.zeros(4), name="day")))
+
+    observed = {"y": np.ones(4)} if last(0.0, 1).name.startswith("y") else None
+    with pytest.raises(ValueError, match="'day"):
+        build_model(tfd.JointDistributionCoroutine(parts), observed, None, 1)
+
+
+@pytest.mark.parametrize(
+    ("group", "message"),
+    [
+        (np.array([0, 1, -1]), "out of range.*pandas codes as -1"),
+        (np.array([1, 2, 3]), "out of range.*from zero"),
+        (pd.Series(list("abc"), dtype="category").cat.codes.to_numpy(), r"int8.*to_numpy\(int\)"),
+    ],
+)
+def test_a_bad_index_of_groups_is_refused_with_its_cure(group, message):
+    parts = {"a": tfd.Normal(tf.zeros(3), 1.0), "y": lambda a: tfd.Normal(tf.gather(a, group), 1.0)}
+    with pytest.raises(ValueError, match=message):
+        quiet_sample(tfd.JointDistributionNamed(parts), {"y": np.ones(3)})

@@ -273,6 +273,8 @@ READ_COUNTS = named(**COUNTS.model, y=lambda count: tfd.Normal(count, 1.0))
         (tfd.JointDistributionCoroutine(lambda: (x for x in [1.0])), {}, "yields a float"),
         ("model", {}, "must be a TFP distribution"),
         (NORMAL, {"num_draws": 0}, "`num_draws` must be a whole number of at least 1"),
+        (NORMAL, {"num_draws": 10**12}, "^Each chain of .* memory"),
+        (NORMAL, {"num_adaptation_steps": 10**12}, "`num_adaptation_steps` is too large"),
         (NORMAL, {"num_chains": 2.5}, "`num_chains` must be a whole number"),
         (NORMAL, {"num_draw": 5}, "Did you mean `num_draws`"),
         (NORMAL, {"preconditioner": "dense"}, "cholesky"),

@@ -10,7 +10,8 @@ from support.sited import assert_is_exact
 from entropy_hmc._model.build import build_model
 from entropy_hmc._model.densities import log_prob_terms
 from entropy_hmc._model.layout import Layout
-from entropy_hmc._model.supports import support_bijector
+from entropy_hmc._model.mends import mended
+from entropy_hmc._model.supports import support_of
 
 tfd, tfb = tfp.distributions, tfp.bijectors
 ZERO, ONE = np.float64(0), np.float64(1)
@@ -103,10 +104,8 @@ def assert_same_law(value, mass, draws):
 
 
 def log_density(part, free):
-    bijector = support_bijector("x", part)
-    value = bijector.forward(free)
-    log_det = bijector.forward_log_det_jacobian(free, free.shape.rank - 1)
-    return value, log_prob_terms(part, value, may_sum=False) + log_det
+    value, log_det, _ = support_of("x", part).forward(free)
+    return value, log_prob_terms(mended(part), value, may_sum=False) + (0 if log_det is None else log_det)
 
 
 @pytest.mark.parametrize("name", SCALARS)
@@ -178,8 +177,7 @@ def test_a_compound_support_is_mapped_onto_with_its_jacobian(name):
     expected = np.sum(part.log_prob(value)) + np.linalg.slogdet(jacobian.T @ jacobian)[1] / 2
     assert np.isfinite(expected) and np.isfinite(tape.gradient(log_prob, point)).all()
     np.testing.assert_allclose(log_prob, expected)
-    bijector = support_bijector("x", part)
-    np.testing.assert_allclose(np.ravel(bijector.inverse(value.numpy())), point)
+    np.testing.assert_allclose(np.ravel(support_of("x", part).inverse(tf.constant(value.numpy()))), point)
 
 
 def test_a_chain_with_a_fixed_start_is_sited():
@@ -195,7 +193,7 @@ def test_a_chain_with_a_fixed_start_is_sited():
 @pytest.mark.parametrize("high", [np.inf, np.finfo(np.float32).max])
 def test_an_open_bound_leaves_the_gradient_in_the_scale_finite(kind, high):
     def log_prob(scale):
-        return log_prob_terms(kind(1.0, scale, 0.0, high), tf.constant(2.0), may_sum=True)
+        return mended(kind(1.0, scale, 0.0, high)).log_prob(2.0)
 
     law = stats.norm if kind is tfd.TruncatedNormal else stats.cauchy
     low, right, up = (law.logpdf(2, 1, s) - law.logsf(0, 1, s) for s in (0.499, 0.5, 0.501))

@@ -152,3 +152,52 @@ def test_prior_draws_say_which_term_they_leave_out():
 
     with pytest.warns(UserWarning, match="leave out 'penalty'"):
         eh.sample_prior(tfd.JointDistributionCoroutine(parts), num_draws=5)
+
+
+@pytest.mark.parametrize("family", [tfd.Bernoulli, lambda x: tfd.Poisson(log_rate=x), lambda x: tfd.Normal(x, 1)])
+def test_nan_that_some_draws_cause_is_counted_and_kept_to_its_entries(family):
+    """TFP's Poisson sampler would never return."""
+    joint = tfd.JointDistributionNamed({"b": tfd.Normal(ZERO, 1), "y": lambda b: family(tf.math.log(b + [0, 9]))})
+    b = normal(20, 2)
+    b[0, 0] = -1
+    fit = made_up_fit({"b": b}, joint, {"y": [0, 1]})
+    with pytest.warns(UserWarning, match=f"'y'.* NaN in {np.sum(b < 0)} of 40 draws"):
+        y = fit.predict(seed=0)["y"]
+    assert y.dtype.kind == "i" or np.array_equal(np.isnan(y), b[..., None] + [0, 9] < 0)
+    for call in (fit.log_likelihood, lambda: eh.sample_prior(joint, seed=0)):
+        with pytest.warns(UserWarning, match="'y'.* NaN in"):
+            call()
+
+
+@pytest.mark.filterwarnings("error:This model gives")
+def test_a_loaded_fit_notices_that_its_data_are_scored_under_other_covariates(tmp_path):
+    quiet_sample(counts(Y), {"y": [0, 1, 1]}, num_draws=10, **LIGHT).save(tmp_path / "fit.npz")
+    fit = eh.load_fit(tmp_path / "fit.npz")
+    fit.log_likelihood(counts(Y))
+    fit.log_likelihood(counts(-Y).experimental_pin(y=[1, 1, 0]))
+    with pytest.warns(UserWarning, match=r"own data \['y'\] another likelihood"):
+        fit.log_likelihood(counts(-Y))
+
+
+def test_rescaled_counts_have_no_jacobian_and_data_beyond_a_latent_bound_no_likelihood():
+    def shares(b):
+        return tfp.bijectors.Scale(np.float64(0.25))(tfd.Multinomial(4, tf.stack([b, -b])))
+
+    def waits(b):
+        return tfp.bijectors.Shift(b)(tfd.Exponential(np.float64(1)))
+
+    parts = {"b": tfd.Normal(ZERO, 1), "shares": shares, "wait": waits}
+    fit = made_up_fit({"b": np.zeros((1, 1))}, tfd.JointDistributionNamed(parts), {"shares": [0.5, 0.5], "wait": -1.0})
+    np.testing.assert_allclose(
+        [fit.log_likelihood()[name].item() for name in ("shares", "wait")], [np.log(6 / 16), -np.inf]
+    )
+
+
+def test_predictions_of_another_length_are_exported_beside_those_of_the_same():
+    def model(count):
+        rows = {"y": lambda b: tfd.Sample(tfd.Normal(b, 1), 3), "z": lambda b: tfd.Sample(tfd.Normal(b, 1), count)}
+        return tfd.JointDistributionNamed({"b": tfd.Normal(ZERO, 1), **rows})
+
+    fit = made_up_fit({"b": normal(5, 2)}, model(3), {"y": Y, "z": Y}, dims={"y": ["row"], "z": ["row"]})
+    exported = fit.to_arviz(posterior_predictive=fit.predict(model(2), seed=0)).posterior_predictive
+    assert exported["y"].dims[-1] == "row" and exported["z"].shape[-1] == 2

@@ -13,7 +13,10 @@ from entropy_hmc._results.diagnostics.wording import Circumstances, topic_of
 
 
 def warnings_of(fit, noise=0.0, **circumstances):
-    texts = list(verdict.about_sampling(fit, fit.stats, Circumstances(**circumstances), lambda: noise))
+    def about_density(is_bad):
+        return list(rounding.about_rounding(noise, is_bad))
+
+    texts = list(verdict.about_sampling(fit, fit.stats, Circumstances(**circumstances), about_density))
     assert all(topic_of(text) != topic_of("") for text in texts)
     return texts
 
@@ -134,7 +137,7 @@ def test_a_warm_up_that_has_not_settled_on_some_replica_has_its_warning():
     settled, unsettled = (types.SimpleNamespace(adaptation=types.SimpleNamespace(is_settled=x)) for x in (True, False))
     assert not list(advice.about_warm_up([settled, settled], 500, is_fresh_flow=False))
     (text,) = advice.about_warm_up([settled, unsettled], 500, is_fresh_flow=False)
-    assert "not settled" in text
+    assert "not settled" in text.finding
 
 
 def test_a_rescue_is_reported_if_the_chain_was_at_rest_or_the_user_chose_its_start():

@@ -197,6 +197,16 @@ def test_a_folder_in_use_is_refused_but_may_be_read_and_a_tilde_is_expanded(refe
         assert_same_run(fit_line(checkpoint_dir="~/run"), reference)
 
 
+def test_an_old_lock_file_does_not_block_a_file_system_without_locks(tmp_path, monkeypatch):
+    def unsupported(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    (tmp_path / lock.LOCK_NAME).touch()
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", unsupported)
+    with lock.claim_folder(tmp_path) as is_free:
+        assert is_free
+
+
 def test_a_kill_releases_the_lock(tmp_path):
     script = f"""
 import pathlib, runpy

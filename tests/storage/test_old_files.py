@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from support.kernels import assert_moments
-from support.problems import HEADINGS, X, Y, fit_schools, schools_log_scale
+from support.problems import HEADINGS, X, Y, fit_schools, quiet_sample, schools_log_scale
 from support.write_fixtures import (
     NUM_DRAWS,
+    OF_0_3_0,
+    OPTIONS,
     SERIES_LENGTH,
     SERIES_MEMORY,
     SMALL_ERRORS,
@@ -19,6 +21,7 @@ from support.write_fixtures import (
     fit_problem,
     series_log_prob,
 )
+from tensorflow_probability import distributions as tfd
 
 import entropy_hmc as eh
 from entropy_hmc._storage.archive import FORMAT_VERSION
@@ -147,3 +150,31 @@ def test_stored_sites_give_the_posterior_without_a_warm_up(version):
     fit = fit_schools(warm_start=learning, num_adaptation_steps=0, jit_compile=False)
     assert fit.learning.sites
     assert_moments(np.log(fit.draws["scale"]), *schools_log_scale())
+
+
+def test_a_run_under_a_wrong_density_opens_whole_and_says_why_it_cannot_go_on(tmp_path):
+    stored = eh.load_fit(FIXTURES / "version_4" / "misread_fit.npz")
+    assert np.log(stored.draws["x"]).mean() > 2
+    fit = resumed(4, "misread", tmp_path, NUM_DRAWS)
+    np.testing.assert_array_equal(fit.draws["x"], stored.draws["x"])
+    assert fit.warnings[0].startswith("Wrong density") and "'x'" in fit.warnings[0]
+    with pytest.raises(ValueError, match=f"cannot be continued.*wrong density for 'x'.*num_draws={NUM_DRAWS}"):
+        fit_problem("misread", num_draws=100, checkpoint_dir=tmp_path / "misread")
+    for old in (stored, fit):
+        with pytest.raises(ValueError, match="cannot be extended.*wrong density for 'x'"):
+            old.extend(10, model=OF_0_3_0["misread"][0])
+
+
+def test_that_excuse_is_not_made_for_a_run_of_this_release(tmp_path):
+    fit = fit_problem("misread", checkpoint_dir=tmp_path)
+    other = tfd.Sample(tfd.Independent(tfd.LogNormal([0.0, 0.0], 2.0), 1), 4)
+    with pytest.raises(ValueError, match="another model"):
+        quiet_sample(other, num_draws=NUM_DRAWS, checkpoint_dir=tmp_path, **OPTIONS)
+    with pytest.raises(ValueError, match="not the fit's model"):
+        fit.extend(10, model=other)
+
+
+def test_a_positive_family_inside_a_wrapper_keeps_the_coordinates_that_it_was_stored_in(tmp_path):
+    stored = eh.load_fit(FIXTURES / "version_4" / "reshaped_fit.npz")
+    for fit in (resumed(4, "reshaped", tmp_path), stored.extend(600, model=OF_0_3_0["reshaped"][0], seed=0)):
+        assert_moments(fit.draws["x"][..., 0], [2, 3], np.sqrt([2, 3]))

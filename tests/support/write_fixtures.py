@@ -21,6 +21,7 @@ from support.problems import (
     schools,
     stopping_at,
 )
+from tensorflow_probability import distributions as tfd
 
 import entropy_hmc as eh
 
@@ -37,6 +38,11 @@ PROBLEMS = {
     "stopped_hierarchy": (schools(SMALL_ERRORS), {"y": EFFECTS}),
     "angle": (heading(), {"y": HEADINGS}),
 }
+# Release 0.3.0 counted the first one's Jacobian four times, and sampled the second through Softplus.
+OF_0_3_0 = {
+    "misread": (tfd.Sample(tfd.Independent(tfd.LogNormal([0.0, 0.0], 1.0), 1), 4), None),
+    "reshaped": (tfd.BatchReshape(tfd.Gamma([2.0, 3.0], 1.0), [2, 1]), None),
+}
 SERIES_LENGTH, SERIES_MEMORY = 128, 0.9
 
 
@@ -47,7 +53,7 @@ def series_log_prob(x):
 
 
 def fit_problem(name, **options):
-    return quiet_sample(*PROBLEMS[name], **{"num_draws": NUM_DRAWS, **OPTIONS, **options})
+    return quiet_sample(*(PROBLEMS | OF_0_3_0)[name], **{"num_draws": NUM_DRAWS, **OPTIONS, **options})
 
 
 def write(folder, name):
@@ -61,6 +67,8 @@ def write(folder, name):
         np.savez(folder / "extended_draws.npz", **fit_problem(name, checkpoint_dir=folder / name).draws)
     elif name == "angle":
         eh.save_learning(folder / "angle.npz", fit_problem(name, checkpoint_dir=folder / name))
+    elif name in OF_0_3_0:
+        fit_problem(name, checkpoint_dir=folder / name).save(folder / f"{name}_fit.npz")
     elif name == "sited":
         eh.save_learning(folder / "sited.npz", fit_schools(num_draws=NUM_DRAWS))
     elif name == "serial":
@@ -71,5 +79,5 @@ def write(folder, name):
 
 
 if __name__ == "__main__":
-    for name in sys.argv[2:] or [*PROBLEMS, *STRUCTURES, "hierarchical", "sited", "serial"]:
+    for name in sys.argv[2:] or [*PROBLEMS, *OF_0_3_0, *STRUCTURES, "hierarchical", "sited", "serial"]:
         write(pathlib.Path(sys.argv[1]), name)

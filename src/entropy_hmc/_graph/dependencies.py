@@ -5,10 +5,11 @@ from collections.abc import Container, Iterable, Mapping
 import tensorflow as tf
 
 from entropy_hmc._graph.batching.values import run
-from entropy_hmc._graph.operations import is_plain, is_plain_operation, operation_kinds
+from entropy_hmc._graph.operations import is_plain_operation
 
 OF_SHAPES = ("Shape", "ShapeN", "Size", "Rank", "ZerosLike", "OnesLike")
-_GATHERS = {"GatherV2", "GatherNd"}
+# The lengths of their results follow from the values of floats.
+_OF_ANY_LENGTH = ("Range", "Unique", "UniqueV2", "UniqueWithCounts", "UniqueWithCountsV2", "Where")
 _COPIES = ("Identity", "BroadcastTo", "EnsureShape", "Reshape")
 _SUMS = ("Add", "AddV2", "AddN", "Sub", "Neg", "Identity", "BroadcastTo", "EnsureShape")
 
@@ -43,11 +44,16 @@ def depends_on(tensor: tf.Tensor, source: tf.Tensor) -> bool:
     return bool(sources_of([tensor], {source.name: ""}))
 
 
-def has_moving_index(graph: tf.Graph, sources: Iterable[tf.Tensor]) -> bool:
-    """Whether it gathers by an index that depends on the sources, or may do so in a loop or a branch."""
-    labels, operations = {source.name: "" for source in sources}, graph.get_operations()
-    indices = [op.inputs[1] for op in operations if op.type in _GATHERS]
-    return bool(sources_of(indices, labels) or (not is_plain(graph) and operation_kinds(graph) & _GATHERS))
+def has_moving_shape(graph: tf.Graph, sources: Iterable[tf.Tensor]) -> bool:
+    """Whether the shape of some tensor may depend on the values of the sources, as that of a masked array does."""
+    moving = {source.name for source in sources}
+    for op in graph.get_operations():
+        read = [x for x in op.inputs if x.name in moving and op.type not in OF_SHAPES]
+        sets_shape = any(not x.dtype.is_floating for x in read) or (bool(read) and op.type in _OF_ANY_LENGTH)
+        if sets_shape and not all(x.shape.is_fully_defined() for x in op.outputs):
+            return True
+        moving.update(x.name for x in op.outputs if read)
+    return False
 
 
 def only_reader(tensor: tf.Tensor, in_any_shape: bool) -> tuple[tf.Operation, int] | None:

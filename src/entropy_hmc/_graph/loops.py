@@ -1,59 +1,103 @@
 """Loops that run until a float reaches a goal, as an ODE's solver does. At a wild proposal they may never end."""
 
-import uuid
-from collections.abc import Iterator
 from typing import Any
 
 import tensorflow as tf
 
+from entropy_hmc._graph.editing import called_by, nodes_of, rebuilt
 from entropy_hmc._graph.fingerprint import Function
 from entropy_hmc._graph.operations import CALL, all_nodes
-from entropy_hmc._graph.tracing import fresh_function
 
 # A solver takes tens of steps from one observation to the next. This many take a fraction of a second when compiled.
 MAX_ROUNDS = 20_000
 
 
 def has_open_loop(graph: tf.Graph) -> bool:
-    may_have = {op.type for op in graph.get_operations()} & {CALL, "While", "StatelessWhile"}
-    return bool(may_have and _open_loops(graph.as_graph_def()))
+    kinds = {op.type.removeprefix("Stateless").removeprefix("Stateful") for op in graph.get_operations()}
+    return bool(kinds & {CALL, "Case", "If", "While"} and _open_loops(graph.as_graph_def()))
 
 
 def bounded(function: Function) -> Function:
-    """The same function, but that an open loop ends after `MAX_ROUNDS` and gives NaN, which a sampler rejects."""
+    """The same function, but that an open loop ends after `MAX_ROUNDS`, and every float that is returned is then NaN.
+
+    A sampler rejects that. No result from half way escapes, though the loop's own integers cannot be NaN.
+    """
     if not has_open_loop(function.graph):
         return function
     definition = function.graph.as_graph_def(add_shapes=True)
     for condition, body in _open_loops(definition):
         _bound(condition, body)
-    _rename_functions(definition)
-
-    def imported(*flat: tf.Tensor) -> list[tf.Tensor]:
-        inputs = {x.name: value for x, value in zip(function.inputs, flat, strict=True)}
-        return tf.graph_util.import_graph_def(definition, inputs, [x.name for x in function.outputs])
-
-    edited = tf.compat.v1.wrap_function(imported, [tf.TensorSpec(x.shape, x.dtype) for x in function.inputs])
-
-    def call(*arguments: Any) -> Any:
-        outputs = edited(*tf.nest.flatten(arguments), *function.captured_inputs)
-        return tf.nest.pack_sequence_as(function.structured_outputs, outputs)
-
-    return fresh_function(call).get_concrete_function(*function.structured_input_signature[0])
+    return rebuilt(function, definition, [f"{node}:{index}" for node, index in _Cuts(definition).among(definition)])
 
 
 def _open_loops(definition: Any) -> list[tuple[Any, Any]]:
     """The condition and the body of each."""
     library = {entry.signature.name: entry for entry in definition.library.function}
     loops = {(x.attr["cond"].func.name, x.attr["body"].func.name) for x in all_nodes(definition) if "cond" in x.attr}
-    return [
-        (library[condition], library[body])
-        for condition, body in sorted(loops)
-        if any(tf.as_dtype(x.attr["T"].type).is_floating for x in library[condition].node_def if "T" in x.attr)
-    ]
+    return [(library[condition], library[body]) for condition, body in sorted(loops) if _is_open(library[condition])]
+
+
+def _is_open(condition: Any) -> bool:
+    return any(tf.as_dtype(x.attr["T"].type).is_floating for x in condition.node_def if "T" in x.attr)
+
+
+class _Cuts:
+    """Gives each function that holds an open loop one more result: whether that was cut short."""
+
+    def __init__(self, definition: Any) -> None:
+        self._library = {entry.signature.name: entry for entry in definition.library.function}
+        self._reports: set[str] = set()
+        self._carries: set[str] = set()
+
+    def among(self, owner: Any) -> list[tuple[str, int]]:
+        """The node and the index of each such result in a graph or a function."""
+        found = []
+        for node in [node for node in nodes_of(owner) if self._holds_loop(node)]:
+            callees = [self._library[x.name] for x in called_by(node)]
+            if "cond" in node.attr:
+                condition, body = (self._library[node.attr[key].func.name] for key in ("cond", "body"))
+                self._carry(condition, body)
+                start = _constant(owner, False, tf.bool)
+                node.input.insert(len(node.attr["T"].list.type), start)
+            else:
+                for callee in callees:
+                    self._report(callee, [])
+            types = node.attr["T" if "cond" in node.attr else "Tout"].list.type
+            found.append((node.name, len(types)))
+            types.append(tf.bool.as_datatype_enum)
+            for key in ("output_shapes", "_output_shapes"):
+                if key in node.attr and node.attr[key].list.shape:
+                    node.attr[key].list.shape.add()
+        return found
+
+    def _holds_loop(self, node: Any) -> bool:
+        callees = [self._library[x.name] for x in called_by(node)]
+        is_open = "cond" in node.attr and _is_open(self._library[node.attr["cond"].func.name])
+        return is_open or any(self._holds_loop(inner) for callee in callees for inner in callee.node_def)
+
+    def _carry(self, condition: Any, body: Any) -> None:
+        """A loop hands the answer on from round to round."""
+        for function in (condition, body):
+            if function.signature.name not in self._carries:
+                self._carries.add(function.signature.name)
+                function.signature.input_arg.add(name="was_cut", type=tf.bool.as_datatype_enum)
+                if "_input_shapes" in function.attr:
+                    function.attr["_input_shapes"].list.shape.add()
+        is_late = [_added(body, "LogicalNot", [_is_before(body, MAX_ROUNDS)]) + ":y:0"] * _is_open(condition)
+        self._report(body, ["was_cut", *is_late])
+
+    def _report(self, function: Any, causes: list[str]) -> None:
+        if function.signature.name not in self._reports:
+            self._reports.add(function.signature.name)
+            is_cut = _constant(function, False, tf.bool)
+            for cause in [*causes, *(f"{node}:output:{index}" for node, index in self.among(function))]:
+                is_cut = _added(function, "LogicalOr", [is_cut, cause]) + ":z:0"
+            function.signature.output_arg.add(name="is_cut", type=tf.bool.as_datatype_enum)
+            function.ret["is_cut"] = is_cut
 
 
 def _bound(condition: Any, body: Any) -> None:
-    """The last round that the condition allows makes NaN of every float that the body changes."""
+    """The last round that the condition allows makes NaN of every float that changes, so later loops end at once."""
     (result,) = condition.signature.output_arg
     inputs = [condition.ret[result.name], _is_before(condition, MAX_ROUNDS + 1)]
     condition.ret[result.name] = _added(condition, "LogicalAnd", inputs) + ":z:0"
@@ -72,28 +116,12 @@ def _is_before(function: Any, rounds: int) -> str:
     return _added(function, "Less", inputs, T={"type": counter.type}) + ":z:0"
 
 
-def _constant(function: Any, value: float, dtype: tf.DType) -> str:
+def _constant(owner: Any, value: float, dtype: tf.DType) -> str:
     attributes = {"dtype": {"type": dtype.as_datatype_enum}, "value": {"tensor": tf.make_tensor_proto(value, dtype)}}
-    return _added(function, "Const", [], **attributes) + ":output:0"
+    return _added(owner, "Const", [], **attributes) + ":output:0" * hasattr(owner, "signature")
 
 
-def _added(function: Any, kind: str, inputs: list[str], **attributes: Any) -> str:
-    """The name of a new operation."""
+def _added(owner: Any, kind: str, inputs: list[str], **attributes: Any) -> str:
+    """The name of a new operation in a graph or a function."""
     attr = {key: tf.compat.v1.AttrValue(**fields) for key, fields in attributes.items()}
-    return function.node_def.add(name=f"bound_{len(function.node_def)}", op=kind, input=inputs, attr=attr).name
-
-
-def _rename_functions(definition: Any) -> None:
-    """TensorFlow already knows the originals by these names."""
-    suffix, names = uuid.uuid4().hex, {entry.signature.name for entry in definition.library.function}
-    for named in [*(entry.signature for entry in definition.library.function), *_callees(definition)]:
-        named.name += suffix
-    for node in all_nodes(definition):
-        if node.op in names:
-            node.op += suffix
-
-
-def _callees(definition: Any) -> Iterator[Any]:
-    for node in all_nodes(definition):
-        for attribute in node.attr.values():
-            yield from [attribute.func] if attribute.HasField("func") else attribute.list.func
+    return nodes_of(owner).add(name=f"bound_{len(nodes_of(owner))}", op=kind, input=inputs, attr=attr).name

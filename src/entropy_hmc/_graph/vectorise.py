@@ -1,11 +1,11 @@
 """From a function of one point to a function of many chains, by the quickest route that works.
 
 A plain graph is traced once and replayed. Any other goes to `tf.vectorized_map`, which fails on the gradients of many
-loops, as XLA does on the rest. The last route takes one chain after another, and rewrites nothing.
+loops, as XLA does on the rest, and gives all chains one chain's length of a masked array. The last route takes one
+chain after another.
 """
 
 import contextlib
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,10 +13,10 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._graph.batching.batcher import Batcher
-from entropy_hmc._graph.dependencies import has_moving_index
+from entropy_hmc._graph.dependencies import has_moving_shape, operations_between
 from entropy_hmc._graph.gradients import differentiable, safe_roots
 from entropy_hmc._graph.loops import bounded, has_open_loop
-from entropy_hmc._graph.operations import is_plain, operation_kinds
+from entropy_hmc._graph.operations import is_plain, is_plain_operation, operation_kinds
 from entropy_hmc._graph.tracing import fresh_function
 
 # What a model can say about a point, by name. Each is worked out when it is called.
@@ -41,19 +41,19 @@ class Vectorised:
         def trace(point: Any, inputs: Any) -> Any:
             with safe_roots():
                 self._tensors = {name: output() for name, output in function(point, inputs, True).items()}
-            self.has_moving_index = has_moving_index(tf.compat.v1.get_default_graph(), tf.nest.flatten(point))
+            self.has_moving_shape = has_moving_shape(tf.compat.v1.get_default_graph(), tf.nest.flatten(point))
             return self._tensors
 
         self._at_point = fresh_function(trace).get_concrete_function(*_specs((example, inputs)))
-        self._batcher = Batcher(self._at_point) if is_plain(self._at_point.graph) else None
-        self.has_loop = self._batcher is None and bool(operation_kinds(self._at_point.graph) & _LOOP_OPERATIONS)
+        self._batcher, self._is_plain = Batcher(self._at_point), is_plain(self._at_point.graph)
+        self.has_loop = not self._is_plain and bool(operation_kinds(self._at_point.graph) & _LOOP_OPERATIONS)
         self.has_open_loop = self.has_loop and has_open_loop(self._at_point.graph)
 
     def __call__(self, names: tuple[str, ...], state: Any, inputs: Any, with_density: bool = False) -> list[Any]:
         """Returns these outputs for each chain of `state`."""
         state, inputs = tf.nest.map_structure(tf.convert_to_tensor, (state, inputs))
         # The gradient of a loop takes another form when it is traced for XLA, so each calling graph gets its own.
-        is_fresh = self.has_loop and not tf.executing_eagerly()
+        is_fresh = self.has_loop and not tf.executing_eagerly() and not self._may_replay(names)
         if (key := (names, tf.nest.flatten(state)[0].shape[0], self.is_trusted)) not in self._traced or is_fresh:
             self._traced[key] = self._trace(names, with_density, _specs((state, inputs)))
         return self._traced[key](state, inputs)
@@ -63,15 +63,13 @@ class Vectorised:
         state = tf.nest.map_structure(tf.convert_to_tensor, state)
         return differentiable(lambda x: tuple(self(("log_prob", "gradient"), x, inputs, with_density=True)), state)
 
-    def one_by_one(self, state: Any, inputs: Any) -> dict[str, Any]:
-        """All outputs for each chain, from the function as it was written."""
-        points = zip(*map(tf.unstack, tf.nest.flatten(state)), strict=True)
-        outputs = [self._bounded(tf.nest.pack_sequence_as(state, point), inputs) for point in points]
-        return tf.nest.map_structure(lambda *rows: tf.stack(rows), *outputs)
-
-    @functools.cached_property
-    def _bounded(self) -> Any:
-        return bounded(self._at_point)
+    def _may_replay(self, names: tuple[str, ...]) -> bool:
+        """A model's loop often lies in its likelihood, where the values of its latent parts do not need it."""
+        if self._is_plain or "log_prob" in names:
+            return self._is_plain
+        outputs = tf.nest.flatten([self._tensors[name] for name in names])
+        needed = operations_between({x.name for x in self._at_point.inputs}, outputs)
+        return all(is_plain_operation(kind, self._at_point.graph) for kind in {op.type for op in needed})
 
     def _trace(self, names: tuple[str, ...], with_density: bool, specs: Any) -> Any:
         def at(point: Any, inputs: Any) -> list[Any]:
@@ -80,7 +78,6 @@ class Vectorised:
                 return [outputs[name]() for name in names]
 
         def replayed(state: Any, inputs: Any) -> Any:
-            assert self._batcher is not None
             return self._batcher([self._tensors[name] for name in names], state, inputs)
 
         def mapped(state: Any, inputs: Any) -> Any:
@@ -93,7 +90,8 @@ class Vectorised:
                 one, state, fn_output_signature=tf.nest.map_structure(lambda x: x.dtype, one.structured_outputs)
             )
 
-        for route, is_open in ((replayed, self._batcher is not None), (mapped, not self.has_loop)):
+        may_map = not (self.has_loop or self.has_moving_shape)
+        for route, is_open in ((replayed, self._may_replay(names)), (mapped, may_map)):
             if is_open and self.is_trusted:
                 with contextlib.suppress(Exception):  # The model itself has run, so the fault is the route's.
                     return fresh_function(route).get_concrete_function(*specs)

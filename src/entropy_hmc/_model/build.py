@@ -7,8 +7,8 @@ import tensorflow_probability as tfp
 
 from entropy_hmc._model.density import DensityModel
 from entropy_hmc._model.distribution import DistributionModel
+from entropy_hmc._model.earlier import REVISION
 from entropy_hmc._model.model import Model
-from entropy_hmc._model.supports import SUPPORTS_REVISION
 
 
 def build_model(
@@ -28,7 +28,7 @@ def build_model(
         raise ValueError(f'`missing` must be "refuse" or "impute", not {missing!r}.')
     if isinstance(model, tfp.distributions.Distribution | tfp.experimental.distributions.JointDistributionPinned):
         build = functools.partial(DistributionModel, model, observed, initial_state, num_chains, missing == "impute")
-        revision, size = stored or (SUPPORTS_REVISION, None)
+        revision, size = stored or (REVISION, None)
         built = build(revision)
         if size not in (None, built.size) and revision <= 3 and (with_seams := build(2)).size == size:
             return with_seams

@@ -1,4 +1,4 @@
-"""The log density of a part: TFP's, except where its gradient can be had for less, or is wrong."""
+"""The log density of a part: TFP's, except where its gradient can be had for less."""
 
 import contextlib
 import math
@@ -8,17 +8,14 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from tensorflow_probability import distributions as tfd
 
-from entropy_hmc._model.families import IN_UNIT_INTERVAL, POSITIVE, event_rank, family, is_open, unwrap
-
-# Beyond this many scales lies less than a billionth of the mass.
-_REACH = {"TruncatedNormal": 10.0, "TruncatedCauchy": 1e9}
+from entropy_hmc._model.families import event_rank, family, unwrap
 
 
 def log_prob_terms(part: tfd.Distribution, value: tf.Tensor, may_sum: bool) -> tf.Tensor:
     """Returns terms that add up to the part's log density. Unless it `may_sum`, their leading axes are its batch."""
     axes = unwrap(part)
     core, kind = axes.core, family(axes.core)
-    if kind not in _OWN or part.validate_args or core.validate_args or (axes.moves and event_rank(core)):
+    if kind not in _OWN or part.validate_args or core.validate_args:
         return part.log_prob(value)
     if core is not part and not _covers(value.shape, part.batch_shape.concatenate(part.event_shape)):
         return part.log_prob(value)
@@ -87,50 +84,4 @@ def _trials(logits: tf.Tensor, successes: tf.Tensor, count: tf.Tensor | float) -
     return tf.math.multiply_no_nan(against, surprises) - count * tf.math.log1p(tf.exp(against))
 
 
-def _truncated(part: tfd.TruncatedNormal | tfd.TruncatedCauchy, value: tf.Tensor) -> tf.Tensor:
-    """An open bound gives TFP a NaN density or gradient, so here it becomes a constant beyond the mass."""
-    loc, scale, *bounds = map(tf.convert_to_tensor, (part.loc, part.scale, part.low, part.high))
-    low, high = ((tf.where(~is_open(bound), bound, loc) - loc) / scale for bound in bounds)
-    is_normal, zero = family(part) == "TruncatedNormal", tf.zeros([], part.dtype)
-    far = tf.stop_gradient(tf.abs(low) + tf.abs(high)) + _REACH[family(part)]
-    low, high = tf.where(is_open(bounds[0]), -far, low), tf.where(is_open(bounds[1]), far, high)
-    whole = (tfd.Normal if is_normal else tfd.Cauchy)(zero, 1).log_prob
-    inside = tf.stop_gradient(tf.maximum(low, tf.minimum(high, zero)))
-    log_mass = whole(inside) - type(part)(zero, zero + 1, low, high).log_prob(inside)
-    log_prob = whole((value - loc) / scale) - (tf.math.log(scale) + log_mass)
-    return tf.where((value >= bounds[0]) & (value <= bounds[1]), log_prob, -math.inf)
-
-
-def _within_support(part: tfd.Distribution, value: tf.Tensor) -> tf.Tensor:
-    """TFP carries these densities on beyond their bounds, which may be latent."""
-    terms, is_outside = part.log_prob(value), _is_outside(part, value)
-    if is_outside is None:
-        return terms
-    return tf.where(
-        tf.reduce_any(is_outside, list(range(-event_rank(part), 0))), tf.constant(-math.inf, terms.dtype), terms
-    )
-
-
-def _is_outside(part: tfd.Distribution, value: tf.Tensor) -> tf.Tensor | None:
-    axes = unwrap(part)
-    core, kind = axes.core, family(axes.core)
-    if kind == "TransformedDistribution" and core.bijector.forward_min_event_ndims == 0:
-        before = core.bijector.inverse(axes.to_core(value))
-        is_outside = None if isinstance(before, tuple) else _is_outside(core.distribution, before)
-    elif kind == "GeneralizedPareto":
-        z = (axes.to_core(value) - core.loc) / core.scale
-        is_outside = (z < 0) | (core.concentration * z < -1)
-    else:
-        return value < 0 if kind in POSITIVE else (value < 0) | (value > 1) if kind in IN_UNIT_INTERVAL else None
-    return None if is_outside is None else axes.from_core(is_outside)
-
-
-_OWN = {
-    "Normal": _normal,
-    "Bernoulli": _bernoulli,
-    "Binomial": _binomial,
-    "TruncatedNormal": _truncated,
-    "TruncatedCauchy": _truncated,
-    "GeneralizedPareto": _within_support,
-    "TransformedDistribution": _within_support,
-}
+_OWN = {"Normal": _normal, "Bernoulli": _bernoulli, "Binomial": _binomial}

@@ -9,9 +9,11 @@ import tensorflow as tf
 
 from entropy_hmc._graph.gradients import gradient_of
 from entropy_hmc._graph.vectorise import Outputs, Vectorised
-from entropy_hmc._model.evaluation import Evaluation, as_rows, from_rows
+from entropy_hmc._model.check.comparison import Comparison, Transform
+from entropy_hmc._model.check.reference import WHOLE_MODEL, Reading, Reference
+from entropy_hmc._model.evaluation import from_rows
 from entropy_hmc._model.model import DEFAULT_NUM_CHAINS
-from entropy_hmc._model.names import Data, flatten_named
+from entropy_hmc._model.names import Data, flatten_named, pack_named
 
 
 class DensityModel:
@@ -51,6 +53,9 @@ class DensityModel:
         self._start = tf.nest.map_structure(with_one_chain_axis, state)
         ends = np.cumsum([0] + [part.shape[1:].num_elements() for part in tf.nest.flatten(self._start)]).tolist()
         self.spans = flatten_named(tf.nest.pack_sequence_as(state, list(map(slice, ends, ends[1:]))))
+        self.reference = Reference(self._read, {name: x[0] for name, x in flatten_named(self._start).items()})
+        is_hard = self.vectorised is not None and (self.vectorised.has_moving_shape or self.vectorised.has_open_loop)
+        self.once_misread = (WHOLE_MODEL,) * is_hard
 
     def outline(self) -> dict[str, Any]:
         """The state's structure as plain data, from which `from_outline` builds the model again."""
@@ -77,11 +82,21 @@ class DensityModel:
         assert self.vectorised is not None
         self.vectorised.is_trusted = False
 
-    def one_by_one(self, state: Any) -> Evaluation:
-        assert self.vectorised is not None
-        outputs = self.vectorised.one_by_one(state, {})
-        gradients = [outputs["gradient"].get(index, 0 * x) for index, x in enumerate(tf.nest.flatten(state))]
-        return Evaluation(outputs["log_prob"].numpy(), as_rows(gradients).numpy())
+    def comparison(self, sites: Any = ()) -> Comparison:
+        def latents(rows: np.ndarray) -> Any:
+            return {
+                name: rows[:, self.spans[name]].reshape(-1, *x.shape) for name, x in self.reference.specs.items()
+            }, {}
+
+        return Comparison(
+            self.reference, Transform(latents, None, tf.nest.flatten(self._start)[0].dtype.as_numpy_dtype)
+        )
+
+    def _read(self, values: dict[str, tf.Tensor], chain: tf.Tensor) -> Reading:
+        """A function that is written for a batch gets the point in every place, since each may have its own target."""
+        parts = {name: tf.broadcast_to(x, [*self.chain_shape, *x.shape]) for name, x in values.items()}
+        log_prob = tf.reshape(self._call(pack_named(self._start, parts, "")), [-1])
+        return Reading({WHOLE_MODEL: tf.gather(log_prob, chain if self.chain_shape else 0)}, {}, {})
 
     def constrain(self, state: Any, observed: Data) -> dict[str, tf.Tensor]:
         parts = flatten_named(state)

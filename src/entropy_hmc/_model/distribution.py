@@ -19,23 +19,29 @@ from entropy_hmc._model.centring.partial import PartiallyCentred
 from entropy_hmc._model.centring.sites import Sites
 from entropy_hmc._model.centring.structure import find_structure
 from entropy_hmc._model.centring.survey import survey
+from entropy_hmc._model.check.comparison import Comparison, Recorded, Transform
+from entropy_hmc._model.check.reference import Facts, Reference, read_distribution
 from entropy_hmc._model.data.doubts import doubts_about, misaligned_rows
 from entropy_hmc._model.data.gaps import check_nothing_reads_gaps, fill_gaps
 from entropy_hmc._model.data.values import as_array, as_tensor, by_dotted_name, check_observed_shape
-from entropy_hmc._model.evaluation import Evaluation, as_rows, differing_output
-from entropy_hmc._model.families import MOVABLE_BOUNDS, family, unwrap
+from entropy_hmc._model.earlier import REVISION, was_misread
+from entropy_hmc._model.families import MOVABLE_BOUNDS, family, has_own_density, unwrap, within
 from entropy_hmc._model.layout import Layout
 from entropy_hmc._model.model import DEFAULT_NUM_CHAINS
 from entropy_hmc._model.names import Data, flatten_named, pack_named
 from entropy_hmc._model.rewrites import rewriting
-from entropy_hmc._model.supports import SUPPORTS_REVISION, NotContinuous
-from entropy_hmc._model.walk import has_own_density, parents_of, walk
+from entropy_hmc._model.supports import NotContinuous
+from entropy_hmc._model.walk import parents_of, walk, walk_with_names
 
 # Stan's choice: the unconstrained coordinates start uniformly within this distance of zero.
 START_RADIUS = 2.0
 # Retries cycle through these multiples of the radius, since the support may lie nearer to zero or further away.
 RETRY_WIDTHS = (1.0, 1.0, 0.1, 1.0, 10.0, 0.01, 100.0)
 MAX_START_ATTEMPTS = 100
+# Whether a model takes batches is tried at so many points. The run's own check follows.
+_NUM_TRIED = 3
+# The check maps so many rows in one call, and fewer of a large model.
+_MAX_MAPPED_ROWS, _MAX_MAPPED_NUMBERS = 16, 2**18
 
 
 class DistributionModel:
@@ -48,7 +54,7 @@ class DistributionModel:
         initial_state: Any,
         num_chains: int | None,
         allows_gaps: bool,
-        revision: int = SUPPORTS_REVISION,
+        revision: int = REVISION,
     ) -> None:
         given = by_dotted_name(observed, "observed")
         if isinstance(distribution, tfp.experimental.distributions.JointDistributionPinned):
@@ -58,6 +64,7 @@ class DistributionModel:
             distribution, given = distribution.distribution, pins | given
         self.warnings: tuple[str, ...] = ()
         self.bounded_data: tuple[str, ...] = ()  # The observed parts whose support may move with a latent.
+        self.once_misread: tuple[str, ...] = ()
         self.layout = Layout(distribution, revision)
         self.missing = self.layout.gaps
         self.observed: Data = self._lay_out(given, allows_gaps)
@@ -71,6 +78,7 @@ class DistributionModel:
         self.num_chains = self._count_chains(num_chains)
         check_run_size(self.num_chains, 0, 0, state_size=self.size, itemsize=self._dtype.size)
         self.vectorised: Any = Vectorised(self._outputs, tf.zeros(self.size, self._dtype), self.observed)
+        self.reference = self._reference()
         self._batch_verdicts: dict[int, bool] = {}
 
     def log_prob(self, state: tf.Tensor, observed: Data) -> tf.Tensor:
@@ -93,7 +101,7 @@ class DistributionModel:
             at = functools.partial(self.vectorised, ("log_prob", "gradient"), inputs=self.observed, with_density=True)
             return in_blocks(lambda x: at(x)[1].get(0, 0 * x), self.num_chains, self._dtype, rows)
 
-        with rewriting("centring"):
+        with rewriting("automatic centring"):
             found = survey(self.layout, self.observed, reads_products=not self.vectorised.has_loop)
             inner = PartiallyCentred(self.layout, found, self.observed, self._takes_batches, self.num_chains)
             inner.is_trusted = self.vectorised.is_trusted
@@ -101,17 +109,40 @@ class DistributionModel:
         return Centring(inner, found, structure) if found.names or structure.scales_effects else None
 
     def give_up(self, rewrite: str) -> None:
-        if rewrite == "centring":
+        if rewrite == "automatic centring":
             self.centring = None
         else:
             self.vectorised.is_trusted = False
             if vars(self).get("centring") is not None:
                 del self.centring
 
-    def one_by_one(self, state: tf.Tensor) -> Evaluation:
-        outputs = self.vectorised.one_by_one(state, self.observed)
-        values = as_rows([outputs["values"][name] for name in self.layout.shapes])
-        return Evaluation(*map(np.asarray, (outputs["log_prob"], outputs["gradient"].get(0, 0 * state), values)))
+    def comparison(self, sites: Any = ()) -> Comparison:
+        """For a state in the coordinates of these sites."""
+        parts = {
+            name: (list(flatten_named(latent.values, name)), latent.columns)
+            for name, latent in self.layout.latents.items()
+        }
+        size = int(np.clip(_MAX_MAPPED_NUMBERS // self.size, 1, _MAX_MAPPED_ROWS))
+
+        def as_written(x: tf.Tensor) -> Any:
+            return self.vectorised(("latents",), x, self.observed)[0]
+
+        latents, before = as_written, None
+        if sites:
+            assert self.centring is not None
+            latents, before = self.centring.in_two_steps(sites, self.observed, as_written)
+        on_host = functools.partial(in_blocks, latents, size, self._dtype)
+        return Comparison(self.reference, Transform(on_host, parts, self._dtype.as_numpy_dtype, before))
+
+    def _reference(self) -> Reference:
+        layout = self.layout
+        example = {
+            k: x for name, latent in layout.latents.items() for k, x in flatten_named(latent.values, name).items()
+        }
+        on_surfaces = {name for name, latent in layout.latents.items() if latent.is_on_surface}
+        observed, left_out = (flatten_named(x) if x else {} for x in (self.observed, layout.left_out))
+        facts = Facts(self._names, observed, layout.gaps, left_out, on_surfaces)
+        return Reference(functools.partial(read_distribution, layout.distribution, facts), example)
 
     def propose_start(self, rng: np.random.Generator, attempt: int) -> tf.Tensor | None:
         if attempt == (len(RETRY_WIDTHS) if self._initial_values else MAX_START_ATTEMPTS):
@@ -154,6 +185,7 @@ class DistributionModel:
             "log_prob": lambda: run.log_prob,
             "gradient": lambda: gradient_of(run.log_prob, [point]),
             "values": run.values,
+            "latents": lambda: run.latents(self.layout.latents),
         }
 
     def _as_batch(self, state: tf.Tensor, observed: Data) -> tf.Tensor:
@@ -173,8 +205,9 @@ class DistributionModel:
                 with tf.init_scope():
                     points = tf.constant(np.random.default_rng(0).uniform(-1, 1, spec.shape), self._dtype)
                     value, gradients = function(points)
-                    batched = Evaluation(value.numpy()[:2], gradients.get(0, 0 * points).numpy()[:2])
-                    return bool(np.isfinite(value).all()) and not differing_output(self.one_by_one, points[:2], batched)
+                    state, value, gradient = map(np.asarray, (points, value, gradients.get(0, 0 * points)))
+                    recorded = Recorded(state, value, gradient, {}, np.arange(num_chains)).at(np.s_[:_NUM_TRIED])
+                    return bool(np.isfinite(value).all()) and not self.comparison().mismatch(recorded)
             except Exception:  # A model that was not written for batches can fail on one in any way.
                 return False
 
@@ -190,6 +223,7 @@ class DistributionModel:
         names: list[str] = []
         refusals: dict[str, ValueError] = {}
         values: dict[str, Any] = {}
+        parts: dict[str, tfd.Distribution] = {}
 
         def visit(name: str, part: tfd.Distribution) -> Any:
             dtypes = flatten_named(part.dtype, name)
@@ -210,12 +244,22 @@ class DistributionModel:
             except ValueError as refusal:
                 # Walk on, because a misspelt name in `observed` is the likelier cause and is known only at the end.
                 refusals[name] = refusal
-                return part.sample(seed=(0, 0))
+                try:
+                    return part.sample(seed=(0, 0))
+                except (TypeError, NotImplementedError):
+                    raise refusal from refusal.__cause__
 
-        walk(self.layout.distribution, lambda name, part: values.setdefault(name, visit(name, part)))
+        def noting(name: str, part: tfd.Distribution) -> Any:
+            parts[name], values[name] = part, visit(name, part)
+            self.once_misread += (name,) * was_misread(part, name in self.layout.latents)
+            return values[name]
+
+        self._names = walk_with_names(self.layout.distribution, noting)
         _check_names(given, names, "observed")
         if refusals:
-            self.layout.leave_out({name: values[name] for name in _unread(self.layout, values, refusals, observed)})
+            self.layout.leave_out(
+                {name: values[name] for name in _unread(self.layout, parts, values, refusals, observed)}
+            )
         if not self.layout.size:
             raise ValueError("The model has no latent variable left to sample. Leave at least one out of `observed`.")
         return observed
@@ -267,7 +311,7 @@ class DistributionModel:
 
     def _with_initial_values(self, point: tf.Tensor, chain: int) -> tf.Tensor:
         coordinates = self.layout.split(point)
-        return self._unconstrain(lambda name, _, bijector: bijector.forward(coordinates[name]), self._given(chain))
+        return self._unconstrain(lambda name, _, support: support.forward(coordinates[name]).value, self._given(chain))
 
     @functools.cached_property
     def _draw_from_prior(self) -> Callable[[tf.Tensor, tf.Tensor, Data], tf.Tensor]:
@@ -277,7 +321,7 @@ class DistributionModel:
                 self.layout.split(noise),
             )
 
-            def choose(name: str, part: tfd.Distribution, _: tfp.bijectors.Bijector) -> Any:
+            def choose(name: str, part: tfd.Distribution, _: Any) -> Any:
                 """Most parts are normal, and TFP's sampler is slow to trace."""
                 if family(part) == "Normal":
                     return noise_of[name] * part.scale + part.loc
@@ -288,19 +332,19 @@ class DistributionModel:
         return fresh_function(draw)
 
     def _unconstrain(self, choose: Callable[..., Any], given: Data) -> tf.Tensor:
-        """Returns the point at which each latent part has its given value, or else `choose(name, part, bijector)`."""
+        """Returns the point at which each latent part has its given value, or else `choose(name, part, support)`."""
         coordinates: dict[str, Any] = {}
         fixed = {**self.observed, **self.layout.left_out}
 
         def visit(name: str, part: tfd.Distribution) -> Any:
             if name not in self.layout.latents:
                 return fixed[name] if name in fixed else part.mean()
-            bijector, dtypes = self.layout.bijector(name, part), flatten_named(part.dtype, name)
-            chosen = {} if dtypes.keys() <= given.keys() else flatten_named(choose(name, part, bijector), name)
+            support, dtypes = self.layout.support(name, part), flatten_named(part.dtype, name)
+            chosen = {} if dtypes.keys() <= given.keys() else flatten_named(choose(name, part, support), name)
             value = pack_named(
                 part.dtype, {k: tf.cast({**chosen, **given}[k], dtype) for k, dtype in dtypes.items()}, name
             )
-            coordinates[name] = bijector.inverse(value)
+            coordinates[name] = support.inverse(value)
             return value
 
         walk(self.layout.distribution, visit)
@@ -314,8 +358,12 @@ def _check_names(given: Data, names: list[str], keyword: str) -> None:
             raise ValueError(f"`{keyword}` names '{name}', which is not among the model's variables {names}.{guess}")
 
 
-def _unread(layout: Layout, values: Data, refusals: dict[str, ValueError], observed: Data) -> set[str]:
-    """The discrete parts and all that follows from them, which the posterior of the rest does not need."""
+def _unread(layout: Layout, parts: Data, values: Data, refusals: dict[str, ValueError], observed: Data) -> set[str]:
+    """The discrete parts and all that follows from them, which the posterior of the rest does not need.
+
+    That holds only of densities that add up to one whatever their parents are. A term does not, and a user's own class
+    may not.
+    """
     for refusal in refusals.values():
         if not isinstance(refusal, NotContinuous):
             raise refusal
@@ -326,7 +374,8 @@ def _unread(layout: Layout, values: Data, refusals: dict[str, ValueError], obser
     roots = {name: {name} for name in refusals}
     for name, own in parents.items():
         roots[name] = roots.get(name, set()).union(*(roots[parent] for parent in own))
-        if name in observed and roots[name]:
+        may_inform = own and any(family(inner) in ("", "IncrementLogProb") for inner in within(parts[name]))
+        if roots[name] and (name in observed or may_inform):
             raise refusals[min(roots[name])]
     unread = {name for name in roots if roots[name]}
     if layout.latents.keys() <= unread or has_own_density(layout.distribution):

@@ -1,4 +1,4 @@
-"""A model at one point for each chain, and whether two such evaluations agree.
+"""A model at one point for each chain, and whether it is still the one that a stored evaluation was made of.
 
 Last digits change with the machine, the batch and the compiler, so the model's own rounding is allowed for.
 """
@@ -15,6 +15,8 @@ import tensorflow as tf
 _NUDGE_ULPS, _NUM_NUDGES = 4, 4
 # The largest of a few trials underestimates the worst case, and another machine sums in another order.
 _SAFETY_FACTOR = 16
+# A model that differs by less than this many nats, or this share of a gradient, is as good as the same.
+SLACK = 1e-3
 _FIELD_NAMES = ("log density", "gradient", "constrained values")
 
 

@@ -1,6 +1,7 @@
 """Recognising TFP's own distributions, and seeing through the wrappers that only repeat or regroup one."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ POSITIVE = [
     "Weibull",
 ]
 IN_UNIT_INTERVAL = ["Beta", "ContinuousBernoulli", "Kumaraswamy", "LogitNormal", "RelaxedBernoulli"]
+ON_SPHERE = ["PowerSpherical", "SphericalUniform", "VonMisesFisher"]
 # A parameter of these may set a bound of the support.
 MOVABLE_BOUNDS = [
     "GeneralizedPareto",
@@ -36,12 +38,34 @@ MOVABLE_BOUNDS = [
 
 
 def family(thing: object) -> str:
-    """Returns the name of a class of TFP's, and "" for a user's own, whose density may be anything.
+    """Returns the name of a class of TFP's, mended or not, and "" for a user's own, whose density may be anything.
 
     `isinstance` does not serve: around a part that is no composite tensor, `tfd.Sample(...)` makes a `_Sample`.
     """
-    kind = type(thing)
-    return kind.__name__.lstrip("_") if kind.__module__.startswith("tensorflow_probability.") else ""
+    return _name(type(thing))
+
+
+def family_defining(thing: object, *methods: str) -> str:
+    """As `family`, for the nearest of its classes that defines one of these methods."""
+    return _name(next((kind for kind in type(thing).__mro__ if vars(kind).keys() & methods), object))
+
+
+def _name(kind: type) -> str:
+    return kind.__name__.lstrip("_") if kind.__module__.startswith(("tensorflow_probability.", "entropy_hmc.")) else ""
+
+
+def has_own_density(part: tfd.Distribution) -> bool:
+    """Whether it is a joint distribution whose subclass may make it other than the product of its parts."""
+    return isinstance(part, tfd.JointDistribution) and not family_defining(part, "log_prob", "_log_prob")
+
+
+def within(part: tfd.Distribution) -> Iterator[tfd.Distribution]:
+    """The part, and all the distributions that it is made of. A Markov chain's steps and a joint's makers are not."""
+    yield part
+    for given in part.parameters.values():
+        for inner in given if isinstance(given, list | tuple) else [given]:
+            if isinstance(inner, tfd.Distribution) and inner is not part:
+                yield from within(inner)
 
 
 class Unwrapped(NamedTuple):

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +10,13 @@ import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._memory import check_run_size
+from entropy_hmc._model.data.values import full_shape
 from entropy_hmc._model.densities import log_prob_terms, log_prob_terms_around
-from entropy_hmc._model.families import family
+from entropy_hmc._model.earlier import REVISION, innermost_at
+from entropy_hmc._model.families import has_own_density, is_fixed
 from entropy_hmc._model.names import Data, flatten_named
-from entropy_hmc._model.supports import SUPPORTS_REVISION, support_bijector
-from entropy_hmc._model.walk import has_own_density, walk
+from entropy_hmc._model.supports import support_of
+from entropy_hmc._model.walk import walk
 
 # `place(name, part, coordinates)` gives a latent part's unconstrained value and that value's log density, or None for
 # a density that is the part's own.
@@ -39,6 +41,8 @@ class Slot(NamedTuple):
 class Latent(NamedTuple):
     template: Any  # The unconstrained value's nest.
     slots: list[Slot]
+    values: Any  # Those of the origin.
+    is_on_surface: bool  # Whether the values have more entries than degrees of freedom.
 
     @property
     def size(self) -> int:
@@ -48,6 +52,11 @@ class Latent(NamedTuple):
     def span(self) -> slice:
         return slice(self.slots[0].offset, self.slots[0].offset + self.size)
 
+    @property
+    def columns(self) -> np.ndarray:
+        """Its places in the flat point, in the shape of its coordinates if they are one tensor."""
+        return np.arange(self.span.start, self.span.stop).reshape(self.slots[0].shape if len(self.slots) == 1 else -1)
+
 
 class Visit(NamedTuple):
     """One part in a run of the model."""
@@ -55,6 +64,7 @@ class Visit(NamedTuple):
     part: tfd.Distribution
     value: Any
     pieces: list[tf.Tensor]  # They add up to its log density, Jacobians included.
+    auxiliary: tf.Tensor | None = None
 
 
 class Trace:
@@ -69,6 +79,12 @@ class Trace:
         """Returns the values that the user sees."""
         values = {k: x for name, visit in self.visits.items() for k, x in flatten_named(visit.value, name).items()}
         return {name: values[name] for name in self._names}
+
+    def latents(self, names: Iterable[str]) -> tuple[dict[str, tf.Tensor], dict[str, tf.Tensor]]:
+        """Returns the values of these parts, and the auxiliary variables of those that have any."""
+        visits = {name: self.visits[name] for name in names}
+        values = {k: x for name, visit in visits.items() for k, x in flatten_named(visit.value, name).items()}
+        return values, {name: visit.auxiliary for name, visit in visits.items() if visit.auxiliary is not None}
 
     @functools.cached_property
     def terms(self) -> dict[str, tf.Tensor]:
@@ -98,9 +114,9 @@ def as_written(name: str, part: tfd.Distribution, coordinates: Any) -> tuple[Any
 class Layout:
     """A point is [d], or [chains, d] for a model that is known to take batches."""
 
-    def __init__(self, distribution: tfd.Distribution, revision: int = SUPPORTS_REVISION) -> None:
+    def __init__(self, distribution: tfd.Distribution, revision: int = REVISION) -> None:
         self.distribution = distribution
-        self.bijector = functools.partial(support_bijector, revision=revision)
+        self.support = functools.partial(support_of, innermost=innermost_at(revision))
         self.latents: dict[str, Latent] = {}
         self.shapes: dict[str, tuple[int, ...]] = {}  # Of the values that the user sees, derived ones included.
         self.gaps: dict[str, np.ndarray] = {}  # The entries of observed parts that the density leaves out.
@@ -113,10 +129,7 @@ class Layout:
 
     def add(self, name: str, part: tfd.Distribution) -> Any:
         """Gives an unobserved part its slots, and returns its value at the origin."""
-        if isinstance(part, tfd.Deterministic | tfd.VectorDeterministic):
-            value = part.mean()
-        else:
-            value = self._add_latent(name, part)
+        value = part.mean() if is_fixed(part) else self._add_latent(name, part)
         self.shapes.update({key: tuple(leaf.shape) for key, leaf in flatten_named(value, name).items()})
         return value
 
@@ -126,7 +139,7 @@ class Layout:
         self.shapes = {key: shape for key, shape in self.shapes.items() if key not in hidden}
         self.left_out, self.size, latents, self.latents = parts, 0, self.latents, {}
         for name in (name for name in latents if name not in parts):
-            self._give_slots(name, latents[name].template)
+            self._give_slots(name, latents[name])
 
     def split(self, point: tf.Tensor) -> dict[str, Any]:
         """Returns each latent part's coordinates. The gradient of one split is one concatenation."""
@@ -151,16 +164,12 @@ class Layout:
         by_parts = with_density and not has_own_density(self.distribution)
 
         def latent(name: str, part: tfd.Distribution) -> Visit:
-            bijector = self.bijector(name, part)
             free, log_prob = place(name, part, coordinates[name])
-            value = bijector.forward(free)
-            if log_prob is not None or not with_density:
-                return Visit(part, value, [] if log_prob is None else [log_prob])
-            pieces = [log_prob_terms(part, value, is_one)] if by_parts else []
-            if family(bijector) != "Identity":
-                ranks = tf.nest.map_structure(lambda tensor: tensor.shape.rank - point.shape.rank + 1, free)
-                pieces.append(bijector.forward_log_det_jacobian(free, event_ndims=ranks))
-            return Visit(part, value, pieces)
+            value, log_det, auxiliary = self.support(name, part).forward(free)
+            pieces = [log_prob]
+            if log_prob is None and with_density:
+                pieces = [log_prob_terms(part, value, is_one) if by_parts else None, log_det]
+            return Visit(part, value, [piece for piece in pieces if piece is not None], auxiliary)
 
         def likelihood(name: str, part: tfd.Distribution) -> tf.Tensor:
             if name in self.gaps:
@@ -184,19 +193,20 @@ class Layout:
         return Trace(visits, point, list(self.shapes))
 
     def _add_latent(self, name: str, part: tfd.Distribution) -> Any:
-        bijector = self.bijector(name, part)
-        if tf.nest.is_nested(part.dtype):
-            free = tf.nest.map_structure(tf.zeros_like, bijector.inverse(part.sample(seed=(0, 0))))
+        support = self.support(name, part)
+        if tf.nest.is_nested(part.dtype) or tf.nest.is_nested(support.rank):
+            free = tf.nest.map_structure(tf.zeros_like, support.inverse(part.sample(seed=(0, 0))))
         else:
-            shape = tf.concat([part.batch_shape_tensor(), part.event_shape_tensor()], 0)
-            check_run_size(1, 0, 0, state_size=self.size + math.prod(shape.numpy().tolist()))
-            free = tf.zeros(bijector.inverse_event_shape_tensor(shape), part.dtype)
-        self._give_slots(name, free)
-        return bijector.forward(free)
+            check_run_size(1, 0, 0, state_size=self.size + math.prod(shape := full_shape(part)))
+            free = tf.zeros(support.shape(shape), part.dtype)
+        values, _, auxiliary = support.forward(free)
+        num_values, size = (sum(x.shape.num_elements() for x in tf.nest.flatten(nest)) for nest in (values, free))
+        self._give_slots(name, Latent(free, [], values, num_values != size or auxiliary is not None))
+        return values
 
-    def _give_slots(self, name: str, free: Any) -> None:
+    def _give_slots(self, name: str, latent: Latent) -> None:
         slots = []
-        for tensor in tf.nest.flatten(free):
+        for tensor in tf.nest.flatten(latent.template):
             slots.append(Slot(self.size, tuple(tensor.shape), tensor.dtype))
             self.size += math.prod(tensor.shape)
-        self.latents[name] = Latent(free, slots)
+        self.latents[name] = latent._replace(slots=slots)

@@ -1,5 +1,6 @@
 """The interface that a run has to a model."""
 
+from collections.abc import Mapping
 from typing import Any, Protocol
 
 import numpy as np
@@ -7,7 +8,8 @@ import tensorflow as tf
 
 from entropy_hmc._graph.vectorise import Vectorised
 from entropy_hmc._model.centring.centred import Centring
-from entropy_hmc._model.evaluation import Evaluation
+from entropy_hmc._model.check.comparison import Comparison
+from entropy_hmc._model.check.reference import Reference
 from entropy_hmc._model.names import Data
 
 
@@ -24,16 +26,18 @@ class Model(Protocol):
     warnings: tuple[str, ...]  # Doubts about the model or its data, complete once the starts are found.
     missing: dict[str, np.ndarray]  # For each observed name that has gaps, which entries they are.
     vectorised: Vectorised | None  # None if the user wrote the density for batches.
+    reference: Reference
+    once_misread: tuple[str, ...]  # The parts whose density an earlier release could get wrong.
 
     @property
     def centring(self) -> Centring | None:
         """None unless the location or scale of some latent part depends on another."""
 
     def give_up(self, rewrite: str) -> None:
-        """From now on, does without "batching" or "centring"."""
+        """From now on, does without "automatic batching" or "automatic centring"."""
 
-    def one_by_one(self, state: Any) -> Evaluation:
-        """With no rewrite of the user's function."""
+    def comparison(self, sites: Any = ()) -> Comparison:
+        """The check of what a program records, in the coordinates of these sites."""
 
     def log_prob(self, state: Any, observed: Data) -> tf.Tensor:
         """Returns the log density of each chain."""
@@ -53,3 +57,19 @@ class Model(Protocol):
 
 # Ten chains in lockstep cost little more than one, and give R-hat enough to compare.
 DEFAULT_NUM_CHAINS = 10
+# What is tried for each part is tried for at most this many groups of them.
+_MAX_GROUPS = 6
+
+
+def column_groups(spans: Mapping[str, slice]) -> list[np.ndarray]:
+    """A few groups of coordinates: each on its own in a small model, and otherwise whole parts."""
+    parts = [np.arange(span.start, span.stop) for span in spans.values() if span.stop > span.start]
+    if sum(map(len, parts)) <= _MAX_GROUPS:
+        return list(np.concatenate(parts)[:, None])
+    groups = np.array_split(np.arange(len(parts)), min(len(parts), _MAX_GROUPS))
+    return [np.concatenate([parts[index] for index in group]) for group in groups]
+
+
+def names_at(spans: Mapping[str, slice], columns: np.ndarray) -> list[str]:
+    """The parts that have any of these coordinates."""
+    return [name for name, span in spans.items() if np.any((span.start <= columns) & (columns < span.stop))]

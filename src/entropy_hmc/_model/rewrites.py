@@ -1,11 +1,25 @@
-"""A model is batched and re-centred by rewriting it. Where a rewrite fails, the run starts again without it."""
+"""A model is batched, re-centred and compiled by rewriting it. Where that fails, the run starts again without."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
 
 
 class Misread(Exception):
     """A rewrite failed, or gave other values than the model. The arguments are its name, and what it did."""
+
+
+class WrongDensity(ValueError):
+    """No route gives the model's own density."""
+
+    def __init__(self, part: str) -> None:
+        what = part if part.startswith("the ") else f"'{part}'"
+        super().__init__(
+            f"The model cannot be sampled, since for {what} the sampler would not see what the model's own `log_prob` "
+            "gives, with or without its rewrites. If that part has a bijector or a default bijector of your own, check "
+            "its Jacobian and its inverse. If it wraps a joint distribution or a support that moves, make each piece a "
+            "part of its own."
+        )
 
 
 @contextlib.contextmanager
@@ -17,3 +31,13 @@ def rewriting(name: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise Misread(name, f"it raised {type(error).__name__}") from error
+
+
+def what_changed(fault: str) -> str:
+    return f"it changed {fault}" if fault.startswith("the ") else f"it changed the values of '{fault}'"
+
+
+def warn_of_fallback(rewrite: str, fault: str) -> None:
+    """Only once the run without it has passed the check."""
+    text = f"The model is sampled without {rewrite}, which is slower but right: {fault}."
+    warnings.warn(text, RuntimeWarning, stacklevel=4)

@@ -1,6 +1,8 @@
 """A model traced into one graph that evaluates everything about a state."""
 
 import contextlib
+import copy
+import math
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -8,9 +10,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._graph.dependencies import has_moving_index
+from entropy_hmc._graph.editing import in_float64
 from entropy_hmc._graph.tracing import fresh_function
-from entropy_hmc._model.evaluation import Evaluation, as_rows
+from entropy_hmc._model.check.comparison import Recorded
+from entropy_hmc._model.evaluation import Evaluation, as_rows, from_rows
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.names import Data
 
@@ -25,7 +28,7 @@ class TracedModel:
     """
 
     def __init__(self, model: Model, state: Any, num_replicas: int) -> None:
-        self._observed = model.observed
+        self._observed, self._state = model.observed, state
         self._num_replicas = num_replicas
         self._has_gradient: list[bool] = []
         self.value_shapes: dict[str, list[int]] = {}
@@ -35,10 +38,6 @@ class TracedModel:
             with tf.GradientTape(watch_accessed_variables=False) as tape:
                 tape.watch(parts)
                 log_prob = model.log_prob(state, observed)
-            graph = tf.compat.v1.get_default_graph()
-            self.has_moving_index = (
-                model.vectorised.has_moving_index if model.vectorised else has_moving_index(graph, parts)
-            )
             gradients = tape.gradient(log_prob, parts)
             self._has_gradient = [gradient is not None for gradient in gradients]
             gradients = [tf.zeros_like(x) if g is None else g for x, g in zip(parts, gradients, strict=True)]
@@ -53,6 +52,32 @@ class TracedModel:
     def __call__(self, state: Any) -> Evaluation:
         shards = [self.function(shard, self._observed) for shard in split_chains(state, self._num_replicas)]
         return Evaluation(*(np.concatenate(field) for field in zip(*shards, strict=True)))
+
+    def state_of(self, rows: np.ndarray) -> Any:
+        return from_rows(rows, self._state)
+
+    def at_rows(self, rows: np.ndarray, chains: np.ndarray) -> Recorded:
+        """For any number of points, each in the place of its chain and beside the others."""
+        count, pending = len(tf.nest.flatten(self._state)[0]), list(range(len(rows)))
+        found: dict[int, list[np.ndarray]] = {}
+        while pending:
+            places = {chains[row]: row for row in pending}
+            batch = [places.get(chain, chain % len(rows)) for chain in range(count)]
+            evaluation = self(self.state_of(rows[batch]))
+            found |= {row: [x[chain] for x in evaluation] for chain, row in places.items()}
+            pending = [row for row in pending if row not in found]
+        log_prob, gradient, values = map(np.array, zip(*(found[row] for row in range(len(rows))), strict=True))
+        ends = np.cumsum([math.prod(shape) for shape in self.value_shapes.values()])
+        pairs = zip(self.value_shapes.items(), np.split(values, ends[:-1], 1), strict=True)
+        return Recorded(
+            rows, log_prob, gradient, {name: x.reshape(len(x), *shape) for (name, shape), x in pairs}, chains
+        )
+
+    def in_float64(self) -> "TracedModel | None":
+        """The same model with far less rounding error, if it has float32 and allows that."""
+        exact = copy.copy(self)
+        exact.function = in_float64(self.function)
+        return None if exact.function is None else exact
 
     def tangent(self, shard: Any) -> Callable[[Any, Data], tf.Tensor]:
         """Returns a density with the model's value and gradient at `shard`, which is all that the kernel's bootstrap
@@ -75,22 +100,30 @@ def split_chains(state: Any, num_replicas: int) -> list[Any]:
     return [tf.nest.pack_sequence_as(state, list(parts)) for parts in zip(*pieces, strict=True)]
 
 
-def index_out_of_range(error: tf.errors.InvalidArgumentError) -> str | None:
-    """What to tell the user, if that is the error."""
-    found = re.search(rf"{BAD_INDEX}|indices\S* = .*? does not index into", error.message)
+def index_fault(error: BaseException) -> str | None:
+    """What to tell the user, if the error is that of an index."""
+    if found := re.search(r"(?:'Tindices' of|'indices' has DataType) (\w+)", str(error)):
+        return (
+            f"The model reads an index of type {found[1]}, which TensorFlow does not take. The codes of a pandas "
+            "category are such: convert them with .to_numpy(int), and an array with .astype(int)."
+        )
+    found = re.search(rf"{BAD_INDEX}|indices\S* = .*? does not index into", str(error))
     return found and (
-        f"The model reads an index that is out of range at some points ({found[0]}). XLA and GPUs read another entry "
-        "instead, without a word. Keep the index within range, as with tf.clip_by_value."
+        f"The model reads an index that is out of range ({found[0]}), where XLA and GPUs read another entry without a "
+        "word. Count groups from zero, and drop or recode the rows of a missing category, which pandas codes as -1. "
+        "Keep an index that depends on the parameters within range, as with tf.clip_by_value."
     )
 
 
 @contextlib.contextmanager
 def explaining_trace_errors() -> Iterator[None]:
-    """Adds the usual cures to the errors of a model that cannot run on symbolic tensors."""
+    """Adds the usual cures to the errors of a model that cannot run on symbolic tensors, or has a bad index."""
     try:
         yield
-    except (TypeError, ValueError, NotImplementedError, AttributeError) as error:
+    except (TypeError, ValueError, NotImplementedError, AttributeError, tf.errors.InvalidArgumentError) as error:
         text = str(error).lower()
+        if cause := index_fault(error):
+            raise ValueError(cause) from None
         if "symbolic" in text or "cannot interpret 'tf." in text:
             error.add_note(
                 "sample() traces the model with tf.function, so its variables are symbolic tensors. Convert pandas "

@@ -16,18 +16,26 @@ from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._graph.dependencies import sources_of
 from entropy_hmc._graph.tracing import fresh_function
+from entropy_hmc._model.families import has_own_density
+from entropy_hmc._model.mends import mended
+from entropy_hmc._model.names import flatten_named
 
 Visit = Callable[[str, tfd.Distribution], Any]
 
 
-def walk(distribution: tfd.Distribution, visit: Visit, name: str = "") -> Any:
+def walk(distribution: tfd.Distribution, visit: Visit) -> Any:
     """Calls `visit(name, part)` on each part in order, and conditions the later parts on the value it returns.
 
-    The parts of a nested joint distribution are named "outer.inner". Any other distribution is a single part.
+    The parts of a nested joint distribution are named "outer.inner". Any other distribution is a single part. The
+    parts are mended, unless the model has a density of its own, which reads them as they are.
     """
+    mend = (lambda part: part) if has_own_density(distribution) else mended
+    return _walk(distribution, lambda name, part: visit(name, mend(part)), "")
 
+
+def _walk(distribution: tfd.Distribution, visit: Visit, name: str) -> Any:
     def descend(key: str, part: tfd.Distribution) -> Any:
-        return walk(part, visit, f"{name}.{key}" if name else key)
+        return _walk(part, visit, f"{name}.{key}" if name else key)
 
     if name and has_own_density(distribution):
         return visit(name, distribution)
@@ -38,28 +46,35 @@ def walk(distribution: tfd.Distribution, visit: Visit, name: str = "") -> Any:
     return visit(name or _given_name(distribution) or "x", distribution)
 
 
-def has_own_density(distribution: tfd.Distribution) -> bool:
-    """Whether it is a joint distribution whose subclass may make it other than the product of its parts."""
-    own = [kind for kind in type(distribution).__mro__ if not kind.__module__.startswith("tensorflow")]
-    overrides = any(name in vars(kind) for kind in own for name in ("log_prob", "_log_prob"))
-    return overrides and isinstance(distribution, tfd.JointDistribution)
+def walk_with_names(distribution: tfd.Distribution, visit: Visit) -> Any:
+    """Walks, and returns the dotted name of each tensor in the structure that the model gives its values."""
+    names: dict[int, str] = {}
+
+    def named(name: str, part: tfd.Distribution) -> Any:
+        value = tf.nest.map_structure(tf.identity, visit(name, part))
+        names.update({id(leaf): key for key, leaf in flatten_named(value, name).items()})
+        return value
+
+    return tf.nest.map_structure(lambda leaf: names[id(leaf)], walk(distribution, named))
 
 
 def parents_of(distribution: tfd.Distribution, values: Mapping[str, Any]) -> dict[str, set[str]]:
-    """For each part in order, those that it reads, from one trace at these values."""
+    """For each part in order, those that it reads, from one trace with values like these."""
     parents: dict[str, set[str]] = {}
     sources: dict[str, str] = {}
 
-    def visit(name: str, part: tfd.Distribution) -> Any:
-        value = tf.nest.map_structure(tf.identity, values[name])
-        parents[name] = sources_of([part.log_prob(value)], sources)
-        sources.update({leaf.name: name for leaf in tf.nest.flatten(value)})
-        return value
+    def trace(unknown: list[Any]) -> None:
+        """The values are arguments, since TensorFlow would build a constant into the shapes that follow from it."""
+        by_name = dict(zip(values, unknown, strict=True))
 
-    def trace() -> None:
+        def visit(name: str, part: tfd.Distribution) -> Any:
+            parents[name] = sources_of([part.log_prob(by_name[name])], sources)
+            sources.update({leaf.name: name for leaf in tf.nest.flatten(by_name[name])})
+            return by_name[name]
+
         walk(distribution, visit)
 
-    fresh_function(trace).get_concrete_function()
+    fresh_function(trace).get_concrete_function(list(values.values()))
     return parents
 
 
@@ -120,27 +135,34 @@ def _walk_makers(joint: tfd.JointDistribution, descend: Visit) -> Any:
 def _graph(joint: tfd.JointDistribution) -> list[tuple[str, tuple[str, ...]]]:
     """Returns each part's name and the arguments of its maker, parents first.
 
-    TFP samples the model for this, which an improper prior does not allow.
+    TFP samples the model for this, which an improper prior does not allow, and wants a name for each part of a
+    sequence that no other has.
     """
     try:
-        return joint.resolve_graph()
-    except NotImplementedError:
+        return [(str(name), parents) for name, parents in joint.resolve_graph()]
+    except (NotImplementedError, ValueError, TypeError):
         makers = joint.model._asdict() if hasattr(joint.model, "_asdict") else joint.model
     if isinstance(makers, Mapping):
-        parents = {name: _arguments(maker) for name, maker in makers.items()}
+        keys = tuple(makers)
+        parents = {name: _arguments(makers[name], keys[:index]) for index, name in enumerate(keys)}
         return [(name, parents[name]) for name in graphlib.TopologicalSorter(parents).static_order()]
-    arguments = [_arguments(maker) for maker in makers]
+    arguments = [_arguments(maker, ("_",) * index) for index, maker in enumerate(makers)]
     names = [(_is_part(maker) and _given_name(maker)) or "" for maker in makers]
     for index, parents_of_one in enumerate(arguments):
         for distance, parent in enumerate(parents_of_one, 1):
-            names[index - distance] = names[index - distance] if parent == "_" else parent
+            if parent != "_":
+                names[index - distance] = parent
+    names = [name if names.count(name) == 1 else "" for name in names]
     spare = (name for name in ("x", *(f"x{index + 1}" for index in range(2 * len(names)))) if name not in names)
     return list(zip([name or next(spare) for name in names[::-1]][::-1], arguments, strict=True))
 
 
-def _arguments(maker: Any) -> tuple[str, ...]:
+def _arguments(maker: Any, earlier: tuple[str, ...]) -> tuple[str, ...]:
+    """A maker that takes any number of arguments gets all the earlier parts."""
     parameters = () if _is_part(maker) else inspect.signature(maker).parameters.values()
-    return tuple(x.name for x in parameters if x.default is x.empty and x.kind is x.POSITIONAL_OR_KEYWORD)
+    named = tuple(x.name for x in parameters if x.default is x.empty and x.kind is x.POSITIONAL_OR_KEYWORD)
+    takes_all = any(x.kind in (x.VAR_POSITIONAL, x.VAR_KEYWORD) for x in parameters)
+    return named + tuple(x for x in earlier if x not in named) * takes_all
 
 
 def _is_part(maker: Any) -> bool:

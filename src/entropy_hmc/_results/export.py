@@ -42,6 +42,11 @@ def to_arviz(sampled: Mapping[str, Arrays], stats: Arrays, observed: Arrays, lab
     given_dims = [dim for name, axes in labels.dims.items() if name in variables for dim in axes if dim is not None]
     dims = _accepted_names(given_dims, [*_SAMPLE_DIMS, *variables.values()])
     taken = {*variables.values(), *dims.values()}
+    # A named axis has the length that it had in the fit. Predictions may have another, and then get their own.
+    fitted = {name: x.shape[2:] for name, x in sampled["posterior"].items()} | {k: x.shape for k, x in observed.items()}
+    lengths = {
+        dim: size for name, shape in fitted.items() for dim, size in zip(labels.dims.get(name, ()), shape, strict=False)
+    }
 
     def dataset(group: str, arrays: Arrays) -> Any:
         has_draws = group != "observed_data"
@@ -58,7 +63,7 @@ def to_arviz(sampled: Mapping[str, Arrays], stats: Arrays, observed: Arrays, lab
                 coords[axes[0]] = np.flatnonzero(present)
             for axis, size in list(enumerate(array.shape[2 * has_draws :]))[len(axes) :]:
                 dim = given[axis] if axis < len(given) else None
-                values = labels.coords.get(dim or "", np.arange(size))
+                values = labels.coords.get(dim or "", np.arange(lengths.get(dim, size)))
                 if dim is None or len(values) != size:
                     axes.append(_unused(f"{new_name}_dim_{axis}", taken))
                     coords[axes[-1]] = np.arange(size)

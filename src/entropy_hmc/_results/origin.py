@@ -1,9 +1,15 @@
 """What a fit remembers of where its draws came from."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+
+
+class Probe(NamedTuple):
+    """One draw of all the latent parts, and each part's log density there. A model is known by it."""
+
+    values: dict[str, np.ndarray]
+    terms: dict[str, float]
 
 
 class Origin(NamedTuple):
@@ -15,7 +21,7 @@ class Origin(NamedTuple):
     settings: dict[str, Any] | None = None
     last_step: dict[str, np.ndarray] | None = None  # The state, the density and its gradient, each [chains, ...].
     flow: Any = None  # A `Flow` with a function of the user's.
-    has_changed: Callable[[], bool] | None = None  # Whether the arrays that the model reads have, since the fit.
+    probe: Probe | None = None  # Fits of release 0.3.0 and earlier lack it.
 
     def storable(self) -> "Origin":
-        return self._replace(model=None, flow=None, has_changed=None)
+        return self._replace(model=None, flow=None)

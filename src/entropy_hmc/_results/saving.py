@@ -4,7 +4,7 @@ import pathlib
 from collections.abc import Mapping
 from typing import Any
 
-from entropy_hmc._results.origin import Origin
+from entropy_hmc._results.origin import Origin, Probe
 from entropy_hmc._storage.archive import read_archive, refusal, write_archive
 from entropy_hmc._storage.learning import learning_entries, learning_from
 from entropy_hmc._storage.paths import arrays_by_path, under
@@ -27,6 +27,9 @@ def write_fit(path: pathlib.Path, fields: Mapping[str, Any]) -> None:
     arrays |= {f"{group}/{index}": x for group in _GROUPS for index, x in enumerate(fields[group].values())}
     header["settings"] = fields["_origin"].settings
     arrays |= arrays_by_path(fields["_origin"].last_step or {}, "last_step")
+    if (probe := fields["_origin"].probe) is not None:
+        header["probe"] = {"names": list(probe.values), "terms": probe.terms}
+        arrays |= arrays_by_path(list(probe.values.values()), "probe")
     write_archive(path, "fit", header, arrays)
 
 
@@ -40,7 +43,11 @@ def read_fit(path: pathlib.Path) -> dict[str, Any]:
         fields["dims"] = {name: tuple(axes) for name, axes in header["dims"].items()}
         repeated = {name: tuple(shape) for name, shape in header["repeated"].items()}
         sequel = header.get("settings"), under(arrays, "last_step") or None
-        fields["_origin"] = Origin(None, tuple(header["omitted"]), repeated, *sequel)
+        probe = header.get("probe")
+        values = {name: arrays[f"probe/{index}"] for index, name in enumerate(probe["names"] if probe else ())}
+        fields["_origin"] = Origin(
+            None, tuple(header["omitted"]), repeated, *sequel, None, probe and Probe(values, probe["terms"])
+        )
         shape = fields["stats"]["accept_prob"].shape
         if any(x.shape[:2] != shape for group in ("draws", "stats") for x in fields[group].values()):
             raise ValueError("its arrays differ in their numbers of draws or chains")

@@ -1,10 +1,9 @@
 """From the blocks of a run to a `Fit`."""
 
-import contextlib
 import re
 import sys
 import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,18 +12,16 @@ import tensorflow as tf
 from entropy_hmc._core.learning import without_idle_map
 from entropy_hmc._kernel.between_steps import Position, joined_state
 from entropy_hmc._kernel.results import find_learning, preconditioner_name
-from entropy_hmc._model.checks import SLACK
 from entropy_hmc._model.density import DensityModel
 from entropy_hmc._model.distribution import DistributionModel
-from entropy_hmc._model.evaluation import Evaluation, as_rows, differing_output
-from entropy_hmc._model.layout import Layout
+from entropy_hmc._model.evaluation import as_rows
 from entropy_hmc._model.model import Model
-from entropy_hmc._model.names import Data, flatten_named
+from entropy_hmc._model.names import flatten_named
 from entropy_hmc._model.traced import TracedModel
-from entropy_hmc._results.diagnostics import advice, rounding, verdict
+from entropy_hmc._results.diagnostics import advice, causes, verdict
 from entropy_hmc._results.diagnostics.wording import Circumstances
 from entropy_hmc._results.fit import Fit
-from entropy_hmc._results.origin import Origin
+from entropy_hmc._results.origin import Origin, Probe
 from entropy_hmc._run.loop import Run
 from entropy_hmc._run.program import step_stats
 
@@ -34,6 +31,14 @@ _FROZEN_OPTIONS = ("num_leapfrog_steps", "max_leapfrog_steps", "objective", "sep
 
 def assemble_fit(run: Run, written_model: Any) -> Fit:
     """Builds the fit of what the user passed to `sample`, and checks it. Whatever ends the checks, no draw is lost."""
+    try:
+        return _assembled(run, written_model)
+    except KeyboardInterrupt as interrupt:
+        run.unchecked = interrupt
+        return _assembled(run, written_model)
+
+
+def _assembled(run: Run, written_model: Any) -> Fit:
     model, traced, options = run.model, run.traced, run.request.options
     step, placed, blocks = run.snapshot
     positions = run.replicas.fetch(placed)
@@ -79,8 +84,11 @@ def assemble_fit(run: Run, written_model: Any) -> Fit:
             return None
         return () if model.centring is None else model.centring.centred_names
 
-    def rounding_noise() -> float:
-        return rounding.rounding_noise(lambda state: traced(state).log_prob, state)
+    def about_density(is_bad: bool) -> list[str]:
+        far = [] if run.extremes is None else [run.stages.written(tf.constant(run.extremes.state), learning.sites)]
+        rows = np.concatenate([as_rows(state), *far])
+        chains = np.concatenate([np.arange(model.num_chains), *([run.extremes.chain] if run.extremes else [])])
+        return list(causes.about_density(model, traced, rows, chains, steps.get("has_nan_gradient"), is_bad))
 
     def checks() -> Iterator[str]:
         target = options["target_accept_prob"]
@@ -93,16 +101,18 @@ def assemble_fit(run: Run, written_model: Any) -> Fit:
             list(model.spans),
             model.bounded_data if isinstance(model, DistributionModel) else (),
         )
-        yield from verdict.about_sampling(fit, steps, circumstances, rounding_noise)
         is_fresh_flow = fit.preconditioner == "flow" and options["warm_start"] is None
-        yield from advice.about_warm_up(results, run.num_warmup_steps, is_fresh_flow)
+        of_warm_up = list(advice.about_warm_up(results, run.num_warmup_steps, is_fresh_flow))
+        yield from verdict.about_sampling(fit, steps, circumstances, about_density, of_warm_up)
         yield from advice.about_rescues(fit.warmup_stats, learning.centre.shape[-1], model.has_initial_state)
 
     try:
-        for text in checks() if num_draws else ():
+        for text in checks() if num_draws and not isinstance(run.unchecked, KeyboardInterrupt) else ():
             fit.warnings.append(text)
     except (KeyboardInterrupt, Exception) as error:
-        fit.warnings.append(advice.unchecked(error))
+        run.unchecked = error
+    if num_draws and run.unchecked is not None:
+        fit.warnings.append(advice.unchecked(run.unchecked))
     return fit
 
 
@@ -115,28 +125,26 @@ def _origin(run: Run, written_model: Any, positions: list[Position], state: Any)
     settings = {
         "options": {name: np.asarray(request.options[name]).tolist() for name in _FROZEN_OPTIONS},
         "run": {name: np.asarray(getattr(request, name)).tolist() for name in ("thin", "progress", "jit_compile")},
+        "misread": [] if run.checkpoint is None else list(run.checkpoint.misread),
         "density": model.outline() if isinstance(model, DensityModel) else None,
     }
     flow = request.options["preconditioner"] if positions[0].learning.flow else None
-    watch = _watch(model.layout, model.observed, state, run.traced) if isinstance(model, DistributionModel) else None
-    return Origin(
-        written_model, run.kept.omitted, None, settings, tf.nest.map_structure(np.asarray, last_step), flow, watch
+    probe = _probe(model, run.traced, state) if isinstance(model, DistributionModel) else None
+    last_step = tf.nest.map_structure(np.asarray, last_step)
+    return Origin(written_model, run.kept.omitted, None, settings, last_step, flow, probe)
+
+
+def _probe(model: DistributionModel, traced: TracedModel, state: tf.Tensor) -> Probe | None:
+    """At the last draw of the first chain. The term of a value on a surface is not its plain `log_prob`."""
+    seen = traced.at_rows(state.numpy()[:1], np.zeros(1, int))
+    if not np.isfinite(seen.log_prob[0]):
+        return None
+    terms = model.reference(dict(seen.values), seen.chain)[0].terms
+    surfaces = [name for name, latent in model.layout.latents.items() if latent.is_on_surface]
+    return Probe(
+        {name: seen.values[name][0] for name in model.reference.specs},
+        {name: float(x[0]) for name, x in terms.items() if name not in surfaces},
     )
-
-
-def _watch(layout: Layout, observed: Data, state: tf.Tensor, traced: TracedModel) -> Callable[[], bool]:
-    """Tells whether the model's Python still gives the density that was traced."""
-    recorded = Evaluation(traced(state).log_prob[:1])
-
-    def evaluate(point: tf.Tensor) -> Evaluation:
-        return Evaluation(layout.run(point[0], observed).log_prob.numpy()[None])
-
-    def has_changed() -> bool:
-        with contextlib.suppress(ValueError, IndexError, tf.errors.InvalidArgumentError):  # It has other shapes.
-            return bool(differing_output(evaluate, state[:1], recorded, SLACK))
-        return True
-
-    return has_changed
 
 
 def issue_warnings(fit: Fit) -> Fit:

@@ -1,7 +1,7 @@
 """Setting a run up and seeing it through. If a rewrite of the model fails its check, the run begins again without."""
 
 import contextlib
-import warnings
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,14 @@ import tensorflow as tf
 from entropy_hmc import _seeds as seeds
 from entropy_hmc._kernel.between_steps import Position
 from entropy_hmc._memory import check_run_size
-from entropy_hmc._model.checks import check_batching, check_centring
+from entropy_hmc._model.check.comparison import GRADIENT
+from entropy_hmc._model.earlier import was_sampled_wrongly
 from entropy_hmc._model.evaluation import as_rows
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.names import flatten_named
-from entropy_hmc._model.rewrites import Misread
+from entropy_hmc._model.rewrites import Misread, WrongDensity, warn_of_fallback
 from entropy_hmc._model.starts import find_start, start_from_learning
-from entropy_hmc._model.traced import TracedModel, index_out_of_range, split_chains
+from entropy_hmc._model.traced import TracedModel, index_fault, split_chains
 from entropy_hmc._results.labels import check_labels
 from entropy_hmc._run.checkpoints.folder import Checkpoint
 from entropy_hmc._run.checkpoints.lock import claim_folder
@@ -29,32 +30,41 @@ from entropy_hmc._run.progress import ProgressBar
 from entropy_hmc._run.replicas import SingleReplica, make_replicas
 from entropy_hmc._run.request import Request
 from entropy_hmc._run.stages import Stages
+from entropy_hmc._run.verify import fault_of_draws, verify_draws, verify_start
 from entropy_hmc._seeds import Seed
 from entropy_hmc._storage.archive import refusal
 
-_REWRITE_CURES = {"batching": "Write the log density for a batch of chains", "centring": "Pass reparameterize=False"}
+_CURES = {
+    "automatic batching": "Write the log density for a batch of chains",
+    "automatic centring": "Pass reparameterize=False",
+    "XLA": "Pass jit_compile=False",
+}
 
 
 def launch(model: Model, request: Request) -> Run:
     """Returns the run, finished or interrupted."""
-    doubts, given_up = model.warnings, set()
+    doubts, given_up = model.warnings, {}
     while True:
         try:
             with contextlib.ExitStack() as locks:
-                return _attempt(model, request, locks)
+                run = _attempt(model, request, locks)
+            break
         except Misread as error:
             rewrite, fault = error.args
             if rewrite in given_up:
                 raise
-            given_up.add(rewrite)
-            model.give_up(rewrite)
-            model.warnings = doubts
-            text = f"The model is sampled without automatic {rewrite}, which is slower but right: {fault}."
-            warnings.warn(text, RuntimeWarning, stacklevel=3)
+            given_up[rewrite], model.warnings = fault, doubts
+            if rewrite == "XLA":
+                request = dataclasses.replace(request, jit_compile=False)
+            else:
+                model.give_up(rewrite)
         except tf.errors.InvalidArgumentError as error:
-            if cause := index_out_of_range(error):
+            if cause := index_fault(error):
                 raise ValueError(cause) from None
             raise
+    for rewrite, fault in given_up.items():
+        warn_of_fallback(rewrite, fault)
+    return run
 
 
 def _attempt(model: Model, request: Request, locks: contextlib.ExitStack) -> Run:
@@ -71,14 +81,14 @@ def _attempt(model: Model, request: Request, locks: contextlib.ExitStack) -> Run
     labels = check_labels(request.coords, request.dims, traced.value_shapes | observed_shapes)
     sizes = kept.shapes.values(), as_rows(template).shape[1], tf.nest.flatten(template)[0].dtype.size
     check_run_size(model.num_chains, request.num_steps, request.num_draws, *sizes)
-    check_batching(model, traced, template)
+    _try_batching(model, traced, template)
 
     checkpoint = stored_seed = None
     is_folder_free = True
     if request.folder is not None:
         settings = {"num_chains": model.num_chains, "num_replicas": replicas.count, **kept.settings, **options}
         settings["reparameterize"] = request.reparameterize
-        checkpoint = Checkpoint(request.folder, traced, model.observed, describe(settings).entries)
+        checkpoint = Checkpoint(request.folder, model, traced, describe(settings).entries)
         is_folder_free = not replicas.is_chief or locks.enter_context(claim_folder(request.folder))
         stored_seed = checkpoint.stored_seed(template, request.seed)
     high, low = replicas.agree(list(stored_seed or request.seed or seeds.fresh_seed()))[0]
@@ -90,7 +100,9 @@ def _attempt(model: Model, request: Request, locks: contextlib.ExitStack) -> Run
     snapshot = _first_snapshot(positions, request, stages, checkpoint, replicas)
     engines = EngineChoice(request.jit_compile, positions[0].state, request.num_warmup_steps, traced.function.graph)
     run = Run(request, model, traced, labels, replicas, seed, checkpoint, snapshot, kept, stages, engines)
-    _check_rewrites(run)
+    if checkpoint is not None:
+        run.extremes = checkpoint.extremes
+        _verify_stored(run, checkpoint)
     if snapshot.step < request.num_steps:
         if request.folder and not replicas.agree([is_folder_free]).all():  # Reading a finished run back needs no lock.
             raise refusal(
@@ -99,11 +111,11 @@ def _attempt(model: Model, request: Request, locks: contextlib.ExitStack) -> Run
         bar = ProgressBar(request.num_warmup_steps, request.num_steps, request.progress and replicas.is_chief)
         with contextlib.closing(bar):
             program = run.program()
+            verify_start(run)
             if checkpoint is not None and stored_seed is None and replicas.is_chief:
                 checkpoint.begin(state, seed)
             run.finish(program, bar)
-        with contextlib.suppress(KeyboardInterrupt):
-            _check_last_draws(run)
+        _verify_draws(run)
     return run
 
 
@@ -144,20 +156,48 @@ def _first_snapshot(
     return Snapshot(0, replicas.pool(placed) if replicas.pools(request.options) else placed, ())
 
 
-def _check_rewrites(run: Run) -> None:
-    state, sites = run.state()
-    check_batching(run.model, run.traced, run.stages.written(state, sites))
-    if sites:
-        check_centring(run.model, state, sites)
-
-
-def _check_last_draws(run: Run) -> None:
+def _try_batching(model: Model, traced: TracedModel, state: Any) -> None:
+    """A batched model that cannot run, or is nowhere finite, would never get as far as the check."""
+    if model.vectorised is None or not model.vectorised.is_trusted:
+        return
     try:
-        _check_rewrites(run)
+        if np.isfinite(traced(state).log_prob).any():
+            return
+        fault = "it was nowhere finite"
+    except tf.errors.OpError as error:
+        fault = f"it raised {type(error).__name__}"
+    model.vectorised.is_trusted = False
+    try:  # If the fault is the model's own, this raises it.
+        is_finite = np.isfinite(TracedModel(model, state, 1)(state).log_prob).any()
+    finally:
+        model.vectorised.is_trusted = True
+    if is_finite or "raised" in fault:
+        raise Misread("automatic batching", fault)
+
+
+def _verify_draws(run: Run) -> None:
+    """Only a verdict against the draws may cost them. Whatever else ends the check leaves them marked as unchecked."""
+    try:
+        verify_draws(run)
     except Misread as error:
         if run.request.folder is None:
             raise
         rewrite, fault = error.args
-        cause = f"holds draws that cannot be trusted, since automatic {rewrite} misread the model: {fault}"
-        raise refusal(run.request.folder, cause, f"{_REWRITE_CURES[rewrite]}, and use another folder") from None
-    run.model.warnings += tuple(run.probe_indices())
+        cause = f"holds draws that cannot be trusted, since {rewrite} misread the model: {fault}"
+        raise refusal(run.request.folder, cause, f"{_CURES[rewrite]}, and use another folder") from None
+    except (KeyboardInterrupt, Exception) as error:
+        if isinstance(error, WrongDensity) or index_fault(error):
+            raise
+        run.unchecked = error
+
+
+def _verify_stored(run: Run, checkpoint: Checkpoint) -> None:
+    """A run under another density than the model's can be read back, and no more."""
+    if checkpoint.misread or (run.snapshot.step and fault_of_draws(run)[1] not in (None, GRADIENT)):
+        cause = was_sampled_wrongly(checkpoint.misread)
+        if run.snapshot.step < run.num_steps:
+            held = (run.snapshot.step - run.num_warmup_steps) // run.kept.thin
+            reading = f" To read what it holds, pass num_draws={held}" if held > 0 else ""
+            cure = f"Fit the model again, in another folder.{reading}".removesuffix(".")
+            raise refusal(checkpoint.directory, f"cannot be continued, since {cause}", cure)
+        run.model.warnings = (f"Wrong density: {cause}. Fit the model again.", *run.model.warnings)

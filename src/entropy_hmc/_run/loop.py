@@ -4,20 +4,21 @@ import contextlib
 import dataclasses
 import functools
 import time
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._kernel.between_steps import joined_state
+from entropy_hmc._kernel.between_steps import Position, joined_state
+from entropy_hmc._model.check.comparison import Recorded
 from entropy_hmc._model.model import Model
-from entropy_hmc._model.traced import TracedModel, index_out_of_range
+from entropy_hmc._model.traced import TracedModel
 from entropy_hmc._results.labels import Labels
 from entropy_hmc._run.checkpoints.folder import Checkpoint
 from entropy_hmc._run.engines import Engine, EngineChoice
+from entropy_hmc._run.extremes import joined, most_extreme
 from entropy_hmc._run.kept import KeptDraws, Records
-from entropy_hmc._run.program import Program, Programs
+from entropy_hmc._run.program import Program, Programs, nan_stand_in, side_by_side
 from entropy_hmc._run.progress import ProgressBar
 from entropy_hmc._run.replicas import SingleReplica
 from entropy_hmc._run.request import Request
@@ -34,8 +35,6 @@ POOLING_STEPS = 5
 CHECKPOINT_SECONDS = 1.0
 # then checkpoints are spaced to take no more than this share of the run.
 CHECKPOINT_SHARE = 0.05
-# With ten chains, this many steps find nearly any region that holds a hundredth of the posterior.
-_PROBING_STEPS = 50
 
 
 class Snapshot(NamedTuple):
@@ -63,6 +62,8 @@ class Run:
     kept: KeptDraws
     stages: Stages
     engines: EngineChoice
+    extremes: Recorded | None = None  # of the draws so far
+    unchecked: BaseException | None = None  # what ended the last check of the density
 
     def __post_init__(self) -> None:
         """Moves a checkpoint's draws to where new ones go."""
@@ -95,16 +96,14 @@ class Run:
             self.engines.settled = Engine.PLAIN
         return self._program
 
-    def probe_indices(self) -> Iterator[str]:
-        """Takes some more steps and forgets them, so that a plain graph sees indices which XLA has let pass."""
-        placed, sites = self.snapshot.placed, self.state()[1]
-        is_due = self._program.engine is not Engine.PLAIN and self.snapshot.step == self.num_steps
-        try:
-            for step in range(_PROBING_STEPS if is_due and self.traced.has_moving_index else 0):
-                placed, _ = self._steps(self._program, placed, self.num_steps + step, 1)
-                self.traced(self.stages.written(joined_state(self.replicas.fetch(placed)), sites))
-        except tf.errors.InvalidArgumentError as error:
-            yield from filter(None, [index_out_of_range(error)])
+    def present(self) -> Recorded:
+        """What is recorded of the chains where they are now."""
+        return _recorded(self.replicas.fetch(self.snapshot.placed), is_proposed=False)
+
+    def first_proposals(self) -> Recorded:
+        """What the program makes of the ends of the next trajectories, if they are sound. The step is forgotten."""
+        positions = self.replicas.fetch(self._steps(self._program, self.snapshot.placed, self.snapshot.step, 1)[0])
+        return _recorded(positions, is_proposed=True).at(~np.concatenate([x.results.has_divergence for x in positions]))
 
     def finish(self, program: Program, bar: ProgressBar) -> None:
         """Runs to the end, or until Ctrl-C."""
@@ -157,18 +156,45 @@ class Run:
         step, placed, blocks = self.snapshot
         placed, records = self._steps(program, placed, step, count)
         step += count
+        states, gradients = records.stats.pop("state"), records.stats.pop("gradient")
         if step <= self.num_warmup_steps:
             records = records._replace(draws={})
+            with np.errstate(divide="ignore"):  # Roughly the log of the volume of each chain's mode.
+                records.stats["log_width"] = -np.log(np.abs(gradients)).sum(-1)
             if self.pools_learning and (step % POOLING_STEPS == 0 or step == self.num_warmup_steps):
                 placed = self.replicas.pool(placed)
         else:
+            gradients = _with_nan(gradients)
+            records.stats["has_nan_gradient"] = np.isnan(gradients).any(-1)
+            chains = np.broadcast_to(np.arange(states.shape[1]), states.shape[:2])
+            self._keep_extremes(Recorded(states, records.stats["target_log_prob"], gradients, records.draws, chains))
             records = records._replace(draws=self.kept.add_steps(records.draws, step - count - self.num_warmup_steps))
-            records.stats.pop("log_width", None)
         self.snapshot = Snapshot(step, self.stages.apply_stage_change(step, placed), (*blocks, records))
+
+    def _keep_extremes(self, steps: Recorded) -> None:
+        """From arrays [step, chain, ...]."""
+        centre = np.reshape(self.replicas.local(self.snapshot.placed).learning.centre, (-1, steps.state.shape[-1]))
+        choose = functools.partial(most_extreme, spans=self.model.spans, centre=centre.mean(0))
+        rows = tf.nest.map_structure(lambda x: x.reshape(steps.chain.size, *x.shape[2:]), steps)
+        self.extremes = choose(joined(self.extremes, choose(rows)))
 
     def _save(self) -> None:
         if self.checkpoint is not None:
             step, placed, blocks = self.snapshot
             positions = self.replicas.fetch(placed)
             if self.replicas.is_chief:
-                self.checkpoint.save(step, positions, blocks)
+                self.checkpoint.save(step, positions, blocks, self.extremes)
+
+
+def _recorded(positions: list[Position], is_proposed: bool) -> Recorded:
+    def rows(position: Position) -> tuple[tf.Tensor, ...]:
+        results = position.results
+        log_prob, gradient = results.proposed_results if is_proposed else results.accepted_results
+        return side_by_side(results.proposed_state if is_proposed else position.state), log_prob, side_by_side(gradient)
+
+    state, log_prob, gradient = map(np.concatenate, zip(*map(rows, positions), strict=True))
+    return Recorded(state, log_prob, _with_nan(gradient), {}, np.arange(len(state)))
+
+
+def _with_nan(gradients: np.ndarray) -> np.ndarray:
+    return np.where(gradients == nan_stand_in(gradients.dtype), np.nan, gradients)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from entropy_hmc._core.arrays import is_finite
 from entropy_hmc._graph.fingerprint import Reused
 from entropy_hmc._graph.gradients import differentiable, value_and_gradients
 from entropy_hmc._graph.tracing import fresh_function, whole_loop
@@ -39,7 +40,8 @@ _XLA_ERRORS = (
 class Program(NamedTuple):
     """`advance(position, observed, seeds [capacity, 2], count)` takes `count` steps and returns (position, records).
 
-    The count is a run-time value and each step has its own seed, so draws cannot depend on where chunks are cut.
+    The count is a run-time value and each step has its own seed, so draws cannot depend on where chunks are cut. Among
+    the statistics are each step's "state" and "gradient", as rows.
     """
 
     advance: tf.types.experimental.ConcreteFunction
@@ -55,10 +57,14 @@ def step_stats(position: Position) -> dict[str, tf.Tensor]:
     return {**trace_stats(*position), "rescues": position.results.counts.rescues}
 
 
-def _log_width(position: Position) -> tf.Tensor:
-    """For each chain, roughly the log of the volume of its mode, from the size of the gradient."""
-    parts = [tf.reshape(x, [x.shape[0], -1]) for x in position.results.accepted_results.grads_target_log_prob]
-    return -tf.reduce_sum(tf.math.log(tf.abs(tf.concat(parts, 1))), 1)
+def nan_stand_in(dtype: Any) -> np.floating:
+    """For an entry of the gradient that is not finite. It moves a chain as little as zero does, and can be counted."""
+    return 3 * np.finfo(tf.as_dtype(dtype).as_numpy_dtype).tiny
+
+
+def side_by_side(parts: Any) -> tf.Tensor:
+    """From a nest of [chains, ...] to [chains, d]."""
+    return tf.concat([tf.reshape(x, [x.shape[0], -1]) for x in tf.nest.flatten(parts)], 1)
 
 
 def make_kernel(log_prob: Callable[[Any, Any], tf.Tensor], template: Any, observed: Any, options: Data) -> Any:
@@ -103,6 +109,7 @@ class Programs:
     def _built(self, position: Position, engine: Engine, dry_run: Callable[[Program], None]) -> Program:
         part, observed = tf.nest.flatten(position.state)[0], self._model.observed
         numbers = part.shape[0] * sum(np.prod(shape) for shape in self._kept_shapes.values())
+        numbers += 2 * sum(x.shape.num_elements() for x in tf.nest.flatten(position.state))
         capacity = int(np.clip(MAX_CHUNK_NUMBERS // max(numbers, 1), 1, MAX_CHUNK_STEPS))
         signature = tf.nest.map_structure(tf.TensorSpec.from_tensor, (position, observed))
         if (is_plain := engine is Engine.PLAIN) not in self._functions:
@@ -136,7 +143,8 @@ class _Functions:
 
     def __init__(self, coordinates: Any, kept: Collection[str], engine: Engine, *specs: Any) -> None:
         def density(state: Any, inputs: tuple[Any, ...]) -> Any:
-            return value_and_gradients(lambda x: coordinates.log_prob(x, *inputs), state)
+            log_prob, gradients = value_and_gradients(lambda x: coordinates.log_prob(x, *inputs), state)
+            return log_prob, {i: tf.where(is_finite(x), x, nan_stand_in(x.dtype)) for i, x in gradients.items()}
 
         def kept_values(state: Any, inputs: tuple[Any, ...]) -> dict[str, tf.Tensor]:
             return {name: x for name, x in coordinates.constrain(state, *inputs).items() if name in kept}
@@ -159,8 +167,8 @@ def _trace(functions: _Functions, options: Data, capacity: int, signature: Any, 
     def record(position: Position, observed: Data) -> Records:
         chain_shape = tf.nest.flatten(position.state)[0].shape[:1]
         stats = {name: tf.broadcast_to(value, chain_shape) for name, value in step_stats(position).items()}
-        if engine is not Engine.FROZEN:
-            stats["log_width"] = _log_width(position)
+        stats["state"] = side_by_side(position.state)
+        stats["gradient"] = side_by_side(position.results.accepted_results.grads_target_log_prob)
         return Records(functions.constrain(position.state, _inputs(position, observed)), stats)
 
     def step(index: tf.Tensor, position: Position, buffers: Records, observed: Data, seeds: tf.Tensor) -> Any:

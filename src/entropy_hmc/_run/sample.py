@@ -91,7 +91,7 @@ def sample(
         thin=as_count("thin", thin),
         reparameterize=reparameterize,
     )
-    check_run_size(num_chains or 1, request.num_steps, request.num_draws)
+    check_run_size(num_chains, request.num_steps, request.num_draws)
     with steady_rounding():
         with explaining_trace_errors():
             built = build_model(model, observed, initial_state, num_chains, missing, request.stored_coordinates())

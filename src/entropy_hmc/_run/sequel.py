@@ -14,7 +14,7 @@ from entropy_hmc._model.evaluation import Evaluation, from_rows
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.traced import explaining_trace_errors
 from entropy_hmc._results.diagnostics import advice, verdict
-from entropy_hmc._results.diagnostics.wording import Circumstances, topic_of
+from entropy_hmc._results.diagnostics.wording import CAUSES, Circumstances, topic_of
 from entropy_hmc._results.fit import Fit
 from entropy_hmc._results.predictive.roles import unpin
 from entropy_hmc._run.assemble import assemble_fit
@@ -23,7 +23,7 @@ from entropy_hmc._run.request import Request, as_count, complete_options
 from entropy_hmc._seeds import as_seed, fresh_seed
 
 # These warnings are about the model or warm-up, and still hold. Those about the draws are made anew.
-_LASTING_TOPICS = ("the model or its data", "warm-up", "rescued chains", "rounding")
+_LASTING_TOPICS = ("the model or its data", "a wrong density", "warm-up", "rescued chains", *CAUSES)
 
 
 def extend(fit: Fit, num_draws: int, model: Any, seed: Any) -> Fit:
@@ -44,6 +44,7 @@ def extend(fit: Fit, num_draws: int, model: Any, seed: Any) -> Fit:
     with steady_rounding():
         with explaining_trace_errors():
             built = _rebuilt(fit, model, request)
+        built.once_misread = tuple(settings.get("misread", built.once_misread))  # Earlier releases do not say.
         more = assemble_fit(launch(built, dataclasses.replace(request, last_step=_last_step(fit, built))), model)
     if not len(more.stats["energy"]):
         return fit
@@ -83,9 +84,10 @@ def select_chains(fit: Fit, chains: Any) -> Fit:
 
 def _checked(fit: Fit, notes: list[str], **fields: Any) -> Fit:
     lasting = [text for text in fit.warnings if topic_of(text) in _LASTING_TOPICS]
-    fit = dataclasses.replace(fit, warnings=notes + lasting, _shown=set(), **fields)
+    causes = [text for text in lasting if topic_of(text) in CAUSES]
+    fit = dataclasses.replace(fit, warnings=notes + [x for x in lasting if x not in causes], _shown=set(), **fields)
     run = Circumstances(lambda: () if fit.learning.sites else None, latents=list(fit.draws))
-    fit.warnings.extend(verdict.about_sampling(fit, fit.stats, run, lambda: 0.0))
+    fit.warnings.extend(verdict.about_sampling(fit, fit.stats, run, lambda _: causes))
     return fit
 
 

@@ -20,8 +20,8 @@ from entropy_hmc._kernel.results import StateResults
 from entropy_hmc._model.centring.centred import Centring
 from entropy_hmc._model.centring.refit import best_diagonal, thinned
 from entropy_hmc._model.centring.sites import Sites
-from entropy_hmc._model.checks import SLACK
-from entropy_hmc._model.evaluation import Evaluation, differing_output
+from entropy_hmc._model.earlier import was_sampled_wrongly
+from entropy_hmc._model.evaluation import SLACK, Evaluation, differing_output
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.rewrites import rewriting
 from entropy_hmc._model.traced import TracedModel
@@ -83,6 +83,9 @@ class Stages:
             return self._placed(position, state, sites)
         if not sites and not differing_output(self._traced, state, recorded, SLACK):
             return self._without_idle_map(position)
+        if self._model.once_misread:
+            cause = was_sampled_wrongly(self._model.once_misread)
+            raise ValueError(f"This fit cannot be extended, since {cause}. Fit the model again.")
         raise ValueError(
             "This is not the fit's model: it has another density at the last draws. Pass the model that was fitted, "
             "with the same priors and covariates."
@@ -164,7 +167,7 @@ class Stages:
         """None if that would lose a chain."""
         moved = []
         for old in positions:
-            with rewriting("centring"):
+            with rewriting("automatic centring"):
                 u = self.centring.from_written(self.written(old.state, old.learning.sites), sites)
                 moved.append(self._placed(old, u, sites, *first_map))
             was_finite, is_finite = (np.isfinite(x.results.target_log_prob) for x in (old, moved[-1]))

@@ -1,24 +1,36 @@
 """What the drop-ins share: where the chains start, how long they warm up, and how the run is compiled."""
 
+import functools
+import itertools
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
 from entropy_hmc._core.arrays import leading
 from entropy_hmc._devices import steady_rounding
 from entropy_hmc._graph.tracing import fresh_function
+from entropy_hmc._graph.vectorise import in_blocks
+from entropy_hmc._model.check.comparison import GRADIENT, Comparison, Recorded
 from entropy_hmc._model.distribution import MAX_START_ATTEMPTS, START_RADIUS
+from entropy_hmc._model.rewrites import WrongDensity, warn_of_fallback, what_changed
+from entropy_hmc._model.traced import explaining_trace_errors
+from entropy_hmc._run.extremes import CHECKED_CHAINS, joined, most_extreme
 
 State = list[tf.Tensor]
 LogProb = Callable[..., tf.Tensor]
+# The check maps so many points in one call.
+_ROWS = 8
 
 
 class Outcome(NamedTuple):
     value: Any  # what the caller gets
     is_settled: tf.Tensor
+    recorded: Recorded  # of all draws, [draw, *chains, ...], but with the gradient of the last alone
 
 
 def at_least(steps: int | tf.Tensor, least: int) -> int | tf.Tensor:
@@ -66,8 +78,27 @@ def void_impossible(state: State, log_prob: tf.Tensor) -> State:
     return [tf.where(leading(is_finite, part), part, tf.constant(float("nan"), part.dtype)) for part in state]
 
 
-def run_compiled(run: Callable[..., Outcome], *inputs: Any, warm_up_keyword: str) -> Any:
-    """Inside a `tf.function`, `run` joins the caller's graph. Outside, XLA compiles it if it can."""
+def state_columns(specs: list[tf.TensorSpec]) -> list[np.ndarray]:
+    """Where each part of one point lies in its row, in the part's shape."""
+    ends = np.cumsum([0, *(spec.shape.num_elements() for spec in specs)])
+    return [np.arange(*span).reshape(spec.shape) for span, spec in zip(itertools.pairwise(ends), specs, strict=True)]
+
+
+def on_rows(function: Callable[[State], Any], specs: list[tf.TensorSpec]) -> tuple[Callable[[np.ndarray], Any], Any]:
+    """A function of chains of such points as one of rows in NumPy, and its tensors at the origin."""
+    columns = state_columns(specs)
+    traced = fresh_function(lambda rows: function([tf.gather(rows, x, axis=1) for x in columns]))
+    origin = traced(np.zeros((_ROWS, sum(x.size for x in columns)), specs[0].dtype.as_numpy_dtype))
+    return functools.partial(in_blocks, traced, _ROWS, specs[0].dtype), tf.nest.map_structure(lambda x: x[0], origin)
+
+
+def run_compiled(
+    run: Callable[..., Outcome], *inputs: Any, comparison: Callable[[], Comparison], rank: int, warm_up_keyword: str
+) -> Any:
+    """Inside a `tf.function`, `run` joins the caller's graph. Outside, XLA compiles it if it can, and it is checked.
+
+    A point of the check is what lies under the first `rank` axes of the chains.
+    """
     if not tf.executing_eagerly():
         return run(*inputs).value
     with steady_rounding():
@@ -76,8 +107,15 @@ def run_compiled(run: Callable[..., Outcome], *inputs: Any, warm_up_keyword: str
         except (tf.errors.InvalidArgumentError, tf.errors.UnimplementedError):
             # An operation that XLA lacks. If the fault is the model's own, the plain graph raises it again.
             outcome = None
-        if outcome is None:
-            outcome = fresh_function(run)(*inputs)
+        with explaining_trace_errors():
+            check = functools.partial(_fault, comparison(), rank=rank)
+            under_xla = None if outcome is None else check(outcome.recorded)
+            if outcome is None or under_xla:
+                outcome = fresh_function(run)(*inputs)
+                if fault := check(outcome.recorded):
+                    raise WrongDensity(fault)
+    if under_xla:
+        warn_of_fallback("XLA", what_changed(under_xla))
     if not tf.reduce_all(outcome.is_settled):
         warnings.warn(
             "Warm-up had not settled, so the chains may mix slowly or still be on their way. Compare several "
@@ -86,3 +124,21 @@ def run_compiled(run: Callable[..., Outcome], *inputs: Any, warm_up_keyword: str
             stacklevel=3,
         )
     return outcome.value
+
+
+def _fault(comparison: Comparison, draws: Recorded, rank: int) -> str | None:
+    """At the last draws and the most extreme. A wrong gradient leaves the draws right."""
+    num_draws, *chains = draws.log_prob.shape[: 1 + rank]
+    count = math.prod(chains)
+
+    def rows(parts: Any, count: int) -> np.ndarray:
+        return np.concatenate([np.reshape(x, (count, -1)) for x in tf.nest.flatten(parts)], 1)
+
+    state, log_prob = rows(draws.state, num_draws * count), rows(draws.log_prob, num_draws * count).sum(1, dtype=float)
+    values = {name: np.reshape(x, (len(state), *x.shape[1 + rank :])) for name, x in draws.values.items()}
+    every = Recorded(state, log_prob, np.broadcast_to(np.nan, state.shape), values, np.arange(len(state)) % count)
+    last = every.at(np.s_[-count:])._replace(gradient=rows(draws.gradient, count)).at(np.s_[:CHECKED_CHAINS])
+    ends = np.cumsum([0, *(x[0].shape.num_elements() // count for x in tf.nest.flatten(draws.state))])
+    spans = {str(end): slice(start, end) for start, end in itertools.pairwise(ends)}
+    fault = comparison.mismatch(joined(last, most_extreme(every, spans, np.median(last.state, 0))))
+    return None if fault == GRADIENT else fault

@@ -9,9 +9,12 @@ import tensorflow_probability as tfp
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._graph.tracing import fresh_function
+from entropy_hmc._model.check.comparison import Comparison, Transform
+from entropy_hmc._model.check.reference import Facts, Reading, Reference, read_distribution
 from entropy_hmc._model.joint_support import JointSupport
+from entropy_hmc._model.mends import mended
 from entropy_hmc.drop_in._arguments import static_shape
-from entropy_hmc.drop_in._chains import State
+from entropy_hmc.drop_in._chains import State, on_rows, state_columns
 
 _PINNED = tfp.experimental.distributions.JointDistributionPinned
 
@@ -32,6 +35,9 @@ class JointPosterior:
                 "`entropy_hmc.sample` takes other distributions, and log densities."
             )
         self.model = joint.experimental_pin(**pins) if pins else joint
+        is_pinned = isinstance(self.model, _PINNED)
+        self._whole = self.model.distribution if is_pinned else joint
+        self._mended = mended(self._whole).experimental_pin(**self.model.pins) if is_pinned else mended(joint)
         self._dtypes = tf.nest.flatten(self.model.dtype)
         if not self._dtypes:
             raise ValueError("Every part of the model is pinned, so there is nothing to sample.")
@@ -45,7 +51,31 @@ class JointPosterior:
 
     def _log_prob(self, *state: tf.Tensor) -> tf.Tensor:
         values, log_det = self.bijector.constrained(state)
-        return self.model.unnormalized_log_prob(values) + log_det
+        return self._mended.unnormalized_log_prob(values) + log_det
+
+    def comparison(self, chains: list[int]) -> Comparison:
+        """A point of this check is one chain of all the members of the model's batch."""
+        support = self.bijector
+        columns = state_columns(self.specs([]))
+        parts = {
+            part: (keys, np.concatenate([columns[support.names.index(key)].ravel() for key in keys]))
+            for part, keys in support.latents.items()
+        }
+        for part, (keys, flat) in parts.items():
+            parts[part] = keys, flat.reshape(self.batch_shape + support.free_shapes[part] if keys == [part] else -1)
+
+        def latents(state: State) -> Any:
+            values, _, auxiliary = support.mapped(state)
+            return {key: values[key] for keys in support.latents.values() for key in keys}, auxiliary
+
+        on_host, example = on_rows(latents, self.specs([]))
+        surfaces = example[1].keys() | {k for k, x in example[0].items() if k in parts and x.shape != parts[k][1].shape}
+
+        def read(values: dict[str, tf.Tensor], chain: tf.Tensor) -> Reading:
+            facts = Facts(support.all_names, support.pins_of(chain, chains), {}, {}, surfaces)
+            return read_distribution(self._whole, facts, values)
+
+        return Comparison(Reference(read, example[0]), Transform(on_host, parts, self._dtypes[0].as_numpy_dtype))
 
     def specs(self, chains: list[int]) -> list[tf.TensorSpec]:
         pairs = zip(self.bijector.sizes, self._dtypes, strict=True)

@@ -7,8 +7,10 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from entropy_hmc._graph.tracing import fresh_function
+from entropy_hmc._model.check.comparison import Comparison, Transform
+from entropy_hmc._model.check.reference import Reading, Reference
 from entropy_hmc.drop_in._arguments import static_shape
-from entropy_hmc.drop_in._chains import State
+from entropy_hmc.drop_in._chains import State, on_rows, state_columns
 
 
 class SeriesPosterior:
@@ -43,7 +45,21 @@ class SeriesPosterior:
             tf.TensorSpec([*self.chain_shape, *p.bijector.inverse_event_shape(tf.TensorShape(event))], self._dtype)
             for p, event in zip(model.parameters, self._event_shapes, strict=True)
         ]
+        self.names = [parameter.name for parameter in model.parameters]
         self.log_prob = fresh_function(self._log_prob)
+
+    def comparison(self) -> Comparison:
+        """A point of this check is one chain of all the members of the model's batch."""
+        specs = [tf.TensorSpec(spec.shape[len(self._chains) :], spec.dtype) for spec in self.specs]
+        on_host, (example, _) = on_rows(lambda x: (dict(zip(self.names, self.constrain(x), strict=True)), {}), specs)
+
+        def read(values: dict[str, tf.Tensor], _: tf.Tensor) -> Reading:
+            terms = {p.name: p.prior.log_prob(values[p.name]) for p in self._model.parameters}
+            likelihood = self._model.make_state_space_model(self._series.shape[-2], values)
+            return Reading(terms | {"the series": likelihood.log_prob(self._series, mask=self._is_missing)}, {}, {})
+
+        parts = {name: ([name], columns) for name, columns in zip(self.names, state_columns(specs), strict=True)}
+        return Comparison(Reference(read, example), Transform(on_host, parts, self._dtype.as_numpy_dtype))
 
     def constrain(self, state: State) -> list[tf.Tensor]:
         return [p.bijector.forward(part) for p, part in zip(self._model.parameters, state, strict=True)]

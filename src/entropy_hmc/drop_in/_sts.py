@@ -6,6 +6,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from entropy_hmc import EntropyAdaptiveHMC
+from entropy_hmc._model.check.comparison import Recorded
 from entropy_hmc.drop_in._arguments import as_chain_shape, as_count
 from entropy_hmc.drop_in._chains import (
     Outcome,
@@ -93,6 +94,11 @@ def fit_with_hmc(
                 return_final_kernel_results=True,
                 seed=seed,
             )
-            return Outcome((posterior.constrain(void_impossible(states, log_prob)), traced), last.adaptation.is_settled)
+            draws, gradient = posterior.constrain(void_impossible(states, log_prob)), last.accepted_results[1]
+            recorded = Recorded(states, log_prob, gradient, dict(zip(posterior.names, draws, strict=True)))
+            return Outcome((draws, traced), last.adaptation.is_settled, recorded)
 
-        return run_compiled(run, start, chain_seed, warm_up_keyword="num_warmup_steps")
+        rank = len(posterior.chain_shape) - batch_rank
+        return run_compiled(
+            run, start, chain_seed, comparison=posterior.comparison, rank=rank, warm_up_keyword="num_warmup_steps"
+        )

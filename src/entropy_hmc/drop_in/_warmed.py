@@ -10,6 +10,7 @@ from entropy_hmc._devices import steady_rounding
 from entropy_hmc._graph.gradients import value_and_gradients
 from entropy_hmc._kernel.results import EntropyAdaptiveHMCResults, StateResults
 from entropy_hmc._model.centring.blocks import placed
+from entropy_hmc._model.check.comparison import Comparison
 from entropy_hmc._model.distribution import DistributionModel
 from entropy_hmc._run.launch import launch
 from entropy_hmc._run.request import Request, complete_options
@@ -43,6 +44,9 @@ class Warmed:
         centring = self._model.centring if self._sites else None
         value = centring.log_prob(u, observed, self._sites) if centring else self._model.log_prob(u, observed)
         return tf.reshape(value, self._chains)
+
+    def comparison(self) -> Comparison:
+        return self._model.comparison(self._sites)
 
     def as_written(self, state: State, results: EntropyAdaptiveHMCResults) -> tuple[State, EntropyAdaptiveHMCResults]:
         """The state and the results that a kernel on the posterior's own parts would have."""

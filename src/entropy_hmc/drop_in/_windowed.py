@@ -1,5 +1,6 @@
 """The drop-in for `tfp.experimental.mcmc.windowed_adaptive_nuts`."""
 
+import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -9,6 +10,7 @@ import tensorflow_probability as tfp
 
 from entropy_hmc import EntropyAdaptiveHMC
 from entropy_hmc._checks import did_you_mean
+from entropy_hmc._model.check.comparison import Recorded
 from entropy_hmc.drop_in._arguments import as_chain_shape, as_count
 from entropy_hmc.drop_in._chains import (
     Outcome,
@@ -69,8 +71,9 @@ def windowed_adaptive_nuts(
 
     Called eagerly, it warms up as `entropy_hmc.sample` does, which re-centres a hierarchy, unless the model is a batch.
     It compiles the draws with XLA, or as a plain graph if the model has an operation that XLA lacks. It refuses a model
-    with no finite starting point, and warns if warm-up did not settle. Inside a `tf.function` it joins the caller's
-    graph and can do none of this: a chain that never reaches a finite density gives draws of NaN.
+    with no finite starting point, checks the density of its draws as `sample` does, and warns if warm-up did not
+    settle. Inside a `tf.function` it joins the caller's graph and can do none of this: a chain that never reaches a
+    finite density gives draws of NaN.
 
     Args:
       n_draws: The draws of each chain after warm-up.
@@ -151,7 +154,7 @@ def windowed_adaptive_nuts(
         state, ours = as_written(state, spread.inner_results)
         return state, spread._replace(inner_results=ours)
 
-    def trace(state: State, spread: SpreadResults) -> tuple[State, Any]:
+    def trace(state: State, spread: SpreadResults) -> tuple[State, Any, tf.Tensor]:
         log_prob, is_adapting = spread.inner_results.target_log_prob, spread.inner_results.adaptation.step <= warm_up
         state, spread = seen(state, spread)
         traced = (
@@ -159,10 +162,10 @@ def windowed_adaptive_nuts(
             if trace_fn is None
             else trace_fn(state, posterior.bijector, is_adapting, nuts_results(spread, *reporting))
         )
-        return void_impossible(state, log_prob), traced
+        return void_impossible(state, log_prob), traced, log_prob
 
     def run(start: State, seed: tf.Tensor) -> Outcome:
-        own_states, (states, traced), last = tfp.mcmc.sample_chain(
+        own_states, (states, traced, log_prob), last = tfp.mcmc.sample_chain(
             n_draws + num_shown,
             start,
             kernel=watched,
@@ -178,9 +181,16 @@ def windowed_adaptive_nuts(
             value = tfp.mcmc.CheckpointableStatesAndTrace(draws, traced, windowed_results(final, *reporting))
         elif trace_fn is not None:
             value = tfp.mcmc.StatesAndTrace(draws, traced)
-        return Outcome(value, ready.is_settled if ready else last.inner_results.adaptation.is_settled | is_frozen)
+        values = dict(zip(posterior.bijector.names, tf.nest.flatten(draws), strict=True))
+        checked = {key: values[key] for keys in posterior.bijector.latents.values() for key in keys}
+        gradient = last.inner_results.accepted_results.grads_target_log_prob
+        is_settled = ready.is_settled if ready else last.inner_results.adaptation.is_settled | is_frozen
+        return Outcome(value, is_settled, Recorded(own_states, log_prob, gradient, values if ready else checked))
 
-    return run_compiled(run, start, chain_seed, warm_up_keyword="num_adaptation_steps")
+    comparison = ready.comparison if ready else functools.partial(posterior.comparison, chains)
+    return run_compiled(
+        run, start, chain_seed, comparison=comparison, rank=len(chains), warm_up_keyword="num_adaptation_steps"
+    )
 
 
 def _target_accept_prob(options: Mapping[str, Any]) -> Any:

@@ -1,5 +1,6 @@
 """What each operation becomes when some of its inputs have a last axis of chains."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,9 @@ from entropy_hmc._graph.batching.values import BROADCASTING, Value, chains_first
 # A rule takes the operation, its inputs and the number of chains. It returns the outputs, or None if it does not apply.
 Rule = Callable[[tf.Operation, list[Value], int], Any]
 _RULES: dict[str, Rule] = {}
+# With the chains last, a plain graph adds one term after another, and a float32 total of a million terms is off by ten.
+# Longer sums than this are taken in float64.
+_MAX_SINGLE_SUM = 2048
 
 
 def run_batched(op: tf.Operation, inputs: list[Value], num_chains: int) -> list[tf.Tensor]:
@@ -53,8 +57,11 @@ def _of_one_shape(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any
 
 @_rule("All Any Cumprod Cumsum CumulativeLogsumexp Max Mean Min Prod ReverseV2 Sum")
 def _along_axes(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
-    x, axes = inputs
-    return run(op, [x.tensor, _from_the_left(axes.numbers(), len(x.shape))]) if axes.numbers() != [] else x.tensor
+    x, axes = inputs[0], _from_the_left(inputs[1].numbers(), len(inputs[0].shape))
+    is_long = math.prod(x.shape[axis] for axis in tf.nest.flatten(axes)) > _MAX_SINGLE_SUM
+    if op.type in ("Mean", "Sum") and is_long and x.tensor.dtype == tf.float32:
+        return tf.cast(run(op, [tf.cast(x.tensor, tf.float64), axes])[0], tf.float32)
+    return run(op, [x.tensor, axes]) if axes != [] else x.tensor
 
 
 @_rule("Roll")

@@ -1,5 +1,6 @@
 """A model in the coordinates u of some sites, as a run uses it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,25 @@ class Centring:
         cotangents = seen.gradient, seen.precision_gradient, seen.pull_gradient, tf.ones_like(log_jacobian)
         gradient = tape.gradient((point, local.precision, local.pull, log_jacobian), u, cotangents)
         return Evaluation(np.asarray(seen.log_prob + log_jacobian), gradient.numpy())
+
+    def in_two_steps(self, sites: Sites, observed: Data, as_written: Callable[[tf.Tensor], Any]) -> tuple[Any, Any]:
+        """The map to the latent values and the one before it, as the check measures them.
+
+        The rows between the two hold a point and its sites side by side.
+        """
+        exact = tf.nest.map_structure(lambda x: tf.cast(x, tf.float64) if x.dtype.is_floating else x, sites)
+
+        def first(u: np.ndarray) -> np.ndarray:
+            point, local, _ = placed(tf.constant(u), exact)
+            return np.hstack([np.broadcast_to(x, u.shape) for x in (point, local.precision, local.pull)])
+
+        def second(rows: np.ndarray) -> Any:
+            point, *local = np.split(rows, 3, 1)
+            return self.partial.latents(point, observed, Sites(*local)) if self.names else as_written(point)
+
+        mixed = self.structure.dense
+        groups = {"the small groups": mixed[None], "the rest": np.setdiff1d(np.arange(len(self.feeds_scale)), mixed)}
+        return second, (first, groups)
 
     def initial_sites(self) -> Sites:
         """Those of the non-centred form."""

@@ -10,7 +10,6 @@ from entropy_hmc._model.centring.elements import Elements
 from entropy_hmc._model.centring.sites import Sites
 from entropy_hmc._model.centring.vectors import Vectors
 from entropy_hmc._model.families import Unwrapped, family, unwrap
-from entropy_hmc._model.supports import on_log_scale
 
 
 class Form(NamedTuple):
@@ -45,11 +44,7 @@ def read_form(part: tfd.Distribution, like: tf.Tensor, is_affine: bool = False) 
     if tf.nest.is_nested(part.dtype) or tf.nest.is_nested(like) or not like.dtype.is_floating:
         return None
     axes = unwrap(part)
-    has_own_coordinates = False  # See how `support_bijector` treats what is no composite tensor.
     if family(axes.core) == "TransformedDistribution":
-        has_own_coordinates = not isinstance(axes.core, tfd.TransformedDistribution)
-        if has_own_coordinates and on_log_scale(axes.core.bijector) is not None:
-            return None
         base = axes.core.distribution
         if (base.dtype, base.batch_shape, base.event_shape) != (
             like.dtype,
@@ -64,6 +59,4 @@ def read_form(part: tfd.Distribution, like: tf.Tensor, is_affine: bool = False) 
         core = read_chain(axes.core, axes.to_core(like).shape, is_affine)
     else:
         core = read_step(axes.core)
-    if has_own_coordinates and isinstance(core, Elements) and core.is_transformed:
-        return None
     return None if core is None else Form(core, axes)

@@ -15,12 +15,8 @@ from entropy_hmc._model.centring.forms import Form, read_form
 from entropy_hmc._model.centring.products import Effect
 from entropy_hmc._model.centring.sites import Sites
 from entropy_hmc._model.centring.survey import Survey
-from entropy_hmc._model.evaluation import Evaluation
 from entropy_hmc._model.layout import Layout, Trace
 from entropy_hmc._model.names import Data
-
-# The check of a Jacobian takes a gradient for each step of a series and each entry of a vector, up to this many.
-_MAX_PROBES = 500
 
 
 class Evidence(NamedTuple):
@@ -79,28 +75,8 @@ class PartiallyCentred:
         """Likewise `from_written`."""
         return self._on_host(self.from_written)
 
-    def one_by_one(self, point: tf.Tensor, sites: Sites) -> Evaluation:
-        outputs = self._forward.one_by_one((point, sites), self._observed)
-        return Evaluation(outputs["log_prob"].numpy(), outputs["gradient"][0].numpy())
-
-    @np.errstate(all="ignore")
-    def measured_log_jacobian(self, point: tf.Tensor, sites: Sites) -> tuple[float, float]:
-        """At one point [1, d], with a bound on its rounding error. It is NaN if that would take too many gradients.
-
-        The map is triangular and each element is affine in its own coordinate, so a step of one shows its slope.
-        """
-        spans = {name: np.arange(self._layout.size)[self._layout.latents[name].span] for name in self.names}
-        probes = [x for name, span in spans.items() for x in (span[:, None] if name in self._survey.serial else [span])]
-        if len(probes) > _MAX_PROBES:
-            return np.nan, np.nan
-        rows = np.repeat(point, len(probes) + 1, 0)
-        for row, columns in zip(rows[1:], probes, strict=True):
-            row[columns] += 1
-        here, *there = self.evidence(rows, sites.map(lambda x: np.repeat(x, len(rows), 0))).written
-        slopes = np.abs(np.concatenate([x[columns] - here[columns] for x, columns in zip(there, probes, strict=True)]))
-        columns = np.concatenate(probes)
-        sizes = np.abs(here[columns]) / slopes + np.abs(rows[0, columns]) + 1
-        return np.log(slopes).sum(), 8 * np.finfo(rows.dtype).eps * sizes.sum()
+    def latents(self, point: tf.Tensor, observed: Data, sites: Sites) -> Any:
+        return self._forward(("latents",), (point, sites), observed)[0]
 
     def _evidence(self, point: tf.Tensor, observed: Data, sites: Sites) -> Evidence:
         if not self._runs_as_batch(point):
@@ -143,6 +119,7 @@ class PartiallyCentred:
             "log_prob": lambda: run.log_prob,
             "gradient": lambda: {index: x for index, x in gradients().items() if index < len(leaves)},
             "values": run.values,
+            "latents": lambda: run.latents(self._layout.latents),
             "written": lambda: self._overwrite(point, written),
             "effects": lambda: self._overwrite(
                 point, written | {name: loc + scale * written[name] for name, (loc, scale) in effects.items()}

@@ -30,7 +30,6 @@ class Prior(NamedTuple):
 class Survey(NamedTuple):
     names: tuple[str, ...]  # The latent parts whose location or scale depends on other latent parts.
     affine_chains: frozenset[str]
-    serial: set[str]  # Those of `names` whose elements depend on one another.
     feeds_scale: np.ndarray  # [d]
     scale_parents: dict[str, set[str]]  # For each of `names`, the parts that its scale depends on.
     noise_parents: set[str]  # And those that the scales of observed parts do.
@@ -47,7 +46,6 @@ def survey(layout: Layout, observed: Data, reads_products: bool) -> Survey:
     chains: dict[str, bool] = {}
     scales: list[tf.Tensor] = []
     feeders: set[str] = set()
-    serial: set[str] = set()
     noise_parents: set[str] = set()
     standard: set[str] = set()
     parentless: dict[str, tuple[Form, tf.Tensor]] = {}
@@ -58,8 +56,6 @@ def survey(layout: Layout, observed: Data, reads_products: bool) -> Survey:
     def site(name: str, form: Form, its_parents: set[str]) -> None:
         parents[name] = its_parents
         scale_parents[name] = sources_of(products[name].scalings if name in products else form.core.scales(), sources)
-        if not isinstance(form.core, Elements):
-            serial.add(name)
         if isinstance(form.core, Chain):
             chains[name] = form.core.shows_affine()
 
@@ -132,7 +128,6 @@ def survey(layout: Layout, observed: Data, reads_products: bool) -> Survey:
     return Survey(
         tuple(parents),
         affine_chains,
-        serial,
         feeds_scale,
         scale_parents,
         noise_parents,

@@ -7,7 +7,7 @@ import numpy as np
 
 from entropy_hmc._core.learners.ranking import usual_gap
 from entropy_hmc._core.maps.flow import MIN_FLOW_WARM_UP
-from entropy_hmc._results.diagnostics.wording import Circumstances, any_of, chains, listed
+from entropy_hmc._results.diagnostics.wording import Advice, Circumstances, any_of, chains, listed
 
 # A chain is stuck if it accepts less than this share of its proposals. Warm-up aims for well over half.
 MIN_ACCEPTANCE = 0.1
@@ -43,7 +43,7 @@ def lost_checkpoint(failure: str) -> str:
 def unchecked(error: BaseException) -> str:
     cause = "Ctrl-C" if isinstance(error, KeyboardInterrupt) else f"{type(error).__name__} ({error})"
     return (
-        f"Unchecked draws: {cause} ended the last diagnostics, so other warnings may be missing. No draw was lost. "
+        f"Unchecked draws: {cause} ended the last checks, so other warnings may be missing. No draw was lost. "
         "Read r_hat and the ESS in fit.summary(), and fit.stats['has_divergence']."
     )
 
@@ -52,18 +52,19 @@ def too_few_draws(num_draws: int) -> str:
     return f"Too few draws: R-hat and ESS cannot be judged from {num_draws} per chain. Raise num_draws."
 
 
-def about_warm_up(results: Sequence[Any], num_steps: int, is_fresh_flow: bool) -> Iterator[str]:
+def about_warm_up(results: Sequence[Any], num_steps: int, is_fresh_flow: bool) -> Iterator[Advice]:
     """`results` holds each replica's kernel results."""
     if num_steps and not all(np.all(result.adaptation.is_settled) for result in results):
-        yield (
+        yield Advice(
             f"Warm-up had not settled after {num_steps} steps, so the sampler may be slow or the chains still on their "
-            f"way. Look at fit.plot_adaptation(), and try num_adaptation_steps={4 * num_steps}. If it never settles, "
-            "check that the posterior is proper."
+            "way.",
+            f"Look at fit.plot_adaptation(), and try num_adaptation_steps={4 * num_steps}. If it never settles, "
+            "check that the posterior is proper.",
         )
     if is_fresh_flow and num_steps < MIN_FLOW_WARM_UP:
-        yield (
-            f"Warm-up was too short for the flow, which had {num_steps} steps to learn its weights. Use "
-            f"num_adaptation_steps={MIN_FLOW_WARM_UP} or more."
+        yield Advice(
+            f"Warm-up was too short for the flow, which had {num_steps} steps to learn its weights.",
+            f"Use num_adaptation_steps={MIN_FLOW_WARM_UP} or more.",
         )
 
 
@@ -108,7 +109,7 @@ def _is_light(warmup_stats: Mapping[str, np.ndarray], window: tuple[slice, int],
     return bool(np.median(usual - log_mass[:, chain]) > usual_gap(dimension))
 
 
-def about_steps(stats: Mapping[str, np.ndarray], run: Circumstances) -> Iterator[str]:
+def about_steps(stats: Mapping[str, np.ndarray], run: Circumstances) -> Iterator[Advice]:
     stuck = np.flatnonzero(stats["accept_prob"].mean(0) < MIN_ACCEPTANCE)
     if stuck.size:
         cures = [
@@ -116,14 +117,15 @@ def about_steps(stats: Mapping[str, np.ndarray], run: Circumstances) -> Iterator
             *run.smaller_steps(stats["accept_prob"]),
             "give an `initial_state` near the others",
         ]
-        yield (
+        yield Advice(
             f"Stuck chains: {chains(stuck)} accepted under {MIN_ACCEPTANCE:.0%} of proposals, so those draws do not "
-            f"represent the posterior. {any_of(cures)}"
+            "represent the posterior.",
+            any_of(cures),
         )
     capped = stats["is_capped"].mean()
     if capped > MAX_CAPPED_SHARE:
-        yield (
+        yield Advice(
             f"Capped trajectories: {capped:.0%} of steps were cut short at max_leapfrog_steps, which slows exploration "
-            "but adds no bias. Raise max_leapfrog_steps, try another preconditioner, or check that the posterior is "
-            "proper."
+            "but adds no bias.",
+            "Raise max_leapfrog_steps, try another preconditioner, or check that the posterior is proper.",
         )

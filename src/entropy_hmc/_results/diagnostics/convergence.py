@@ -7,7 +7,7 @@ import numpy as np
 
 from entropy_hmc._results.diagnostics import mixing
 from entropy_hmc._results.diagnostics.scalars import Scalars, Table
-from entropy_hmc._results.diagnostics.wording import MAX_LISTED, listed
+from entropy_hmc._results.diagnostics.wording import MAX_LISTED, Advice, listed
 
 # The thresholds that Vehtari et al. (2021) recommend for rank-normalised R-hat and for bulk and tail ESS.
 MAX_R_HAT = 1.01
@@ -53,7 +53,7 @@ def about_infinities(scalars: Scalars, indices: np.ndarray, is_single: bool) -> 
         )
 
 
-def about_mixing(scalars: Scalars, suspects: np.ndarray, diagnose: Callable[[], str | None]) -> Iterator[str]:
+def about_mixing(scalars: Scalars, suspects: np.ndarray, diagnose: Callable[[], str | None]) -> Iterator[Advice]:
     """`diagnose` says why the chains disagree, if more draws are not the cure."""
     finding = None
     table = scalars.tabulate(mixing.describe, suspects)
@@ -73,9 +73,11 @@ def about_mixing(scalars: Scalars, suspects: np.ndarray, diagnose: Callable[[], 
             "Raise num_draws and num_adaptation_steps. If R-hat stays high, plot the chains: the posterior may have "
             "several modes or be improper."
         )
-        yield f"R-hat is above {MAX_R_HAT} for {text}: the chains disagree, so do not rely on the estimates yet. {cure}"
+        yield Advice(
+            f"R-hat is above {MAX_R_HAT} for {text}: the chains disagree, so do not rely on the estimates yet.", cure
+        )
     if text := worst(ess, np.argsort(ess), ess < MIN_ESS, 0):
-        yield (
-            f"The effective sample size (ESS) is below {MIN_ESS} for {text}, so means and quantiles are imprecise. "
-            + ("That follows from the chains' disagreement." if finding else "Raise num_draws.")
+        yield Advice(
+            f"The effective sample size (ESS) is below {MIN_ESS} for {text}, so means and quantiles are imprecise.",
+            "That follows from the chains' disagreement." if finding else "Raise num_draws.",
         )

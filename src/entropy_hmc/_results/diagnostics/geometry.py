@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from entropy_hmc._results.diagnostics.scalars import Scalars, Table
-from entropy_hmc._results.diagnostics.wording import Circumstances, any_of, chains
+from entropy_hmc._results.diagnostics.wording import Advice, Circumstances, any_of, chains
 
 Stats = Mapping[str, np.ndarray]
 
@@ -43,7 +43,7 @@ def about_divergences(
     run: Circumstances,
     mixes_badly: bool,
     is_cut: bool,
-) -> Iterator[str]:
+) -> Iterator[Advice]:
     """`steps` has the statistics of every step after warm-up, and `kept` those of the draws.
 
     `is_cut` says that rounding makes a boundary where the density has none.
@@ -56,17 +56,18 @@ def about_divergences(
         return
     cures = [*run.other_coordinates(), *run.smaller_steps(steps["accept_prob"]), "give that region less prior weight"]
     if not count:
-        yield f"Sticky tail: {sticky}, so the draws may miss what lies beyond. {any_of(cures)}"
+        yield Advice(f"Sticky tail: {sticky}, so the draws may miss what lies beyond.", any_of(cures))
         return
     place = _where_they_start(scalars, kept["has_divergence"])
     evidence = f" They start most often where {place}." if place else f" Also, {sticky}." if sticky else ""
-    yield (
+    yield Advice(
         f"Divergences: {count} of {diverged.size} steps after warm-up diverged, so the draws may miss a narrow part of "
-        f"the posterior.{evidence} {any_of(cures)}" + ("" if is_cut else f" {run.about_walls()}")
+        f"the posterior.{evidence}",
+        any_of(cures) + ("" if is_cut else f" {run.about_walls()}"),
     )
 
 
-def about_energy(energy: np.ndarray, run: Circumstances) -> Iterator[str]:
+def about_energy(energy: np.ndarray, run: Circumstances) -> Iterator[Advice]:
     """`energy` is [step, chain]."""
     if len(energy) < MIN_BFMI_STEPS:
         return
@@ -74,9 +75,10 @@ def about_energy(energy: np.ndarray, run: Circumstances) -> Iterator[str]:
         bfmi = np.mean(np.diff(energy.astype(np.float64), axis=0) ** 2, 0) / energy.var(0, np.float64, ddof=1)
     if (low := np.flatnonzero(bfmi < MIN_BFMI)).size:
         cures = [*run.other_coordinates(), "use priors with lighter tails", "compare with a run of many more draws"]
-        yield (
+        yield Advice(
             f"Low E-BFMI: it is below {MIN_BFMI} in {chains(low)}, and as low as {bfmi[low].min():.2f}. The energy "
-            f"changes slowly, so the draws may miss the tails of a scale. {any_of(cures)}"
+            f"changes slowly, so the draws may miss the tails of a scale.",
+            any_of(cures),
         )
 
 

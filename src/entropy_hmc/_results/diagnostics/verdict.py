@@ -1,20 +1,28 @@
 """All the checks of the steps after warm-up, each told what the earlier ones found."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from entropy_hmc._results.diagnostics import advice, convergence, geometry, mixing, modes, rounding
 from entropy_hmc._results.diagnostics.scalars import Scalars
-from entropy_hmc._results.diagnostics.wording import Circumstances
+from entropy_hmc._results.diagnostics.wording import Advice, Circumstances
 from entropy_hmc._results.fit import Fit
 from entropy_hmc._results.labels import Labels
 
 
 def about_sampling(
-    fit: Fit, steps: geometry.Stats, run: Circumstances, rounding_noise: Callable[[], float]
+    fit: Fit,
+    steps: geometry.Stats,
+    run: Circumstances,
+    about_density: Callable[[bool], list[str]],
+    about_warm_up: Sequence[Advice] = (),
 ) -> Iterator[str]:
-    """`steps` has the statistics of every step, of which a thinned fit keeps only some."""
+    """`steps` has the statistics of every step, of which a thinned fit keeps only some.
+
+    `about_density(is_bad)` gives the faults of the density itself. They come before the trouble that they cause, whose
+    own cures would not help.
+    """
     scalars = Scalars(fit.draws, Labels(fit.coords, fit.dims))
     is_single = any(x.dtype == np.float32 for x in (*fit.draws.values(), steps["energy"]))
     suspects, poor_mixing = np.zeros(0, int), []
@@ -25,13 +33,13 @@ def about_sampling(
         yield from convergence.about_infinities(scalars, np.flatnonzero(~is_finite), is_single)
         poor_mixing = list(convergence.about_mixing(scalars, suspects, lambda: modes.diagnose(fit.draws, fit.stats)))
     edges = list(rounding.about_edges(fit.draws, run.latents)) if steps["has_divergence"].any() else []
-    yield from edges
-    poor_steps = [
+    trouble = [
+        *poor_mixing,
         *geometry.about_divergences(scalars, suspects, steps, fit.stats, run, bool(poor_mixing), bool(edges)),
         *advice.about_steps(steps, run),
+        *geometry.about_energy(steps["energy"], run),
+        *about_warm_up,
     ]
-    if is_single:  # It comes before the trouble that it causes.
-        yield from rounding.about_rounding(rounding_noise(), bool(poor_mixing or poor_steps))
-    yield from poor_mixing
-    yield from poor_steps
-    yield from geometry.about_energy(steps["energy"], run)
+    causes = about_density(bool(trouble))
+    yield from dict.fromkeys([*edges, *causes])
+    yield from (f"{finding} {'That follows from the fault above.' if causes else cure}" for finding, cure in trouble)

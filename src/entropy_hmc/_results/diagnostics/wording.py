@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,9 @@ _TOPICS = {
     "Stuck": "stuck chains",
     "Low E-BFMI": "E-BFMI",
     "Rounding": "rounding",
+    "NaN gradient": "a NaN gradient",
+    "Jump": "a jump in the density",
+    "Wrong density": "a wrong density",
     "Rescued": "rescued chains",
     "Warm-up": "warm-up",
     "Capped": "capped trajectories",
@@ -25,6 +29,15 @@ _TOPICS = {
     "Checkpoint": "the checkpoint",
     "Unchecked": "unfinished checks",
 }
+# Faults of the density itself, which neither more steps nor shorter ones cure.
+CAUSES = ("a NaN gradient", "rounding", "a jump in the density")
+
+
+class Advice(NamedTuple):
+    """A warning about trouble that a fault of the density may explain, in which case its own cure is left out."""
+
+    finding: str
+    cure: str
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The model's run for one draw, as it is traced into a graph."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -16,6 +17,8 @@ from entropy_hmc._results.predictive import parts
 from entropy_hmc._results.predictive.roles import Matching, Role, gaps_of, unsamplable
 
 Tensors = dict[str, tf.Tensor]
+# Beside a part's result, this and its name hold whether its parameters had NaN, which an integer cannot show.
+HAS_NAN = "NaN in the parameters of "
 
 
 class DrawWalker:
@@ -31,6 +34,7 @@ class DrawWalker:
         self._plan, self._draw, self._seeds = plan, draw, seeds
         self._indices = {name: index for index, name in enumerate(plan.steps)}
         self._latent_of: dict[str, str] = {}  # by the names of tensors
+        self._has_nan: Tensors = {}  # for each part, whether its parameters do
 
     def simulate(self, names: list[str]) -> Tensors:
         """Returns the named values. Later parts read an observed part's data, if it has any and is not named."""
@@ -76,6 +80,7 @@ class DrawWalker:
                     f"do not have. To score other data, pin them: model.experimental_pin({name}=values)."
                 )
             value = parts.pack(name, part, step.example)
+            self._without_nan(name, part)
             if tf.nest.is_nested(part.dtype):
                 terms[name] = part.log_prob(value)
             else:
@@ -105,13 +110,21 @@ class DrawWalker:
 
     def _sample(self, name: str, part: tfd.Distribution) -> Any:
         step, seed = self._plan.steps[name], self._seeds[self._indices[name]]
+        part, is_void = self._without_nan(name, part)
         try:
             if tf.nest.is_nested(part.dtype):
-                return part.sample(seed=seed)
-            shape = tuple(step.example[name].shape)
-            return tf.ensure_shape(parts.draw(part, step.own_shapes[name], shape, seed), shape)
+                value = part.sample(seed=seed)
+            else:
+                shape = tuple(step.example[name].shape)
+                value = tf.ensure_shape(parts.draw(part, step.own_shapes[name], shape, seed), shape)
         except NotImplementedError:
             raise unsamplable(name, part) from None
+        return tf.nest.map_structure(lambda x: tf.where(is_void, math.nan * x, x) if x.dtype.is_floating else x, value)
+
+    def _without_nan(self, name: str, part: tfd.Distribution) -> tuple[tfd.Distribution, tf.Tensor]:
+        part, is_void = (part, tf.constant(False)) if is_fixed(part) else parts.without_nan(part)
+        self._has_nan[name] = tf.reduce_any(is_void)
+        return part, is_void
 
     def _rests_on(self, tensors: Tensors, *roles: Role) -> list[str]:
         """The latent parts that feed these tensors, of any role or of the given ones."""
@@ -119,12 +132,12 @@ class DrawWalker:
         return [name for name, step in self._plan.steps.items() if name in found and (step.role in roles or not roles)]
 
     def _checked(self, results: Tensors, *unknown: Role) -> Tensors:
-        """Refuses results that would rest on a prior where the user expects the posterior."""
+        """Refuses results that would rest on a prior where the user expects the posterior, and adds `HAS_NAN`."""
         if names := self._rests_on(results, *unknown):
             is_omitted = any(self._plan.steps[name].role is Role.OMITTED for name in names)
             cure = "Sample again with them among `var_names`" if is_omitted else "Use the fit's names, or pin them"
             raise ValueError(f"The results depend on {names}, of which the fit has no draws. {cure}.")
-        return results
+        return results | {HAS_NAN + name: x for name, x in self._has_nan.items() if name in results}
 
 
 def gaps_of_terms(data: np.ndarray, rank: int) -> np.ndarray:

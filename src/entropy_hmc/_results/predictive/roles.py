@@ -19,7 +19,7 @@ from entropy_hmc._model.data.gaps import fill_gaps
 from entropy_hmc._model.data.values import as_array, as_tensor, by_dotted_name
 from entropy_hmc._model.families import family, is_fixed, unwrap
 from entropy_hmc._model.names import flatten_named
-from entropy_hmc._model.traced import BAD_INDEX
+from entropy_hmc._model.traced import BAD_INDEX, index_fault
 from entropy_hmc._model.walk import walk
 from entropy_hmc._results.origin import Origin
 from entropy_hmc._results.predictive import parts
@@ -93,7 +93,7 @@ def match_parts(model: Any, draws: Arrays, observed: Arrays, origin: Origin) -> 
         return None
 
     def visit(name: str, part: tfd.Distribution) -> Any:
-        _check_parameters(name, part)
+        part = part if is_fixed(part) else parts.without_nan(part)[0]
         shapes = parts.shapes_of(name, part)
         role, data = _role(part, set(shapes), draws, observed, pins, origin), None
         if role in (Role.OBSERVED, Role.PINNED):
@@ -125,6 +125,8 @@ def match_parts(model: Any, draws: Arrays, observed: Arrays, origin: Origin) -> 
     except tf.errors.InvalidArgumentError as error:
         if draws and (found := re.search(BAD_INDEX, error.message)):
             raise ValueError(f"The model reads an index that is out of range: {found[0]}. {_NEW_GROUPS}") from None
+        if cause := index_fault(error):
+            raise ValueError(cause) from None
         raise
     return Matching(distribution, steps, is_own_model)
 
@@ -161,22 +163,6 @@ def _role(
 
 def _is_same(pin: np.ndarray, data: np.ndarray | None) -> bool:
     return data is not None and np.array_equal(pin.astype(data.dtype), data, equal_nan=True)
-
-
-def _check_parameters(name: str, part: Any) -> None:
-    """TFP's samplers turn NaN into a certain zero, or never return. A mask may hide it on purpose."""
-    for key, given in ({} if family(part) == "Masked" else part.parameters).items():
-        for x in tf.nest.flatten(given):
-            if isinstance(x, tfd.Distribution):
-                _check_parameters(name, x)
-            elif (
-                (tf.is_tensor(x) or isinstance(x, np.ndarray | float))
-                and gaps_of(np.asarray(x)).any()
-                and not is_fixed(part)
-            ):
-                raise ValueError(
-                    f"The `{key}` of '{name}' holds NaN. Fill in or drop the missing values of the covariates."
-                )
 
 
 def _check_held_out(name: str, part: tfd.Distribution, data: np.ndarray) -> None:

@@ -10,10 +10,11 @@ import tensorflow as tf
 from entropy_hmc import _seeds as seeds
 from entropy_hmc._checks import check_count
 from entropy_hmc._devices import check_process
+from entropy_hmc._model.families import has_own_density
 from entropy_hmc._model.names import select_names
-from entropy_hmc._model.walk import has_own_density
 from entropy_hmc._results.origin import Origin
-from entropy_hmc._results.predictive.draw import DrawWalker, Tensors
+from entropy_hmc._results.predictive.draw import HAS_NAN, DrawWalker, Tensors
+from entropy_hmc._results.predictive.identity import changed_parts
 from entropy_hmc._results.predictive.mapping import map_draws
 from entropy_hmc._results.predictive.roles import Arrays, Matching, Role, match_parts, unpin
 
@@ -63,7 +64,7 @@ def _prior(model: Any, observed: Arrays, num_draws: int, seed: Any) -> dict[str,
     def one(draw: Tensors, seeds: tf.Tensor) -> Tensors:
         return DrawWalker(plan, draw, seeds).simulate(plan.leaves(*Role))
 
-    return map_draws(one, {}, num_draws, len(plan.steps), bits, "Lower num_draws")
+    return _with_nan_reported(map_draws(one, {}, num_draws, len(plan.steps), bits, "Lower num_draws"))
 
 
 def predict(
@@ -77,6 +78,15 @@ def predict(
 
 def log_likelihood(model: Any, draws: Arrays, observed: Arrays, origin: Origin) -> dict[str, np.ndarray]:
     plan = _plan("log_likelihood()", model, draws, observed, origin)
+    if model is not None:
+        own = [name for name, step in plan.steps.items() if step.data is not None and not step.is_pinned_anew]
+        if names := [name for name in changed_parts(model, observed, origin.probe, own) if name in observed]:
+            warnings.warn(
+                f"This model gives the fit's own data {names} another likelihood than the fitted one did, as it would "
+                "with other covariates or another order of the rows. Pass the fitted model, or pin the data that go "
+                "with this one: model.experimental_pin(...).",
+                stacklevel=3,
+            )
     return _for_each_draw(DrawWalker.log_likelihood, plan, draws, origin, np.random.PCG64(0))
 
 
@@ -91,7 +101,7 @@ def _plan(
         )
     if model is None and origin.model is None:
         raise ValueError(f"A stored fit does not hold its model. Pass the model, as in fit.{caller[:-1]}model).")
-    if model is None and origin.has_changed is not None and origin.has_changed():
+    if model is None and changed_parts(origin.model, observed, origin.probe):
         warnings.warn(
             f"An array that the model reads has changed since the fit, and {caller} uses its new values. If that is "
             f"meant, pass the model, as in fit.{caller[:-1]}model). If not, give each model its own copy.",
@@ -120,7 +130,27 @@ def _for_each_draw(
     rows = {name: draws[name].reshape(count, *draws[name].shape[2:]) for name in names if name in draws}
     cure = "Keep fewer draws with `thin`, or pass a model of some of the rows at a time"
     results = map_draws(lambda *inputs: result(DrawWalker(plan, *inputs)), rows, count, len(plan.steps), bits, cure)
-    return {name: x.reshape(num_draws, num_chains, *x.shape[1:]) for name, x in results.items()}
+    return {name: x.reshape(num_draws, num_chains, *x.shape[1:]) for name, x in _with_nan_reported(results).items()}
+
+
+def _with_nan_reported(results: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """From arrays [draw, ...] and what `DrawWalker` says of their parameters."""
+    arrays = {name: x for name, x in results.items() if not name.startswith(HAS_NAN)}
+    for name, x in arrays.items():
+        is_void = results.get(HAS_NAN + name, np.zeros(len(x), bool))
+        if is_void.all():
+            raise ValueError(
+                f"A parameter of '{name}' holds NaN in every draw. Fill in or drop the missing values of the "
+                "covariates, or look for a logarithm or a root of a negative number."
+            )
+        if count := np.sum(is_void | np.isnan(x.reshape(len(x), -1).min(1, initial=0))):
+            meaning = "" if x.dtype.kind == "f" else " Integers cannot be NaN, so those values mean nothing."
+            warnings.warn(
+                f"'{name}' or one of its parameters is NaN in {count} of {len(x)} draws.{meaning} Look for a logarithm "
+                "or a root of a negative number, or a parameter out of its range, at those draws and these covariates.",
+                stacklevel=5,
+            )
+    return arrays
 
 
 def _seed_source(seed: Any, stream: int) -> np.random.BitGenerator:

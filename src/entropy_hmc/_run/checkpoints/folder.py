@@ -15,7 +15,11 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._kernel.between_steps import Position, joined_state
+from entropy_hmc._model.check.comparison import Recorded
+from entropy_hmc._model.distribution import DistributionModel
+from entropy_hmc._model.earlier import REVISION
 from entropy_hmc._model.evaluation import Evaluation, differing_output
+from entropy_hmc._model.model import Model
 from entropy_hmc._model.traced import TracedModel
 from entropy_hmc._run.checkpoints.identity import differing_input
 from entropy_hmc._run.checkpoints.migrations import migrate_state
@@ -36,19 +40,23 @@ class Checkpoint:
     """Reads the folder's run, if it has one, and refuses it unless it is the run that `sample` was asked for.
 
     A write that fails never ends the run. `failure` tells of it until a later save has made up for it.
+
+    Attributes:
+      misread: The parts for whose sake a stored run with another density was not refused: an earlier release made it,
+        and could get them wrong.
+      extremes: Those of the stored draws.
     """
 
     def __init__(
-        self,
-        directory: pathlib.Path,
-        evaluate: TracedModel,
-        observed: Mapping[str, Any],
-        settings: Mapping[str, np.ndarray],
+        self, directory: pathlib.Path, model: Model, evaluate: TracedModel, settings: Mapping[str, Any]
     ) -> None:
-        self._directory = directory
+        self.directory = directory
+        self.misread: tuple[str, ...] = ()
+        self.extremes: Recorded | None = None
         self._run_path, self._state_path = directory / "run.npz", directory / "state.npz"
-        self._evaluate = evaluate
-        self._inputs = {**arrays_by_path(observed, "observed"), **arrays_by_path(settings, "settings")}
+        self._evaluate, self._once_misread = evaluate, model.once_misread
+        self._revision = model.layout.revision if isinstance(model, DistributionModel) else REVISION
+        self._inputs = {**arrays_by_path(model.observed, "observed"), **arrays_by_path(settings, "settings")}
         self._run_id = uuid.uuid4().hex
         self._saved_step: int | None = None
         self.failure: str | None = None
@@ -59,11 +67,13 @@ class Checkpoint:
     def stored_seed(self, state: Any, seed: Seed | None) -> Seed | None:
         """Checks the stored run against this one and returns its seed, or None if no run was begun here."""
         if not os.path.exists(self._run_path):  # Also if the folder may not be entered.
-            if os.path.exists(self._state_path) or any(self._directory.glob("steps-*.npz")):
+            if os.path.exists(self._state_path) or any(self.directory.glob("steps-*.npz")):
                 raise refusal(self._run_path, "is missing, though the folder holds other checkpoint files")
             return None
         header, arrays = read_archive(self._run_path, "run")
         stored_seed = (header["seed"][0], header["seed"][1])
+        if "revision" in header:
+            self._once_misread = ()
         for key, value in self._outline(state).items():
             if header[key] != value:
                 cause = f"is from another model: its {key} were {header[key]}, and are now {value}"
@@ -80,10 +90,10 @@ class Checkpoint:
 
     def begin(self, state: Any, seed: Seed) -> None:
         """Records what the run is."""
-        header = {"run_id": self._run_id, "seed": list(seed), **self._outline(state)}
+        header = {"run_id": self._run_id, "seed": list(seed), "revision": self._revision, **self._outline(state)}
         arrays = {**self._inputs, **arrays_by_path(state, "start"), **arrays_by_path(self._evaluate(state), "probe")}
         with self._surviving_faults():
-            self._directory.mkdir(parents=True, exist_ok=True)
+            self.directory.mkdir(parents=True, exist_ok=True)
             write_archive(self._run_path, "run", header, arrays)
 
     def load(
@@ -94,7 +104,7 @@ class Checkpoint:
         `is_as_recorded(state, sites, evaluation)` says whether the re-centred model still gives that evaluation.
         """
         if not os.path.exists(self._state_path):
-            if any(self._directory.glob("steps-*.npz")):
+            if any(self.directory.glob("steps-*.npz")):
                 raise refusal(self._state_path, "is missing, though the folder holds steps")
             return None
         header, arrays = migrate_state(*self._read(self._state_path, "state"))
@@ -109,8 +119,9 @@ class Checkpoint:
             log_prob, (gradient, *_) = results.accepted_results
             sites = results.adaptation.learning.sites
             if sites and not is_as_recorded(state, sites, Evaluation(log_prob.numpy(), gradient.numpy())):
-                cause = "is from another model or other data, or from one that is now re-centred in another way"
-                raise refusal(self._state_path, cause, _OTHER_RUN_CURE)
+                self._refuse_model(self._state_path, ", or from one that is now re-centred in another way")
+        if own := under(arrays, "extremes"):
+            self.extremes = Recorded(own["state"], own["log_prob"], own["gradient"], under(own, "values"), own["chain"])
         blocks, step = [], 0
         while step < header["step"]:
             path = self._steps_path(step)
@@ -124,8 +135,9 @@ class Checkpoint:
         self._saved_step = step
         return step, positions, blocks
 
-    def save(self, step: int, positions: list[Position], blocks: Sequence[Records]) -> None:
+    def save(self, step: int, positions: list[Position], blocks: Sequence[Records], extremes: Recorded | None) -> None:
         """Writes the steps since the last save, and then the state. Earlier steps are not touched."""
+        self.extremes = extremes
         # Steps without the run and its first state would make a folder that cannot be opened.
         is_abandoned = self.failure is not None and self._saved_step is None
         if step != self._saved_step and not is_abandoned:
@@ -144,6 +156,7 @@ class Checkpoint:
                 write_archive(self._steps_path(start), "steps", header, arrays)
                 start = stop
         arrays = arrays_by_path(self._evaluate(joined_state(positions)), "probe")
+        arrays |= arrays_by_path(self.extremes or {}, "extremes")
         for index, position in enumerate(positions):
             arrays |= position_arrays(position, f"replicas/{index}")
         layout = layout_of(positions[0].learning)
@@ -156,7 +169,7 @@ class Checkpoint:
             yield
             self.failure = None
         except OSError as error:
-            self.failure = f"{self._directory} could not be written ({error.strerror or error})"
+            self.failure = f"{self.directory} could not be written ({error.strerror or error})"
             if not self._has_warned:
                 self._has_warned = True
                 warnings.warn(f"The checkpoint in {self.failure}. The run goes on.", RuntimeWarning, stacklevel=1)
@@ -169,7 +182,7 @@ class Checkpoint:
         }
 
     def _steps_path(self, start: int) -> pathlib.Path:
-        return self._directory / f"steps-{start:09d}.npz"
+        return self.directory / f"steps-{start:09d}.npz"
 
     def _read(self, path: pathlib.Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         header, arrays = read_archive(path, kind)
@@ -179,14 +192,18 @@ class Checkpoint:
 
     def _check_probe(self, path: pathlib.Path, arrays: Mapping[str, np.ndarray], state: Any) -> None:
         if output := differing_output(self._evaluate, state, Evaluation(**under(arrays, "probe"))):
-            cause = f"is from another model or other data: at the stored points, this model's {output} differs"
-            raise refusal(path, cause, _OTHER_RUN_CURE)
+            self._refuse_model(path, f": at the stored points, this model's {output} differs")
+
+    def _refuse_model(self, path: pathlib.Path, evidence: str) -> None:
+        self.misread = self._once_misread
+        if not self.misread:
+            raise refusal(path, f"is from another model or other data{evidence}", _OTHER_RUN_CURE)
 
 
 def stored_coordinates(directory: pathlib.Path) -> tuple[int, int] | None:
-    """The format version and the number of coordinates of the folder's run, if its state is a single array."""
+    """The revision and the number of coordinates of the folder's run, if its state is a single array."""
     header, arrays = read_archive(path, "run") if os.path.exists(path := directory / "run.npz") else ({}, {})
-    return (header["version"], arrays["start"].shape[-1]) if "start" in arrays else None
+    return (header.get("revision", header["version"]), arrays["start"].shape[-1]) if "start" in arrays else None
 
 
 def _restore(path: pathlib.Path, arrays: Mapping[str, np.ndarray], template: Any, prefix: str) -> Any:

@@ -1,0 +1,70 @@
+"""What earlier releases made of a model, for the sake of the runs that they stored."""
+
+from collections.abc import Collection
+
+import tensorflow as tf
+from tensorflow_probability import distributions as tfd
+
+from entropy_hmc._model.bijectors import Support
+from entropy_hmc._model.families import ON_SPHERE, event_rank, family, unwrap, within
+from entropy_hmc._model.supports import Innermost, default_support, innermost_support, support_kind
+
+# Stored with a run. It rises whenever a model's coordinates or its density change.
+REVISION = 5
+# Before revision 5, a positive family kept Softplus inside these classes, and an angle its seam inside these kinds.
+_KEPT_SOFTPLUS = ("_Sample", "_BatchBroadcast", "BatchReshape", "_BatchReshape")
+_KEPT_SEAM = ("Autoregressive", "BatchReshape")
+_NEVER_DEFAULT = ("LKJ", "TruncatedCauchy", "TruncatedNormal", "WishartLinearOperator", *ON_SPHERE)
+
+
+def innermost_at(revision: int) -> Innermost:
+    """Stored runs go on in their own coordinates, which for some families were still those of TFP's default."""
+
+    def innermost(part: tfd.Distribution, wrappers: tuple[tfd.Distribution, ...]) -> Support:
+        kind, around = support_kind(part), set(map(support_kind, wrappers))
+        if kind in _NEVER_DEFAULT or around & {"Mixture", "MixtureSameFamily"}:
+            was_default = False
+        elif kind == "VonMises":
+            was_default = revision < 3 or not around.isdisjoint(_KEPT_SEAM)
+        else:
+            is_hidden = any(type(wrapper).__name__ in _KEPT_SOFTPLUS for wrapper in wrappers)
+            was_default = is_hidden or (kind == "Weibull" and revision < 4)
+        return default_support(part) if was_default else innermost_support(part, wrappers)
+
+    return innermost_support if revision >= REVISION else innermost
+
+
+def was_misread(part: tfd.Distribution, is_latent: bool) -> bool:
+    """Whether the releases before revision 5 could get this part's density wrong."""
+    for inner in within(part):
+        kind = family(inner)
+        if kind == "Inflated" and inner.inflated_loc_logits is not None:
+            return True
+        if is_latent and kind == "Masked":
+            return True
+        if (
+            is_latent
+            and kind in ("Sample", "TransformedDistribution")
+            and not tf.nest.is_nested(inner.distribution.dtype)
+        ):
+            held, core = inner.distribution, unwrap(inner.distribution).core
+            if kind == "Sample":
+                is_vector = event_rank(held) > event_rank(core) or support_kind(core) == "TransformedDistribution"
+                is_wrong = is_vector and event_rank(held) > 0 and support_kind(core) != "Normal"
+            else:
+                is_softened = type(inner).__name__.startswith("_") and "softplus" in inner.bijector.name
+                is_wrong = is_softened or "Dirichlet" in family(core) or family(core) in ON_SPHERE
+            if is_wrong:
+                return True
+    return False
+
+
+def was_sampled_wrongly(parts: Collection[str]) -> str:
+    """The cause, for a stored run whose density is not the model's. `parts` are those that were once misread."""
+    if not parts:
+        return "the run recorded another density than the model's own at its draws"
+    names = ", ".join(name if name.startswith("the ") else f"'{name}'" for name in parts)
+    return (
+        f"release 0.3.0 or an earlier one made this run, and sampled a wrong density for {names}, as the changelog "
+        "explains. (Or the model has changed since)"
+    )

@@ -1,0 +1,155 @@
+"""Faults of the density itself, which look like poor mixing: a NaN gradient, float32's rounding, and a jump.
+
+Over a short way the rise of a smooth density is what its gradient says. Halving a line again and again, towards the
+half where that fails most, ends at a jump or a wall if there is one. The same graph in float64 tells which of those are
+rounding, and whether the gradient is.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from entropy_hmc._model.check.comparison import Recorded
+from entropy_hmc._model.model import Model, column_groups, names_at
+from entropy_hmc._model.traced import TracedModel
+from entropy_hmc._results.diagnostics import rounding
+from entropy_hmc._results.diagnostics.wording import listed
+
+# A NaN gradient at more than this share of the draws is reported even if the chains mix.
+_MAX_NAN_SHARE = 0.01
+# Lines go both ways from each draw, by about this many times the spread of the draws, and are halved so often.
+_LENGTH, _HALVINGS = 2.0, 14
+# A step of the density matters from this size on. It is one if this share of it is left after the last few halvings.
+_LEAST_STEP, _STEADY_SHARE, _STEADY_HALVINGS = 0.1, 0.8, 4
+# A fault must lie on this share of the lines, and no further than this below the density of the line's draw.
+_LEAST_SHARE, _MAX_DEPTH = 0.1, 8.0
+_IN_FLOAT64 = "Write the model in float64, with np.float64 in the priors and the data."
+
+
+class _Breaks(NamedTuple):
+    """The shares of some lines that meet each kind of fault."""
+
+    jump: float
+    rounding: float
+    false_wall: float
+
+
+def about_density(
+    model: Model, traced: TracedModel, rows: np.ndarray, chains: np.ndarray, has_nan: np.ndarray | None, is_bad: bool
+) -> Iterator[str]:
+    """`rows` are draws in the model's own coordinates, and `has_nan` marks all the draws that had a NaN gradient."""
+    if has_nan is not None and has_nan.mean() > (0 if is_bad else _MAX_NAN_SHARE):
+        yield _about_nan(model, traced, rows, chains, has_nan)
+    noise = 0.0
+    if model.reference.is_single:
+        last = traced.state_of(rows[: model.num_chains])
+        noise = rounding.rounding_noise(lambda state: traced(state).log_prob, last)
+    if of_noise := list(rounding.about_rounding(noise, is_bad)):
+        yield from of_noise
+    elif is_bad:
+        yield from _about_breaks(model, traced, rows, chains)
+
+
+def _about_nan(model: Model, traced: TracedModel, rows: np.ndarray, chains: np.ndarray, has_nan: np.ndarray) -> str:
+    seen = traced.at_rows(rows, chains)
+    seen = seen.at(np.flatnonzero(np.isfinite(seen.log_prob) & ~np.isfinite(seen.gradient).all(1))[:1])
+    place, cure = "", ""
+    if len(seen.state):
+        place = f" It is NaN in {_quoted(names_at(model.spans, np.flatnonzero(~np.isfinite(seen.gradient[0]))))}"
+        place += f", through the density of {_quoted(parts)}." if (parts := _nan_terms(model, seen)) else "."
+        exact = traced.in_float64()
+        cure = _IN_FLOAT64 if exact and np.isfinite(exact.at_rows(seen.state, seen.chain).gradient).all() else ""
+    return (
+        f"NaN gradient: at {has_nan.sum()} of {has_nan.size} draws the log density is finite and its gradient is not, "
+        f"so the chains crawl there and may miss that region.{place} "
+    ) + (cure or "Look for a power, a logarithm or a norm of zero, or a tf.where whose unused branch is not finite.")
+
+
+def _nan_terms(model: Model, seen: Recorded) -> list[str]:
+    """The parts whose own term has such a gradient."""
+    values = model.reference.point(dict(seen.values), 0)
+    with tf.GradientTape(persistent=True) as tape:
+        tape.watch(values)
+        terms = model.reference.read(values, tf.constant(seen.chain[0])).terms
+    slopes = {name: tape.gradient(x, list(values.values()), unconnected_gradients="zero") for name, x in terms.items()}
+    names = [name for name, own in slopes.items() if not all(np.isfinite(tf.convert_to_tensor(x)).all() for x in own)]
+    return names if len(terms) > 1 else []
+
+
+def _about_breaks(model: Model, traced: TracedModel, rows: np.ndarray, chains: np.ndarray) -> Iterator[str]:
+    rng, exact = np.random.default_rng(0), traced.in_float64()
+    found: dict[str, list[str]] = {kind: [] for kind in _Breaks._fields}
+    for columns in column_groups(model.spans):
+        steps = np.zeros_like(rows)
+        steps[:, columns] = _LENGTH * rows[:, columns].std(0) * rng.normal(size=(len(rows), len(columns)))
+        ends = np.concatenate([rows + sign * steps / np.sqrt(len(columns)) for sign in (1, -1)])
+        breaks = _breaks(traced, exact, np.tile(rows, (2, 1)), ends, np.tile(chains, 2))
+        for kind, share in breaks._asdict().items():
+            found[kind] += names_at(model.spans, columns) * bool(share >= _LEAST_SHARE)
+    if found["false_wall"]:
+        yield (
+            f"Rounding: in float32 the log density is not finite beyond some values of {_quoted(found['false_wall'])}, "
+            f"where in float64 it is. The mass beyond that wall is missing, which biases the fit. {_IN_FLOAT64}"
+        )
+    elif found["rounding"]:
+        yield (
+            f"Rounding: in float32 the log density moves in steps as {_quoted(found['rounding'])} changes, where in "
+            f"float64 it is smooth. That upsets which proposals are accepted. {_IN_FLOAT64}"
+        )
+    elif exact is not None and (names := names_at(model.spans, _rounded_slopes(traced, exact, rows, chains))):
+        yield (
+            f"Rounding: in float32 the gradient in {_quoted(names)} is mostly rounding error at some draws, so the "
+            f"chains crawl there and may miss what lies beyond. {_IN_FLOAT64} If that region is of no interest, give "
+            "it less prior weight."
+        )
+    if found["jump"]:
+        yield (
+            f"Jump: the log density is discontinuous in {_quoted(found['jump'])}, and its gradient tells the sampler "
+            "nothing of that. Sum over the places of a hard switch, or smooth it, as with tf.sigmoid."
+        )
+
+
+@np.errstate(all="ignore")
+def _rounded_slopes(traced: TracedModel, exact: TracedModel, rows: np.ndarray, chains: np.ndarray) -> np.ndarray:
+    """The coordinates in which the gradient's error, over the spread of the draws, exceeds both it and one."""
+    rough, fine = (model.at_rows(rows, chains).gradient * rows.std(0) for model in (traced, exact))
+    return np.flatnonzero((np.abs(rough - fine) > np.maximum(np.abs(fine), 1)).any(0))
+
+
+@np.errstate(all="ignore")
+def _breaks(
+    traced: TracedModel, exact: TracedModel | None, starts: np.ndarray, ends: np.ndarray, chains: np.ndarray
+) -> _Breaks:
+    near, far = (traced.at_rows(x, chains)._replace(values={}) for x in (starts, ends))
+    least, gaps = near.log_prob - _MAX_DEPTH, []
+    for _ in range(_HALVINGS):
+        middle = traced.at_rows((near.state + far.state) / 2, chains)._replace(values={})
+        is_first = (_gap(near, middle) >= _gap(middle, far)) | (middle.log_prob < least)
+        near, far = _where(is_first, near, middle), _where(is_first, middle, far)
+        gaps.append(_gap(near, far))
+        if not (gaps[-1] > _LEAST_STEP).any():
+            return _Breaks(0, 0, 0)
+    is_break = (gaps[-1] > _LEAST_STEP) & (gaps[-1] >= _STEADY_SHARE * gaps[-1 - _STEADY_HALVINGS])
+    is_break &= np.isfinite(near.log_prob)
+    is_wall, is_rounding = np.isinf(gaps[-1]), np.zeros_like(is_break)
+    if exact is not None and is_break.any():
+        is_rounding = _gap(exact.at_rows(near.state, chains), exact.at_rows(far.state, chains)) < _LEAST_STEP / 2
+    kinds = ~is_rounding & ~is_wall, is_rounding & ~is_wall, is_rounding & is_wall
+    return _Breaks(*(np.mean(is_break & kind) for kind in kinds))
+
+
+def _gap(a: Recorded, b: Recorded) -> np.ndarray:
+    """How far the rise from one point to the other is from what their gradients say. It is infinite across a wall."""
+    slope = np.nan_to_num((a.gradient + b.gradient) / 2, posinf=0, neginf=0)
+    gap = np.abs(b.log_prob - a.log_prob.astype(float) - (slope * (b.state - a.state)).sum(1))
+    return np.where(np.isfinite(a.log_prob), np.nan_to_num(gap, nan=np.inf, posinf=np.inf), 0)
+
+
+def _where(is_chosen: np.ndarray, chosen: Recorded, other: Recorded) -> Recorded:
+    return tf.nest.map_structure(lambda a, b: np.where(is_chosen, a.T, b.T).T, chosen, other)
+
+
+def _quoted(names: list[str]) -> str:
+    return listed([f"'{name}'" for name in dict.fromkeys(names)])
