@@ -169,8 +169,8 @@ FAMILIES = {
     "WishartLinearOperator": lambda a: tfd.WishartLinearOperator(a + 3, lower(a), input_output_cholesky=True),
     "WishartTriL": lambda a: tfd.WishartTriL(a + 3, factor(a)),
 }
-# These take a minute each, so a long sweep tries them three times.
-SLOW_TO_TRACE = ("BetaQuotient",)
+# These take up to a minute each, so a long sweep tries them three times.
+SLOW_TO_TRACE = ("Autoregressive", "BetaQuotient", "Process", "NoncentralChi2", "NormalInverseGaussian", "StateSpace")
 
 
 def wider(a, size):
@@ -292,7 +292,7 @@ if __name__ == "__main__":
     counts = collections.Counter()
     for seed in range(first, first + count):
         text, joint = nesting(seed)
-        if seed >= 3 * len(FAMILIES) and text.split()[1] in SLOW_TO_TRACE:
+        if seed >= 3 * len(FAMILIES) and any(name in text for name in SLOW_TO_TRACE):
             continue
         began = time.monotonic()
         try:

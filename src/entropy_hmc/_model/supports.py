@@ -129,7 +129,7 @@ def _support(part: tfd.Distribution, innermost: Innermost, wrappers: tuple[tfd.D
     if kind == "MarkovChain":
         return _path_support(part, inner)
     if kind == "Autoregressive":
-        return inner(part.distribution0)
+        return inner(part.distribution_fn(*([] if part.sample0 is None else [part.sample0])))
     if kind not in ("Independent", "Sample", "BatchBroadcast", "BatchReshape", "Masked"):
         return innermost(part, wrappers)
     held, support = part.distribution, inner(part.distribution)

@@ -61,41 +61,36 @@ class Stage:
     def volumes(self, points: np.ndarray, stretch: float = 1.0) -> dict[str, Volume]:
         """By part. `stretch` multiplies the steps."""
         self._blocks = self._blocks or {name: self._find_blocks(name, points[0]) for name in self._parts}
-        probes = [(name, x.columns[:, place]) for name, x in self._blocks.items() for place in x.probed]
-        slopes = self._slopes([(point, *x) for point in points for x in probes], stretch * STEPS[self._dtype.itemsize])
-        logs = [
-            {name: _log_volumes(x, np.stack([next(slopes) for _ in x.probed], 1)) for name, x in self._blocks.items()}
-            for _ in points
-        ]
-        return {name: self._volume(name, [at[name] for at in logs]) for name in self._parts}
+        step = stretch * STEPS[self._dtype.itemsize]
+        return {
+            name: _volume(x, np.array([_log_volumes(x, slopes) for slopes in self._slopes(name, x, points, step)]))
+            for name, x in self._blocks.items()
+        }
 
     def unmeasured(self) -> np.ndarray:
         """The columns whose own slopes are only estimated."""
         inner = [x.columns[:, _NUM_AT_ENDS:-_NUM_AT_ENDS] for x in self._blocks.values() if _is_sampled(x)]
         return np.concatenate([np.zeros(0, int), *map(np.ravel, inner)])
 
-    def _volume(self, name: str, logs: list[np.ndarray]) -> Volume:
-        blocks, terms = self._blocks[name], np.array(logs)
-        if not _is_sampled(blocks):
-            return Volume(terms.sum(1), terms[:, :0])
-        sampled = terms[..., _NUM_AT_ENDS:-_NUM_AT_ENDS].reshape(len(terms), -1)
-        weight = (blocks.columns.shape[1] - 2 * _NUM_AT_ENDS) / _NUM_SAMPLED
-        # The diagonal of a dense block tells the volume only roughly.
-        return Volume(terms.sum((1, 2)) - sampled.sum(1), sampled, weight, _LEAST_SHARE if blocks.is_triangular else 1)
+    def _slopes(self, name: str, blocks: _Blocks, points: np.ndarray, step: float) -> Iterator[np.ndarray]:
+        """For each point, [blocks, probes, results]. A probe moves one column of every block."""
+        moved = blocks.columns[:, blocks.probed].T
+        size = max(_MAX_NUMBERS // (2 * points.shape[1]), 1)
+        for group in np.array_split(points, min(math.ceil(len(points) * len(moved) / size), len(points))):
+            pieces = [
+                self._differences(name, group, moved[first : first + size], step)
+                for first in range(0, len(moved), size)
+            ]
+            yield from np.concatenate(pieces, 1).swapaxes(1, 2)
 
-    def _slopes(self, probes: list[tuple[np.ndarray, str, np.ndarray]], step: float) -> Iterator[np.ndarray]:
-        """For each probe, which moves a point in one column of each block of a part, the slopes [blocks, results]."""
-        size = max(_MAX_NUMBERS // (2 * len(probes[0][0])), 1)
-        for chosen in (probes[first : first + size] for first in range(0, len(probes), size)):
-            rows = np.array([[point, point] for point, _, _ in chosen])
-            for pair, (point, _, columns) in zip(rows, chosen, strict=True):
-                least = 64 * np.spacing(np.abs(point[columns]).astype(self._dtype))
-                pair[:, columns] += np.outer([1, -1], np.maximum(step, least))
-            rows = rows.astype(self._dtype).astype(float)
-            results = self._function(rows.reshape(2 * len(rows), -1))
-            for index, (_, name, columns) in enumerate(chosen):
-                ahead, behind = _by_block([x[2 * index : 2 * index + 2] for x in results[name]], len(columns))
-                yield _difference(ahead, behind, self._dtype) / np.subtract(*rows[index][:, columns])[:, None]
+    def _differences(self, name: str, points: np.ndarray, moved: np.ndarray, step: float) -> np.ndarray:
+        """[points, probes, blocks, results], for the columns [probes, blocks]."""
+        rows, at = np.tile(points[:, None], (2, 1, len(moved), 1)), (..., np.arange(len(moved))[:, None], moved)
+        steps = np.maximum(step, 64 * np.spacing(np.abs(points[:, moved]).astype(self._dtype)))
+        rows[at] = (rows[at] + np.array([steps, -steps])).astype(self._dtype)
+        results = _by_block(self._function(rows.reshape(-1, points.shape[1]))[name], moved.shape[1])
+        ahead, behind = results.reshape(*rows.shape[:3], *results.shape[1:])
+        return _difference(ahead, behind, self._dtype) / np.subtract(*rows[at])[..., None]
 
     def _find_blocks(self, name: str, point: np.ndarray) -> _Blocks:
         """The smallest that trailing axes make."""
@@ -107,8 +102,8 @@ class Stage:
             ends = np.arange(_NUM_AT_ENDS)
             inner = np.random.default_rng(0).choice(size - 2 * len(ends), _NUM_SAMPLED, replace=False) + len(ends)
             probed = np.concatenate([ends, np.sort(inner), size - 1 - ends[::-1]])
-            slopes = list(self._slopes([(point, name, columns[:, place]) for place in probed], STEPS[4]))
-            is_triangular = bool(np.all(np.diff(np.argmax(np.array(slopes) != 0, -1), axis=0) > 0))
+            (slopes,) = self._slopes(name, _Blocks(columns, probed), point[None], STEPS[4])
+            is_triangular = bool(np.all(np.diff(np.argmax(slopes != 0, -1)) > 0))
             if is_triangular or size > _MAX_DENSE:
                 return _Blocks(columns, probed, is_triangular)
         return _Blocks(columns, np.arange(size))
@@ -126,6 +121,15 @@ class Stage:
             return False
         blocks = _by_block(results, len(columns))
         return not _difference(blocks, blocks[:1], self._dtype)[~is_moved].any()
+
+
+def _volume(blocks: _Blocks, terms: np.ndarray) -> Volume:
+    if not _is_sampled(blocks):
+        return Volume(terms.sum(1), terms[:, :0])
+    sampled = terms[..., _NUM_AT_ENDS:-_NUM_AT_ENDS].reshape(len(terms), -1)
+    weight = (blocks.columns.shape[1] - 2 * _NUM_AT_ENDS) / _NUM_SAMPLED
+    # The diagonal of a dense block tells the volume only roughly.
+    return Volume(terms.sum((1, 2)) - sampled.sum(1), sampled, weight, _LEAST_SHARE if blocks.is_triangular else 1)
 
 
 def _is_sampled(blocks: _Blocks) -> bool:

@@ -7,12 +7,12 @@ import numpy as np
 import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
-from entropy_hmc._model.families import family, move_axis, within
+from entropy_hmc._model.families import event_rank, family, move_axis, within
 
 
 def _sample_axes(part: tfd.Distribution, rank: int) -> list[int]:
     """The order that puts the axes of a `Sample` first, in a value of this rank."""
-    own = range(rank - len(part.event_shape), rank - len(part.distribution.event_shape))
+    own = range(rank - event_rank(part), rank - event_rank(part.distribution))
     return [*own, *(axis for axis in range(rank) if axis not in own)]
 
 
@@ -47,7 +47,7 @@ def on_surface(part: tfd.Distribution, value: tf.Tensor) -> tuple[tf.Tensor, tf.
 
     TFP has no one measure for a transformed surface, so its base stands in.
     """
-    kind, rank = family(part), value.shape.rank - len(part.event_shape)
+    kind, rank = family(part), value.shape.rank - event_rank(part)
     if kind == "TransformedDistribution" and not tf.nest.is_nested(part.distribution.dtype):
         return on_surface(part.distribution, part.bijector.inverse(value))
     if kind == "MarkovChain":
@@ -61,7 +61,7 @@ def on_surface(part: tfd.Distribution, value: tf.Tensor) -> tuple[tf.Tensor, tf.
             if family(inner) in _CHARTS:
                 return part.log_prob(value), _CHARTS[family(inner)](inner, value)
         return part.log_prob(value), value
-    held, leading = part.distribution, value.shape[: value.shape.rank - len(part.distribution.event_shape)]
+    held, leading = part.distribution, value.shape[: value.shape.rank - event_rank(part.distribution)]
     if kind == "Sample":
         order = _sample_axes(part, value.shape.rank)
         log_prob, chart = on_surface(held, tf.transpose(value, order))
