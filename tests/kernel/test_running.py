@@ -87,12 +87,14 @@ def test_warm_start_skips_the_warm_up():
 
     wrapped = tfp.mcmc.TransformedTransitionKernel(eh.EntropyAdaptiveHMC(log_prob, 200), tfp.bijectors.Identity())
     draws, _, earlier = run(wrapped, starts(10, 3), draws=1, burnin=200, mode="graph")
-    for option in ("warm_start", "initial_factor"):
-        kernel = eh.EntropyAdaptiveHMC(log_prob, 0, **{option: earlier})
-        more, stats, results = run(kernel, draws[-1], burnin=0, mode="graph")
-        assert_same(results.adaptation.learning, without_idle_map(earlier.inner_results.adaptation.learning))
-        assert np.mean(stats["leapfrogs_taken"]) < 1.5
-        assert_moments(np.cumsum(more, -1), 0, 50)
+    more, stats, results = run(
+        eh.EntropyAdaptiveHMC(log_prob, 0, warm_start=earlier), draws[-1], burnin=0, mode="graph"
+    )
+    assert_same(results.adaptation.learning, without_idle_map(earlier.inner_results.adaptation.learning))
+    assert np.mean(stats["leapfrogs_taken"]) < 1.5
+    assert_moments(np.cumsum(more, -1), 0, 50)
+    with pytest.raises(TypeError, match="Give earlier learning as `warm_start`"):
+        eh.EntropyAdaptiveHMC(log_prob, 0, initial_factor=earlier)
 
 
 def test_a_warm_started_flow_goes_on_learning_under_the_linear_map_that_it_was_fitted_to():

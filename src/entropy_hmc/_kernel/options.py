@@ -107,6 +107,8 @@ def check_options(options: Mapping[str, Any]) -> None:
 
 
 def _check_combinations(options: Mapping[str, Any]) -> None:
+    if holds_learning(options["initial_factor"]):
+        raise TypeError("`initial_factor` is a tensor or a `LinearOperator`. Give earlier learning as `warm_start`.")
     if options["warm_start"] is not None:
         if not holds_learning(options["warm_start"]):
             raise TypeError(
@@ -142,8 +144,8 @@ def as_tensor(value: Any, dtype: tf.DType) -> tf.Tensor:
 
 
 def earlier_learning(options: Mapping[str, Any]) -> Learning | None:
-    source = options["initial_factor"] if options["warm_start"] is None else options["warm_start"]
-    return without_idle_map(find_learning(source))._replace(sites=(), supports=()) if holds_learning(source) else None
+    source = options["warm_start"]
+    return None if source is None else without_idle_map(find_learning(source))._replace(sites=(), supports=())
 
 
 def make_plan(options: Mapping[str, Any], dtype: tf.DType) -> Plan:
