@@ -70,7 +70,7 @@ def test_fields():
         "learning_rate_decay adam_beta_1 adam_beta_2 adam_epsilon exact_terms continue_prob spectral_bound "
         "eigenvalue_threshold beta_rate beta_range gamma_rate gamma_range control_variate max_influence guided_start"
     )
-    members = {name for name in [*dir(eh.Fit), *eh.Fit.__annotations__] if not name.startswith("_")}
+    members = {name for name in [*dir(eh.Fit), *eh.Fit.__dataclass_fields__] if not name.startswith("_")}
     assert " ".join(sorted(members)) == (
         "coords dims draws extend is_partial learning log_likelihood observed plot_adaptation preconditioner predict "
         "save select_chains stats summary to_arviz warmup_stats warnings"

@@ -1,15 +1,16 @@
 """Entropy-adaptive Hamiltonian Monte Carlo for TensorFlow Probability."""
 
+import sys as _sys
+
 from entropy_hmc._core.learning import Learning
 from entropy_hmc._core.maps import Banded, Cholesky, Diagonal, Flow, Hierarchical, LowRank
 from entropy_hmc._core.settings import AdaptationSettings
+from entropy_hmc._fit import Fit, load_fit
 from entropy_hmc._kernel.kernel import EntropyAdaptiveHMC
 from entropy_hmc._kernel.results import EntropyAdaptiveHMCResults, learnt_factor, preconditioner_name, trace_stats
-from entropy_hmc._results import origin as _origin
-from entropy_hmc._results.fit import Fit, load_fit
+from entropy_hmc._old_pickles import MovedModules as _MovedModules
 from entropy_hmc._results.predictive.simulate import sample_prior
-from entropy_hmc._run.sample import sample
-from entropy_hmc._storage import old_modules as _old_modules
+from entropy_hmc._sample import sample
 from entropy_hmc._storage.learning import load_learning, save_learning
 
 __all__ = [
@@ -34,5 +35,4 @@ __all__ = [
     "trace_stats",
 ]
 
-
-_old_modules.answer_for_old_modules({name: globals()[name] for name in __all__} | {"Origin": _origin.Origin})
+_sys.meta_path.append(_MovedModules())

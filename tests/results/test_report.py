@@ -1,6 +1,5 @@
 """The table, the export to ArviZ and the plot."""
 
-import dataclasses
 import tracemalloc
 import warnings
 
@@ -11,9 +10,11 @@ import pytest
 from support.made_up import autoregressive, made_up_fit, normal
 from support.problems import Y, fit_line, line
 
+from entropy_hmc import _fit
+from entropy_hmc._results.diagnostics.findings import Finding, Kind
 from entropy_hmc._results.export import import_arviz
+from entropy_hmc._results.record import add_findings
 from entropy_hmc._results.table import summarise
-from entropy_hmc._run.assemble import issue_warnings
 
 
 @pytest.fixture(scope="module")
@@ -166,8 +167,9 @@ def test_a_real_fit_gives_arviz_its_likelihood_and_predictions(fit):
 
 @pytest.mark.parametrize("action", ["always", "ignore"])
 def test_a_warning_is_shown_once_whether_or_not_it_is_filtered(action):
-    fit = dataclasses.replace(made_up_fit({"x": normal()}), warnings=["Divergences: 90 of 2000 steps."])
+    fit = made_up_fit({"x": normal()})
+    add_findings(fit, [Finding(Kind.DIVERGENCES, {}, "Divergences: 90 of 2000 steps.")])
     with warnings.catch_warnings(record=True) as issued:
         warnings.simplefilter(action)
-        issue_warnings(fit)
+        fit = _fit.issued(fit)
     assert len(issued) + repr(fit).count("90 of 2000") == 1 and "divergences" in repr(fit).lower()

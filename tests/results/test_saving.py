@@ -9,10 +9,12 @@ import pickle
 import numpy as np
 import pytest
 import tensorflow as tf
-from support.made_up import made_up_fit
+from support.made_up import made_up_fit, normal
 from tensorflow_probability import distributions as tfd
 
 import entropy_hmc as eh
+from entropy_hmc._results.diagnostics.findings import Finding, Kind
+from entropy_hmc._results.record import add_findings, findings_of
 from entropy_hmc._storage import archive
 
 FIXTURES = pathlib.Path(__file__).parents[1] / "storage" / "fixtures"
@@ -30,7 +32,8 @@ def example():
     draws, observed = {"mu": steps / 8, "a/b": np.stack([steps, -steps], -1)}, {"y": np.float32([1, np.nan, 2])}
     fit = made_up_fit(draws, model(), observed, ["unused"], coords, {"a/b": ["county"], "y": ["day"]})
     stats = {name: np.ones_like(x) for name, x in fit.stats.items()}
-    return dataclasses.replace(fit, warnings=["Partial run: …"], is_partial=True, stats=stats, warmup_stats=stats)
+    add_findings(fit, [Finding(Kind.INTERRUPTED, {}, "Partial run: …")])
+    return dataclasses.replace(fit, is_partial=True, stats=stats, warmup_stats=stats)
 
 
 def assert_is_the_example(fit):
@@ -41,7 +44,7 @@ def assert_is_the_example(fit):
             np.testing.assert_array_equal(getattr(fit, name)[key], array, strict=True)
     tf.nest.map_structure(np.testing.assert_array_equal, fit.learning, expected.learning)
     assert repr(fit) == repr(expected) and fit.dims == expected.dims and fit._origin.omitted == ("unused",)
-    assert fit._origin.repeated == {"y": ()}
+    assert fit._origin.repeated == {"y": ()} and findings_of(fit) == findings_of(expected)
 
 
 def test_a_saved_fit_opens_without_its_model_and_predicts_with_it(tmp_path, monkeypatch):
@@ -67,6 +70,27 @@ def test_a_fit_of_every_format_version_opens():
 
 def test_a_fit_can_be_pickled_though_its_model_cannot():
     assert_is_the_example(pickle.loads(pickle.dumps(example())))
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
+def test_a_fit_that_an_earlier_release_pickled_opens(version, tmp_path):
+    """Each is a short run on a hierarchy, beside plain copies of its draws, warnings and learning."""
+    fit, draws, texts, learning = pickle.loads((FIXTURES / f"version_{version}" / "fit.pickle").read_bytes())
+    fit.save(tmp_path / "fit.npz")
+    for each in (fit, eh.load_fit(tmp_path / "fit.npz")):
+        assert type(each) is eh.Fit and len(each.summary()) == 6 and each.warnings == texts
+        np.testing.assert_equal(each.draws, draws)
+        np.testing.assert_equal([np.asarray(x) for x in tf.nest.flatten(each.learning)], learning)
+        assert Kind.ESS in [x.kind for x in findings_of(each)]
+
+
+def test_a_warning_keeps_its_kind_whatever_its_words(tmp_path):
+    fit = made_up_fit({"x": normal(500, 4)})
+    lasting, passing = Finding(Kind.WARM_UP, {"num_steps": 5}, "R-hat …"), Finding(Kind.R_HAT, {}, "Warm-up …")
+    add_findings(fit, [lasting, passing])
+    fit.save(tmp_path / "fit.npz")
+    with pytest.warns(UserWarning, match="R-hat …"):
+        assert findings_of(eh.load_fit(tmp_path / "fit.npz").select_chains([0, 1, 2])) == [lasting]
 
 
 def test_a_fit_without_draws_is_saved_too(tmp_path):

@@ -1,5 +1,6 @@
 """Each warning, on made-up runs: that it comes with its evidence, and stays away without."""
 
+import json
 import types
 
 import numpy as np
@@ -9,16 +10,17 @@ from support.made_up import autoregressive, made_up_fit, normal
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._results.diagnostics import advice, convergence, rounding, verdict
-from entropy_hmc._results.diagnostics.wording import Circumstances, topic_of
+from entropy_hmc._results.diagnostics.findings import Kind
+from entropy_hmc._results.diagnostics.wording import Circumstances
 
 
 def warnings_of(fit, noise=0.0, **circumstances):
     def about_density(is_bad):
         return list(rounding.about_rounding(noise, is_bad))
 
-    texts = list(verdict.about_sampling(fit, fit.stats, Circumstances(**circumstances), about_density))
-    assert all(topic_of(text) != topic_of("") for text in texts)
-    return texts
+    findings = list(verdict.about_sampling(fit, fit.stats, Circumstances(**circumstances), about_density))
+    assert all(x.kind is not Kind.MODEL and json.loads(json.dumps(x.facts)) == x.facts != {} for x in findings)
+    return [x.message for x in findings]
 
 
 @pytest.fixture
@@ -136,8 +138,8 @@ def test_slight_rounding_is_reported_only_beside_other_trouble():
 def test_a_warm_up_that_has_not_settled_on_some_replica_has_its_warning():
     settled, unsettled = (types.SimpleNamespace(adaptation=types.SimpleNamespace(is_settled=x)) for x in (True, False))
     assert not list(advice.about_warm_up([settled, settled], 500, is_fresh_flow=False))
-    (text,) = advice.about_warm_up([settled, unsettled], 500, is_fresh_flow=False)
-    assert "not settled" in text.finding
+    (finding,) = advice.about_warm_up([settled, unsettled], 500, is_fresh_flow=False)
+    assert "not settled" in finding.text
 
 
 def test_a_rescue_is_reported_if_the_chain_was_at_rest_or_the_user_chose_its_start():
@@ -146,9 +148,9 @@ def test_a_rescue_is_reported_if_the_chain_was_at_rest_or_the_user_chose_its_sta
     log_prob[:40, 2] -= np.geomspace(1e6, 1e3, 40)
     rescues = (np.arange(60)[:, None] >= [99, 40, 40]).astype(int)
     stats = {"target_log_prob": log_prob, "accept_prob": np.full((60, 3), 0.8), "rescues": rescues}
-    assert "chain 1 " in next(advice.about_rescues(stats, 1000, has_initial_state=False))
+    assert "chain 1 " in next(advice.about_rescues(stats, 1000, has_initial_state=False)).text
     assert not list(advice.about_rescues(stats, 2, has_initial_state=False))
-    assert "chains 1, 2 " in next(advice.about_rescues(stats, 2, has_initial_state=True))
+    assert "chains 1, 2 " in next(advice.about_rescues(stats, 2, has_initial_state=True)).text
 
 
 @pytest.mark.parametrize(("log_width", "is_reported"), [(3.0, False), (38.0, True), (np.inf, True)])
@@ -165,7 +167,7 @@ def test_a_chain_that_drifts_in_a_wide_mode_counts_as_at_rest():
     log_prob[:40, 1] = np.linspace(-14.5, -14, 40)
     rescues = (np.arange(60)[:, None] >= [99, 40, 99]).astype(int)
     stats = {"target_log_prob": log_prob, "accept_prob": np.full((60, 3), 0.8), "rescues": rescues}
-    assert "chain 1 " in next(advice.about_rescues(stats, 5, has_initial_state=False))
+    assert "chain 1 " in next(advice.about_rescues(stats, 5, has_initial_state=False)).text
     log_prob[:40, 1] = np.linspace(-60, -14, 40)
     assert not list(advice.about_rescues(stats, 5, has_initial_state=False))
 

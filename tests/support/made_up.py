@@ -6,7 +6,7 @@ import numpy as np
 
 import entropy_hmc as eh
 from entropy_hmc._results.labels import check_labels
-from entropy_hmc._results.origin import Origin
+from entropy_hmc._results.record import Origin
 
 LEARNING = pathlib.Path(__file__).parents[1] / "storage" / "fixtures" / "version_2" / "diagonal.npz"
 

@@ -1,8 +1,5 @@
-"""From the blocks of a run to a `Fit`."""
+"""From the blocks of a run to the record of a fit."""
 
-import re
-import sys
-import warnings
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
@@ -19,9 +16,9 @@ from entropy_hmc._model.model import Model
 from entropy_hmc._model.names import flatten_named
 from entropy_hmc._model.traced import TracedModel
 from entropy_hmc._results.diagnostics import advice, causes, verdict
+from entropy_hmc._results.diagnostics.findings import Finding, Kind
 from entropy_hmc._results.diagnostics.wording import Circumstances
-from entropy_hmc._results.fit import Fit
-from entropy_hmc._results.origin import Origin, Probe
+from entropy_hmc._results.record import Origin, Probe, Record, add_findings
 from entropy_hmc._run.loop import Run
 from entropy_hmc._run.program import step_stats
 
@@ -29,7 +26,7 @@ from entropy_hmc._run.program import step_stats
 _FROZEN_OPTIONS = ("num_leapfrog_steps", "max_leapfrog_steps", "objective", "separate_chain_axes", "changing_target")
 
 
-def assemble_fit(run: Run, written_model: Any) -> Fit:
+def assemble_fit(run: Run, written_model: Any) -> Record:
     """Builds the fit of what the user passed to `sample`, and checks it. Whatever ends the checks, no draw is lost."""
     try:
         return _assembled(run, written_model)
@@ -38,7 +35,7 @@ def assemble_fit(run: Run, written_model: Any) -> Fit:
         return _assembled(run, written_model)
 
 
-def _assembled(run: Run, written_model: Any) -> Fit:
+def _assembled(run: Run, written_model: Any) -> Record:
     model, traced, options = run.model, run.traced, run.request.options
     step, placed, blocks = run.snapshot
     positions = run.replicas.fetch(placed)
@@ -56,9 +53,9 @@ def _assembled(run: Run, written_model: Any) -> Fit:
         return {name: np.concatenate([x[name] for x in pieces] or empty) for name in names}
 
     steps = {name: x[:num_sampled] for name, x in join([block.stats for block in blocks if block.draws]).items()}
-    fit = Fit(
+    fit = Record(
         draws=run.kept.after(num_sampled, model.num_chains),
-        warnings=list(model.warnings),
+        warnings=[],
         is_partial=step < run.num_steps,
         stats=_thinned(steps, run.kept.thin),
         warmup_stats=join([block.stats for block in blocks if not block.draws]),
@@ -73,24 +70,27 @@ def _assembled(run: Run, written_model: Any) -> Fit:
     num_draws = len(fit.stats["accept_prob"])
     if fit.is_partial:
         can_resume = run.checkpoint is not None and failure is None
-        fit.warnings.insert(
-            0, advice.interruption(step, run.num_warmup_steps, num_draws, run.kept.num_draws, can_resume)
+        add_findings(fit, [advice.interruption(step, run.num_warmup_steps, num_draws, run.kept.num_draws, can_resume)])
+    if run.wrong_density is not None:
+        add_findings(
+            fit, [Finding(Kind.WRONG_DENSITY, {}, f"Wrong density: {run.wrong_density}. Fit the model again.")]
         )
+    add_findings(fit, [Finding(Kind.MODEL, {}, text) for text in model.warnings])
     if failure is not None:
-        fit.warnings.append(advice.lost_checkpoint(failure))
+        add_findings(fit, [advice.lost_checkpoint(failure)])
 
     def centred() -> Collection[str] | None:
         if callable(written_model):  # A log density function, whose parts cannot be seen.
             return None
         return () if model.centring is None else model.centring.centred_names
 
-    def about_density(is_bad: bool) -> list[str]:
+    def about_density(is_bad: bool) -> list[Finding]:
         far = [] if run.extremes is None else [run.stages.written(tf.constant(run.extremes.state), learning.sites)]
         rows = np.concatenate([as_rows(state), *far])
         chains = np.concatenate([np.arange(model.num_chains), *([run.extremes.chain] if run.extremes else [])])
         return list(causes.about_density(model, traced, rows, chains, steps.get("has_nan_gradient"), is_bad))
 
-    def checks() -> Iterator[str]:
+    def checks() -> Iterator[Finding]:
         target = options["target_accept_prob"]
         recentred = (centred() or ()) if learning.sites else ()
         circumstances = Circumstances(
@@ -107,12 +107,12 @@ def _assembled(run: Run, written_model: Any) -> Fit:
         yield from advice.about_rescues(fit.warmup_stats, learning.centre.shape[-1], model.has_initial_state)
 
     try:
-        for text in checks() if num_draws and not isinstance(run.unchecked, KeyboardInterrupt) else ():
-            fit.warnings.append(text)
+        if num_draws and not isinstance(run.unchecked, KeyboardInterrupt):
+            add_findings(fit, checks())
     except (KeyboardInterrupt, Exception) as error:
         run.unchecked = error
     if num_draws and run.unchecked is not None:
-        fit.warnings.append(advice.unchecked(run.unchecked))
+        add_findings(fit, [advice.unchecked(run.unchecked)])
     return fit
 
 
@@ -145,25 +145,6 @@ def _probe(model: DistributionModel, traced: TracedModel, state: tf.Tensor) -> P
         {name: seen.values[name][0] for name in model.reference.specs},
         {name: float(x[0]) for name, x in terms.items() if name not in surfaces},
     )
-
-
-def issue_warnings(fit: Fit) -> Fit:
-    """Issues the fit's warnings at the caller of the function that calls this."""
-    caller = sys._getframe(1).f_back
-    module = "" if caller is None else str(caller.f_globals.get("__name__"))
-    for text in fit.warnings:
-        warnings.warn(text, stacklevel=3)
-        if not _is_ignored(text, module):
-            fit._shown.add(text)
-    return fit
-
-
-def _is_ignored(text: str, module: str) -> bool:
-    """Whether the user's filters hide this warning."""
-    for action, message, category, modules, _ in warnings.filters:
-        if issubclass(UserWarning, category) and re.match(message or "", text) and re.match(modules or "", module):
-            return action == "ignore"
-    return False
 
 
 def _thinned(steps: Mapping[str, np.ndarray], thin: int) -> dict[str, np.ndarray]:

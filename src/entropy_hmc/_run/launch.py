@@ -200,4 +200,4 @@ def _verify_stored(run: Run, checkpoint: Checkpoint) -> None:
             reading = f" To read what it holds, pass num_draws={held}" if held > 0 else ""
             cure = f"Fit the model again, in another folder.{reading}".removesuffix(".")
             raise refusal(checkpoint.directory, f"cannot be continued, since {cause}", cure)
-        run.model.warnings = (f"Wrong density: {cause}. Fit the model again.", *run.model.warnings)
+        run.wrong_density = cause

@@ -64,6 +64,7 @@ class Run:
     engines: EngineChoice
     extremes: Recorded | None = None  # of the draws so far
     unchecked: BaseException | None = None  # what ended the last check of the density
+    wrong_density: str | None = None  # why a stored run that is being read back is not of this model
 
     def __post_init__(self) -> None:
         """Moves a checkpoint's draws to where new ones go."""

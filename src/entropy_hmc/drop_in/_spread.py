@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from entropy_hmc import EntropyAdaptiveHMCResults
+from entropy_hmc._kernel.results import EntropyAdaptiveHMCResults
 from entropy_hmc.drop_in._chains import State
 
 RunningVariance: TypeAlias = tfp.experimental.stats.RunningVariance

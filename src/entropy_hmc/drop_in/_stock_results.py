@@ -11,7 +11,7 @@ import tensorflow_probability as tfp
 from tensorflow_probability import bijectors as tfb
 from tensorflow_probability import distributions as tfd
 
-from entropy_hmc import EntropyAdaptiveHMCResults
+from entropy_hmc._kernel.results import EntropyAdaptiveHMCResults
 from entropy_hmc.drop_in._chains import LogProb, State
 from entropy_hmc.drop_in._spread import SpreadResults
 

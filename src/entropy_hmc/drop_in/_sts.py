@@ -5,7 +5,7 @@ from typing import Any
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from entropy_hmc import EntropyAdaptiveHMC
+from entropy_hmc._kernel.kernel import EntropyAdaptiveHMC
 from entropy_hmc._model.check.comparison import Recorded
 from entropy_hmc.drop_in._arguments import as_chain_shape, as_count
 from entropy_hmc.drop_in._chains import (

@@ -15,6 +15,7 @@ from entropy_hmc._model.check.comparison import Recorded
 from entropy_hmc._model.model import Model, column_groups, names_at
 from entropy_hmc._model.traced import TracedModel
 from entropy_hmc._results.diagnostics import rounding
+from entropy_hmc._results.diagnostics.findings import Finding, Kind
 from entropy_hmc._results.diagnostics.wording import listed
 
 # A NaN gradient at more than this share of the draws is reported even if the chains mix.
@@ -38,7 +39,7 @@ class _Breaks(NamedTuple):
 
 def about_density(
     model: Model, traced: TracedModel, rows: np.ndarray, chains: np.ndarray, has_nan: np.ndarray | None, is_bad: bool
-) -> Iterator[str]:
+) -> Iterator[Finding]:
     """`rows` are draws in the model's own coordinates, and `has_nan` marks all the draws that had a NaN gradient."""
     if has_nan is not None and has_nan.mean() > (0 if is_bad else _MAX_NAN_SHARE):
         yield _about_nan(model, traced, rows, chains, has_nan)
@@ -52,7 +53,7 @@ def about_density(
         yield from _about_breaks(model, traced, rows, chains)
 
 
-def _about_nan(model: Model, traced: TracedModel, rows: np.ndarray, chains: np.ndarray, has_nan: np.ndarray) -> str:
+def _about_nan(model: Model, traced: TracedModel, rows: np.ndarray, chains: np.ndarray, has_nan: np.ndarray) -> Finding:
     seen = traced.at_rows(rows, chains)
     seen = seen.at(np.flatnonzero(np.isfinite(seen.log_prob) & ~np.isfinite(seen.gradient).all(1))[:1])
     place, cure = "", ""
@@ -61,10 +62,13 @@ def _about_nan(model: Model, traced: TracedModel, rows: np.ndarray, chains: np.n
         place += f", through the density of {_quoted(parts)}." if (parts := _nan_terms(model, seen)) else "."
         exact = traced.in_float64()
         cure = _IN_FLOAT64 if exact and np.isfinite(exact.at_rows(seen.state, seen.chain).gradient).all() else ""
-    return (
+    cure = cure or "Look for a power, a logarithm or a norm of zero, or a tf.where whose unused branch is not finite."
+    return Finding(
+        Kind.NAN_GRADIENT,
+        {"count": int(has_nan.sum())},
         f"NaN gradient: at {has_nan.sum()} of {has_nan.size} draws the log density is finite and its gradient is not, "
-        f"so the chains crawl there and may miss that region.{place} "
-    ) + (cure or "Look for a power, a logarithm or a norm of zero, or a tf.where whose unused branch is not finite.")
+        f"so the chains crawl there and may miss that region.{place} {cure}",
+    )
 
 
 def _nan_terms(model: Model, seen: Recorded) -> list[str]:
@@ -78,7 +82,7 @@ def _nan_terms(model: Model, seen: Recorded) -> list[str]:
     return names if len(terms) > 1 else []
 
 
-def _about_breaks(model: Model, traced: TracedModel, rows: np.ndarray, chains: np.ndarray) -> Iterator[str]:
+def _about_breaks(model: Model, traced: TracedModel, rows: np.ndarray, chains: np.ndarray) -> Iterator[Finding]:
     rng, exact = np.random.default_rng(0), traced.in_float64()
     found: dict[str, list[str]] = {kind: [] for kind in _Breaks._fields}
     for columns in column_groups(model.spans):
@@ -88,26 +92,34 @@ def _about_breaks(model: Model, traced: TracedModel, rows: np.ndarray, chains: n
         breaks = _breaks(traced, exact, np.tile(rows, (2, 1)), ends, np.tile(chains, 2))
         for kind, share in breaks._asdict().items():
             found[kind] += names_at(model.spans, columns) * bool(share >= _LEAST_SHARE)
-    if found["false_wall"]:
-        yield (
-            f"Rounding: in float32 the log density is not finite beyond some values of {_quoted(found['false_wall'])}, "
-            f"where in float64 it is. The mass beyond that wall is missing, which biases the fit. {_IN_FLOAT64}"
+    if names := found["false_wall"]:
+        yield Finding(
+            Kind.ROUNDING,
+            {"names": names},
+            f"Rounding: in float32 the log density is not finite beyond some values of {_quoted(names)}, "
+            f"where in float64 it is. The mass beyond that wall is missing, which biases the fit. {_IN_FLOAT64}",
         )
-    elif found["rounding"]:
-        yield (
-            f"Rounding: in float32 the log density moves in steps as {_quoted(found['rounding'])} changes, where in "
-            f"float64 it is smooth. That upsets which proposals are accepted. {_IN_FLOAT64}"
+    elif names := found["rounding"]:
+        yield Finding(
+            Kind.ROUNDING,
+            {"names": names},
+            f"Rounding: in float32 the log density moves in steps as {_quoted(names)} changes, where in "
+            f"float64 it is smooth. That upsets which proposals are accepted. {_IN_FLOAT64}",
         )
     elif exact is not None and (names := names_at(model.spans, _rounded_slopes(traced, exact, rows, chains))):
-        yield (
+        yield Finding(
+            Kind.ROUNDING,
+            {"names": names},
             f"Rounding: in float32 the gradient in {_quoted(names)} is mostly rounding error at some draws, so the "
             f"chains crawl there and may miss what lies beyond. {_IN_FLOAT64} If that region is of no interest, give "
-            "it less prior weight."
+            "it less prior weight.",
         )
-    if found["jump"]:
-        yield (
-            f"Jump: the log density is discontinuous in {_quoted(found['jump'])}, and its gradient tells the sampler "
-            "nothing of that. Sum over the places of a hard switch, or smooth it, as with tf.sigmoid."
+    if names := found["jump"]:
+        yield Finding(
+            Kind.JUMP,
+            {"names": names},
+            f"Jump: the log density is discontinuous in {_quoted(names)}, and its gradient tells the sampler "
+            "nothing of that. Sum over the places of a hard switch, or smooth it, as with tf.sigmoid.",
         )
 
 

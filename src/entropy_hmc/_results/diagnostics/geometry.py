@@ -8,8 +8,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from entropy_hmc._results.diagnostics.findings import Finding, Kind
 from entropy_hmc._results.diagnostics.scalars import Scalars, Table
-from entropy_hmc._results.diagnostics.wording import Advice, Circumstances, any_of, chains
+from entropy_hmc._results.diagnostics.wording import Circumstances, any_of, chains
 
 Stats = Mapping[str, np.ndarray]
 
@@ -43,7 +44,7 @@ def about_divergences(
     run: Circumstances,
     mixes_badly: bool,
     is_cut: bool,
-) -> Iterator[Advice]:
+) -> Iterator[Finding]:
     """`steps` has the statistics of every step after warm-up, and `kept` those of the draws.
 
     `is_cut` says that rounding makes a boundary where the density has none.
@@ -56,18 +57,21 @@ def about_divergences(
         return
     cures = [*run.other_coordinates(), *run.smaller_steps(steps["accept_prob"]), "give that region less prior weight"]
     if not count:
-        yield Advice(f"Sticky tail: {sticky}, so the draws may miss what lies beyond.", any_of(cures))
+        text = f"Sticky tail: {sticky}, so the draws may miss what lies beyond."
+        yield Finding(Kind.STICKY_TAIL, {"place": sticky}, text, any_of(cures))
         return
     place = _where_they_start(scalars, kept["has_divergence"])
     evidence = f" They start most often where {place}." if place else f" Also, {sticky}." if sticky else ""
-    yield Advice(
+    yield Finding(
+        Kind.DIVERGENCES,
+        {"count": int(count), "place": place},
         f"Divergences: {count} of {diverged.size} steps after warm-up diverged, so the draws may miss a narrow part of "
         f"the posterior.{evidence}",
         any_of(cures) + ("" if is_cut else f" {run.about_walls()}"),
     )
 
 
-def about_energy(energy: np.ndarray, run: Circumstances) -> Iterator[Advice]:
+def about_energy(energy: np.ndarray, run: Circumstances) -> Iterator[Finding]:
     """`energy` is [step, chain]."""
     if len(energy) < MIN_BFMI_STEPS:
         return
@@ -75,7 +79,9 @@ def about_energy(energy: np.ndarray, run: Circumstances) -> Iterator[Advice]:
         bfmi = np.mean(np.diff(energy.astype(np.float64), axis=0) ** 2, 0) / energy.var(0, np.float64, ddof=1)
     if (low := np.flatnonzero(bfmi < MIN_BFMI)).size:
         cures = [*run.other_coordinates(), "use priors with lighter tails", "compare with a run of many more draws"]
-        yield Advice(
+        yield Finding(
+            Kind.ENERGY,
+            {"chains": low.tolist()},
             f"Low E-BFMI: it is below {MIN_BFMI} in {chains(low)}, and as low as {bfmi[low].min():.2f}. The energy "
             f"changes slowly, so the draws may miss the tails of a scale.",
             any_of(cures),

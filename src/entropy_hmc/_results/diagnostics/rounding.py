@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from entropy_hmc._results.diagnostics.findings import Finding, Kind
 from entropy_hmc._results.diagnostics.wording import listed
 
 # Rounding enters the energy error twice. At this standard deviation it alone rejects one proposal in seven, and warm-up
@@ -48,16 +49,18 @@ def rounding_noise(log_prob: Callable[[Any], np.ndarray], state: Any) -> float:
     return float(np.median(noise[np.isfinite(noise)])) if np.isfinite(noise).any() else 0.0
 
 
-def about_rounding(noise: float, mixes_badly: bool) -> Iterator[str]:
+def about_rounding(noise: float, mixes_badly: bool) -> Iterator[Finding]:
     if noise > (SUSPECT_NOISE if mixes_badly else MAX_NOISE):
-        yield (
+        yield Finding(
+            Kind.ROUNDING,
+            {"noise": noise},
             f"Rounding: in float32 the log density is uncertain by about {noise:.2g}, which is enough to upset which "
-            "proposals are accepted. Write the model in float64, with np.float64 in the priors and the data."
+            "proposals are accepted. Write the model in float64, with np.float64 in the priors and the data.",
         )
 
 
 @np.errstate(all="ignore")
-def about_edges(draws: Mapping[str, np.ndarray], latents: Collection[str]) -> Iterator[str]:
+def about_edges(draws: Mapping[str, np.ndarray], latents: Collection[str]) -> Iterator[Finding]:
     """Beyond the last number before a bound, or the least above zero, there can be mass that no chain can reach."""
 
     def presses(x: np.ndarray) -> bool:
@@ -70,9 +73,10 @@ def about_edges(draws: Mapping[str, np.ndarray], latents: Collection[str]) -> It
 
     if names := [name for name in latents if name in draws and presses(draws[name])]:
         cure = "Write the model in float64, or sample" if draws[names[0]].dtype == np.float32 else "Sample"
-        yield (
+        yield Finding(
+            Kind.ROUNDING,
+            {"names": names},
             f"Rounding: draws of {listed([repr(name) for name in names])} come as close to the edge of their "
-            "support as "
-            f"{draws[names[0]].dtype} can. The mass beyond is missing, which biases the fit. {cure} the logit or the "
-            "logarithm as a variable of its own, or give the edge less prior weight."
+            f"support as {draws[names[0]].dtype} can. The mass beyond is missing, which biases the fit. {cure} the "
+            "logit or the logarithm as a variable of its own, or give the edge less prior weight.",
         )

@@ -5,19 +5,20 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from entropy_hmc._results.diagnostics import advice, convergence, geometry, mixing, modes, rounding
+from entropy_hmc._results.diagnostics.findings import Finding
 from entropy_hmc._results.diagnostics.scalars import Scalars
-from entropy_hmc._results.diagnostics.wording import Advice, Circumstances
-from entropy_hmc._results.fit import Fit
+from entropy_hmc._results.diagnostics.wording import Circumstances
 from entropy_hmc._results.labels import Labels
+from entropy_hmc._results.record import Record
 
 
 def about_sampling(
-    fit: Fit,
+    fit: Record,
     steps: geometry.Stats,
     run: Circumstances,
-    about_density: Callable[[bool], list[str]],
-    about_warm_up: Sequence[Advice] = (),
-) -> Iterator[str]:
+    about_density: Callable[[bool], list[Finding]],
+    about_warm_up: Sequence[Finding] = (),
+) -> Iterator[Finding]:
     """`steps` has the statistics of every step, of which a thinned fit keeps only some.
 
     `about_density(is_bad)` gives the faults of the density itself. They come before the trouble that they cause, whose
@@ -41,5 +42,5 @@ def about_sampling(
         *about_warm_up,
     ]
     causes = about_density(bool(trouble))
-    yield from dict.fromkeys([*edges, *causes])
-    yield from (f"{finding} {'That follows from the fault above.' if causes else cure}" for finding, cure in trouble)
+    yield from {x.text: x for x in (*edges, *causes)}.values()
+    yield from (x._replace(cure="That follows from the fault above.") if causes else x for x in trouble)

@@ -2,42 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable, Collection, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 MAX_LISTED = 5
 # Each raises the acceptance rate enough to take clearly shorter steps than the one before.
 _ACCEPTANCE_TARGETS = (0.95, 0.99)
-_TOPICS = {
-    "R-hat": "R-hat",
-    "The effective": "ESS",
-    "Divergences": "divergences",
-    "Sticky": "a sticky tail",
-    "Stuck": "stuck chains",
-    "Low E-BFMI": "E-BFMI",
-    "Rounding": "rounding",
-    "NaN gradient": "a NaN gradient",
-    "Jump": "a jump in the density",
-    "Wrong density": "a wrong density",
-    "Rescued": "rescued chains",
-    "Warm-up": "warm-up",
-    "Capped": "capped trajectories",
-    "Infinite": "infinite draws",
-    "Too few": "the number of draws",
-    "Partial": "the interruption",
-    "Checkpoint": "the checkpoint",
-    "Unchecked": "unfinished checks",
-}
-# Faults of the density itself, which neither more steps nor shorter ones cure.
-CAUSES = ("a NaN gradient", "rounding", "a jump in the density")
-
-
-class Advice(NamedTuple):
-    """A warning about trouble that a fault of the density may explain, in which case its own cure is left out."""
-
-    finding: str
-    cure: str
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,10 +53,6 @@ class Circumstances:
         if names and not self.reparameterize:
             return [f"let sample() re-centre {names} with reparameterize=True"]
         return [f"write {names} in non-centred form (mu + tau * z)"] if names else []
-
-
-def topic_of(warning: str) -> str:
-    return next((topic for start, topic in _TOPICS.items() if warning.startswith(start)), "the model or its data")
 
 
 def any_of(cures: Sequence[str]) -> str:

@@ -13,10 +13,10 @@ from entropy_hmc._model.evaluation import SLACK
 from entropy_hmc._model.families import is_fixed
 from entropy_hmc._model.names import flatten_named
 from entropy_hmc._model.walk import walk
-from entropy_hmc._results.origin import Probe
 from entropy_hmc._results.predictive import parts
 from entropy_hmc._results.predictive.draw import gaps_of_terms
 from entropy_hmc._results.predictive.roles import Arrays, gaps_of, unpin
+from entropy_hmc._results.record import Probe
 
 # Another machine, or another order of the sum, changes a term by up to so many roundings.
 _ULPS = 256

@@ -21,9 +21,9 @@ from entropy_hmc._model.families import family, is_fixed, unwrap
 from entropy_hmc._model.names import flatten_named
 from entropy_hmc._model.traced import BAD_INDEX, index_fault
 from entropy_hmc._model.walk import walk
-from entropy_hmc._results.origin import Origin
 from entropy_hmc._results.predictive import parts
 from entropy_hmc._results.predictive.parts import Shape
+from entropy_hmc._results.record import Origin
 
 Arrays = Mapping[str, np.ndarray]
 

@@ -12,11 +12,11 @@ from entropy_hmc._checks import check_count
 from entropy_hmc._devices import check_process
 from entropy_hmc._model.families import has_own_density
 from entropy_hmc._model.names import select_names
-from entropy_hmc._results.origin import Origin
 from entropy_hmc._results.predictive.draw import HAS_NAN, DrawWalker, Tensors
 from entropy_hmc._results.predictive.identity import changed_parts
 from entropy_hmc._results.predictive.mapping import map_draws
 from entropy_hmc._results.predictive.roles import Arrays, Matching, Role, match_parts, unpin
+from entropy_hmc._results.record import Origin
 
 # With one seed for all of a study, data simulated from the prior must share no noise with the fit or its predictions.
 _PRIOR_STREAM, _PREDICTION_STREAM = 1, 2

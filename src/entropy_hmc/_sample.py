@@ -10,11 +10,11 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._devices import check_process, steady_rounding
+from entropy_hmc._fit import Fit, issued
 from entropy_hmc._memory import check_run_size
 from entropy_hmc._model.build import build_model
 from entropy_hmc._model.traced import explaining_trace_errors
-from entropy_hmc._results.fit import Fit
-from entropy_hmc._run.assemble import assemble_fit, issue_warnings
+from entropy_hmc._run.assemble import assemble_fit
 from entropy_hmc._run.launch import launch
 from entropy_hmc._run.request import Request, as_count, complete_options
 from entropy_hmc._seeds import as_seed
@@ -96,4 +96,4 @@ def sample(
         with explaining_trace_errors():
             built = build_model(model, observed, initial_state, num_chains, missing, request.stored_coordinates())
         fit = assemble_fit(launch(built, request), model)
-    return issue_warnings(fit)
+    return issued(fit)

@@ -14,19 +14,20 @@ from entropy_hmc._model.evaluation import Evaluation, from_rows
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.traced import explaining_trace_errors
 from entropy_hmc._results.diagnostics import advice, verdict
-from entropy_hmc._results.diagnostics.wording import CAUSES, Circumstances, topic_of
-from entropy_hmc._results.fit import Fit
+from entropy_hmc._results.diagnostics.findings import CAUSES, Finding, Kind
+from entropy_hmc._results.diagnostics.wording import Circumstances
 from entropy_hmc._results.predictive.roles import unpin
+from entropy_hmc._results.record import Record, add_findings, findings_of
 from entropy_hmc._run.assemble import assemble_fit
 from entropy_hmc._run.launch import launch
 from entropy_hmc._run.request import Request, as_count, complete_options
 from entropy_hmc._seeds import as_seed, fresh_seed
 
 # These warnings are about the model or warm-up, and still hold. Those about the draws are made anew.
-_LASTING_TOPICS = ("the model or its data", "a wrong density", "warm-up", "rescued chains", *CAUSES)
+_LASTING = (Kind.MODEL, Kind.WRONG_DENSITY, Kind.WARM_UP)
 
 
-def extend(fit: Fit, num_draws: int, model: Any, seed: Any) -> Fit:
+def extend(fit: Record, num_draws: int, model: Any, seed: Any) -> Record:
     check_process("extend()")
     origin, settings = fit._origin, fit._origin.settings or {}
     if (model := origin.model if model is None else model) is None:
@@ -54,11 +55,11 @@ def extend(fit: Fit, num_draws: int, model: Any, seed: Any) -> Fit:
         {k: np.concatenate([old[k], new[k]]) for k in old}
         for old, new in ((fit.draws, more.draws), (fit.stats, more.stats))
     )
-    notes = [text for text in more.warnings if topic_of(text) == "the interruption"]
+    notes = _of_kinds(more, Kind.INTERRUPTED) + _of_kinds(fit, *_LASTING, Kind.RESCUED)
     return _checked(fit, notes, draws=draws, stats=stats, is_partial=more.is_partial, _origin=more._origin)
 
 
-def select_chains(fit: Fit, chains: Any) -> Fit:
+def select_chains(fit: Record, chains: Any) -> Record:
     count, chosen = fit.stats["energy"].shape[1], np.atleast_1d(list(chains) if np.iterable(chains) else chains)
     if chosen.dtype.kind == "b" and chosen.shape == (count,):
         chosen = np.flatnonzero(chosen)
@@ -75,23 +76,24 @@ def select_chains(fit: Fit, chains: Any) -> Fit:
     if learning.centre.shape[:-1] == [count]:  # Each chain learnt on its own.
         own = tf.nest.map_structure(lambda x: tf.gather(x, chosen % count), learning._replace(sites=(), supports=()))
         learning = own._replace(sites=learning.sites, supports=learning.supports)
-    notes = [text for text in fit.warnings if topic_of(text) == "the interruption"]
-    fit = dataclasses.replace(fit, warnings=[text for text in fit.warnings if topic_of(text) != "rescued chains"])
+    notes = _of_kinds(fit, Kind.INTERRUPTED, *_LASTING)
     if "rescues" in fields["warmup_stats"] and len(fields["warmup_stats"]["rescues"]):
         notes += advice.about_rescues(fields["warmup_stats"], learning.centre.shape[-1], False)
     return _checked(fit, notes, learning=learning, _origin=origin, **fields)
 
 
-def _checked(fit: Fit, notes: list[str], **fields: Any) -> Fit:
-    lasting = [text for text in fit.warnings if topic_of(text) in _LASTING_TOPICS]
-    causes = [text for text in lasting if topic_of(text) in CAUSES]
-    fit = dataclasses.replace(fit, warnings=notes + [x for x in lasting if x not in causes], _shown=set(), **fields)
+def _of_kinds(fit: Record, *kinds: Kind) -> list[Finding]:
+    return [x for x in findings_of(fit) if x.kind in kinds]
+
+
+def _checked(earlier: Record, notes: list[Finding], **fields: Any) -> Record:
+    fit = dataclasses.replace(earlier, warnings=[], _findings={}, **fields)
     run = Circumstances(lambda: () if fit.learning.sites else None, latents=list(fit.draws))
-    fit.warnings.extend(verdict.about_sampling(fit, fit.stats, run, lambda _: causes))
+    add_findings(fit, [*notes, *verdict.about_sampling(fit, fit.stats, run, lambda _: _of_kinds(earlier, *CAUSES))])
     return fit
 
 
-def _rebuilt(fit: Fit, model: Any, request: Request) -> Model:
+def _rebuilt(fit: Record, model: Any, request: Request) -> Model:
     origin, num_chains = fit._origin, fit.stats["energy"].shape[1]
     if origin.last_step is None and (origin.omitted or callable(model)):
         raise ValueError(
@@ -112,7 +114,7 @@ def _rebuilt(fit: Fit, model: Any, request: Request) -> Model:
     return built
 
 
-def _last_step(fit: Fit, model: Model) -> tuple[Any, Evaluation]:
+def _last_step(fit: Record, model: Model) -> tuple[Any, Evaluation]:
     state, last = model.propose_start(np.random.default_rng(0), 0), fit._origin.last_step
     if last is not None:
         return from_rows(last["state"], state), Evaluation(last["log_prob"], last["gradient"])
@@ -121,7 +123,7 @@ def _last_step(fit: Fit, model: Model) -> tuple[Any, Evaluation]:
     return state, Evaluation(fit.stats["target_log_prob"][-1])
 
 
-def _check_same_variables(fit: Fit, more: Fit) -> None:
+def _check_same_variables(fit: Record, more: Record) -> None:
     old, new = ({name: x.shape[2:] for name, x in each.draws.items()} for each in (fit, more))
     if old != new:
         raise ValueError(f"This is not the fit's model: it has the variables {new}, where the fit has {old}.")

@@ -6,21 +6,21 @@ import html
 import os
 import pathlib
 import textwrap
+import warnings
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from entropy_hmc._core.learning import Learning
 from entropy_hmc._model.names import select_names
 from entropy_hmc._results import export
-from entropy_hmc._results.diagnostics.wording import topic_of
 from entropy_hmc._results.labels import Labels
-from entropy_hmc._results.origin import Origin
 from entropy_hmc._results.predictive import simulate
 from entropy_hmc._results.predictive.roles import repeated_shapes
-from entropy_hmc._results.saving import read_fit, write_fit
+from entropy_hmc._results.record import Record, findings_of
+from entropy_hmc._results.saving import findings_by_text, read_fit, write_fit
+from entropy_hmc._run import continuation
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit:
+class Fit(Record):
     """Posterior draws, with the means to judge them.
 
     Attributes:
@@ -43,20 +43,6 @@ class Fit:
       coords: The labels along each named axis.
       dims: The names of each variable's axes.
     """
-
-    draws: dict[str, np.ndarray]
-    warnings: list[str]
-    is_partial: bool
-    stats: dict[str, np.ndarray]
-    warmup_stats: dict[str, np.ndarray]
-    observed: dict[str, np.ndarray]
-    learning: Learning
-    preconditioner: str
-    coords: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    dims: dict[str, tuple[str | None, ...]] = dataclasses.field(default_factory=dict)
-    _origin: Origin = Origin()
-    # The warnings that the user has been shown already, which showing the fit therefore only names.
-    _shown: set[str] = dataclasses.field(default_factory=set)
 
     def summary(self, var_names: str | Sequence[str] | None = None) -> "pd.DataFrame":
         """Returns a row per scalar: mean, sd, q5, q50, q95, mcse_mean, mcse_sd, ess_bulk, ess_tail and r_hat.
@@ -103,17 +89,13 @@ class Fit:
         Raises:
           ValueError: If the model is not the fit's.
         """
-        from entropy_hmc._run import assemble, sequel  # It builds fits, and so imports this module.
-
         self._require_draws()
-        return assemble.issue_warnings(sequel.extend(self, num_draws, model, seed))
+        return issued(continuation.extend(self, num_draws, model, seed))
 
     def select_chains(self, chains: Sequence[int]) -> "Fit":
         """Returns a new fit of these chains, numbered from zero, with its warnings made anew."""
-        from entropy_hmc._run import assemble, sequel
-
         self._require_draws()
-        return assemble.issue_warnings(sequel.select_chains(self, chains))
+        return issued(continuation.select_chains(self, chains))
 
     def log_likelihood(self, model: Any = None) -> dict[str, np.ndarray]:
         """Returns the log density of each observation at every draw, as arrays [draw, chain, ...] by observed name.
@@ -167,7 +149,7 @@ class Fit:
         Args:
           path: The file to write, by convention with the suffix ".npz".
         """
-        write_fit(pathlib.Path(path).expanduser(), self.__getstate__())
+        write_fit(pathlib.Path(path).expanduser(), Record(**self.__getstate__()))
 
     def plot_adaptation(self) -> "Figure":
         """Plots acceptance, entropy, step size and trajectory length over warm-up. All four should level off."""
@@ -180,7 +162,7 @@ class Fit:
     def __repr__(self) -> str:
         table = [repr(x) for x in self._overview[:1]] + list(self._overview[1:])
         texts = [text for text in self.warnings if text not in self._shown]
-        if topics := dict.fromkeys(topic_of(text) for text in self.warnings if text in self._shown):
+        if topics := dict.fromkeys(x.kind for x in findings_of(self) if x.message in self._shown):
             texts.append(f"See the warnings above, or in fit.warnings, about: {', '.join(topics)}.")
         notes = [textwrap.fill(text, 100, initial_indent="! ", subsequent_indent="  ") for text in texts]
         return "\n".join([self._headline(), *table, *notes])
@@ -193,9 +175,9 @@ class Fit:
             ]
         )
         notes = "".join(
-            f'<details class="tex2jax_ignore mathjax_ignore"{"" if text in self._shown else " open"}>'
-            f"<summary>Warning: {topic_of(text)}</summary>{html.escape(text)}</details>"
-            for text in self.warnings
+            f'<details class="tex2jax_ignore mathjax_ignore"{"" if x.message in self._shown else " open"}>'
+            f"<summary>Warning: {x.kind}</summary>{html.escape(x.message)}</details>"
+            for x in findings_of(self)
         )
         return f"<p>{html.escape(self._headline())}</p>{table}{notes}"
 
@@ -207,7 +189,7 @@ class Fit:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A fit from an earlier release lacks the newer fields."""
-        vars(self).update({"coords": {}, "dims": {}, "_origin": Origin(), "_shown": set(), **state})
+        vars(self).update(vars(Record(**{"_findings": findings_by_text(state["warnings"]), **state})))
 
     @functools.cached_property
     def _summary(self) -> "pd.DataFrame":
@@ -253,4 +235,15 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
     Raises:
       ValueError: If the file is damaged, of another kind, or from a newer release.
     """
-    return Fit(**read_fit(pathlib.Path(path).expanduser()))
+    return Fit(**vars(read_fit(pathlib.Path(path).expanduser())))
+
+
+def issued(record: Record) -> Fit:
+    """The fit, once its warnings have been issued at the caller of the function that calls this."""
+    with warnings.catch_warnings(record=True) as unfiltered:
+        for text in record.warnings:
+            warnings.warn(text, stacklevel=3)
+    for x in unfiltered:
+        warnings.showwarning(x.message, x.category, x.filename, x.lineno)
+    fields = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+    return dataclasses.replace(Fit(**fields), _shown={str(x.message) for x in unfiltered})
