@@ -1,9 +1,9 @@
-"""What the entropy, the misfit and the closed-form map each buy: run the default as it is, and without each.
+"""What the entropy, the Fisher divergence and the closed-form map each buy: run the default as it is, and without each.
 
     python -m benchmarks.efficiency.ablation --data DATA --targets pima garch --models schools radon
 
 `--targets` go through the bare kernel, which has no closed-form map, and `--models` are centred hierarchies through
-`sample()`. Without the entropy no curvature is probed. Without the misfit it is probed in every step, and no
+`sample()`. Without the entropy no curvature is probed. Without the Fisher divergence it is probed in every step, and no
 hierarchical map is started. Those switches are read at run time, so they compile nothing.
 """
 
@@ -34,30 +34,30 @@ from entropy_hmc._core.learners import whitening
 from entropy_hmc._core.learners.hierarchy import fit
 from entropy_hmc._kernel import between_steps
 
-SIGNALS, CLOSED_FORM = ("entropy", "misfit"), "closed form"
+SIGNALS, CLOSED_FORM = ("entropy", "Fisher divergence"), "closed form"
 MEASURES = ("sampling", "whole run")
 
 
 @contextlib.contextmanager
 def switchable() -> Iterator[Callable[[str], None]]:
     """Gives a function that says which signal the kernels traced in here go without."""
-    has_entropy, has_misfit = tf.Variable(True), tf.Variable(True)
+    has_entropy, has_fisher = tf.Variable(True), tf.Variable(True)
     is_due, spread, find = whitening.is_probe_due, whitening.spread_gradient, fit.find_drivers
 
     def switched_spread(*arguments: Any) -> Any:
         terms = spread(*arguments)
-        return terms._replace(left=terms.left * tf.cast(has_misfit, terms.left.dtype))
+        return terms._replace(left=terms.left * tf.cast(has_fisher, terms.left.dtype))
 
     def switched_find(*arguments: Any) -> tf.Tensor:
         drivers = find(*arguments)
-        return drivers * tf.cast(has_misfit, drivers.dtype)
+        return drivers * tf.cast(has_fisher, drivers.dtype)
 
     def go_without(signal: str) -> None:
         has_entropy.assign(signal != "entropy")
-        has_misfit.assign(signal != "misfit")
+        has_fisher.assign(signal != "Fisher divergence")
 
     with (
-        mock.patch.object(whitening, "is_probe_due", lambda clock: (is_due(clock) | ~has_misfit) & has_entropy),
+        mock.patch.object(whitening, "is_probe_due", lambda clock: (is_due(clock) | ~has_fisher) & has_entropy),
         mock.patch.object(whitening, "spread_gradient", switched_spread),
         mock.patch.object(fit, "find_drivers", switched_find),
         mock.patch.object(between_steps, "find_drivers", switched_find),

@@ -6,8 +6,8 @@ import tensorflow as tf
 from support.kernels import STRUCTURES, bent, dense, flat_target, random_factor, random_flow, starts
 
 import entropy_hmc as eh
-from entropy_hmc._core.maps.base import LinearChart
-from entropy_hmc._core.maps.flow import FlowChart
+from entropy_hmc._core.maps.base import LinearTransform
+from entropy_hmc._core.maps.flow import FlowTransform
 from entropy_hmc._core.transitions.dynamics import integrate
 from entropy_hmc._core.transitions.noise import draw_noise, rademacher
 
@@ -19,13 +19,15 @@ def trajectory(
     factor, position, velocity, steps=STEPS, frequency=None, flow=None, log_prob=bent, step=STEP, centre=CENTRE
 ):
     target = flat_target(log_prob, position)
-    chart = (
-        LinearChart(factor, centre, position) if flow is None else FlowChart(eh.Flow(), flow, factor, centre, position)
+    transform = (
+        LinearTransform(factor, centre, position)
+        if flow is None
+        else FlowTransform(eh.Flow(), flow, factor, centre, position)
     )
     frequency = None if frequency is None else tf.constant(frequency, tf.float64)
     step_size = tf.fill(position.shape[:-1], tf.constant(step, tf.float64))
     return integrate(
-        target, chart, target.at(position), velocity, step_size, tf.constant(steps), frequency, tf.constant(True)
+        target, transform, target.at(position), velocity, step_size, tf.constant(steps), frequency, tf.constant(True)
     )
 
 
@@ -89,7 +91,7 @@ def test_reversible(frequency, has_flow, steps):
 
 
 @pytest.mark.parametrize("has_flow", [False, True])
-def test_volume_changes_only_by_the_charts_jacobian(has_flow):
+def test_volume_changes_only_by_the_transforms_jacobian(has_flow):
     factor, flow = random_factor(eh.Cholesky(), DIM), random_flow(DIM) if has_flow else None
     shifts = 1e-6 * np.concatenate([np.zeros((1, 2 * DIM)), np.eye(2 * DIM), -np.eye(2 * DIM)])
     start = starts(1, 2 * DIM) + shifts
@@ -142,8 +144,8 @@ def test_an_end_that_overflows_is_impossible_though_its_density_is_finite(mode, 
     def energy_error(q, v):
         target = flat_target(lambda x: tf.reduce_sum(tf.clip_by_value(x, -1, 1), -1), q)
         factor = eh.Diagonal().from_scale(tf.constant([dtype.max / 8, 1.0], dtype))
-        chart = LinearChart(factor, tf.zeros(2, dtype), q)
-        return integrate(target, chart, target.at(q), v, tf.ones(3, dtype), tf.constant(1)).energy_error
+        transform = LinearTransform(factor, tf.zeros(2, dtype), q)
+        return integrate(target, transform, target.at(q), v, tf.ones(3, dtype), tf.constant(1)).energy_error
 
     run = energy_error if mode == "eager" else tf.function(energy_error, jit_compile=mode == "xla")
     error = run(tf.constant([[50.0, 0.0]] * 3, dtype), tf.constant([[1.0, 0.0], [10.0, 0.0], [-10.0, 0.0]], dtype))
@@ -155,7 +157,7 @@ def test_without_rotation_an_origin_that_overflows_is_ignored():
     q, v = starts(3, DIM), starts(3, DIM, seed=1)
     factor = eh.Diagonal().from_scale(tf.constant([1e-10, 1.0, 1.0, 1.0], tf.float64))
     far = tf.constant([1e300, 0.0, 0.0, 0.0], tf.float64)
-    assert np.isinf(LinearChart(factor, far, q).origin[:, 0]).all()
+    assert np.isinf(LinearTransform(factor, far, q).origin[:, 0]).all()
     finite, overflowing = (trajectory(factor, q, v, frequency=0.0, centre=centre) for centre in (CENTRE, far))
     assert np.isfinite(finite.energy_error).all()
     np.testing.assert_array_equal(overflowing.energy_error, finite.energy_error)

@@ -27,9 +27,9 @@ from entropy_hmc._core.learners.path_gradient import (
     fast_path_gradient,
 )
 from entropy_hmc._core.learners.roulette import CURVATURE_WEIGHT, draw_num_products, roulette
-from entropy_hmc._core.maps.base import LinearChart, outer
+from entropy_hmc._core.maps.base import LinearTransform, outer
 from entropy_hmc._core.maps.cholesky import CholeskyFactor
-from entropy_hmc._core.maps.flow import FlowChart
+from entropy_hmc._core.maps.flow import FlowTransform
 from entropy_hmc._core.transitions.dynamics import Waypoint, integrate
 
 DIM, STEP, STEPS, MEAN_JUMP = 4, 0.3, 3, 2.0
@@ -107,10 +107,10 @@ def test_hessian_products_agree_with_autodiff(products):
     np.testing.assert_allclose(other, exact, rtol=0.02)
 
 
-def follow(chart):
+def follow(transform):
     target = flat_target(bent, Q)
     return integrate(
-        target, chart, target.at(Q), V, tf.fill([len(Q)], tf.constant(STEP, tf.float64)), tf.constant(STEPS)
+        target, transform, target.at(Q), V, tf.fill([len(Q)], tf.constant(STEP, tf.float64)), tf.constant(STEPS)
     )
 
 
@@ -126,26 +126,28 @@ def path_weights(name, path):
     return OBJECTIVES[name].path_weights(path.energy_error, path.squared_jump, multipliers)
 
 
-def general_chart(matrix):
-    return LinearChart(CholeskyFactor(tf.constant(matrix), tf.constant(np.linalg.inv(matrix))), ZERO, Q)
+def general_transform(matrix):
+    return LinearTransform(CholeskyFactor(tf.constant(matrix), tf.constant(np.linalg.inv(matrix))), ZERO, Q)
 
 
 @pytest.mark.parametrize("name", OBJECTIVES)
 def test_exact_gradient_matches_finite_differences(name):
     c = dense(random_factor(eh.Cholesky(), DIM), DIM)
-    chart, target = general_chart(c), flat_target(bent, Q)
-    path = follow(chart)
-    sensitivity = LinearSensitivity(target, chart.factor, lambda terms: tf.constant(as_matrix(terms)))
-    _, gradient = adjoint_sweep(target, chart, sensitivity, path, path_weights(name, path))
-    expected = numeric_gradient(lambda e: objective_value(name, follow(general_chart(c + c @ e))), np.zeros((DIM, DIM)))
+    transform, target = general_transform(c), flat_target(bent, Q)
+    path = follow(transform)
+    sensitivity = LinearSensitivity(target, transform.factor, lambda terms: tf.constant(as_matrix(terms)))
+    _, gradient = adjoint_sweep(target, transform, sensitivity, path, path_weights(name, path))
+    expected = numeric_gradient(
+        lambda e: objective_value(name, follow(general_transform(c + c @ e))), np.zeros((DIM, DIM))
+    )
     np.testing.assert_allclose(gradient, expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", OBJECTIVES)
 def test_fast_gradient_matches_autodiff_with_the_gradients_held_fixed(name):
     c = dense(random_factor(eh.Cholesky(), DIM), DIM)
-    chart, target, change = general_chart(c), flat_target(bent, Q), tf.zeros((DIM, DIM), tf.float64)
-    path = follow(chart)
+    transform, target, change = general_transform(c), flat_target(bent, Q), tf.zeros((DIM, DIM), tf.float64)
+    path = follow(transform)
     weights = path_weights(name, path)
     with tf.GradientTape() as tape:
         tape.watch(change)
@@ -156,13 +158,13 @@ def test_fast_gradient_matches_autodiff_with_the_gradients_held_fixed(name):
             v -= STEP / 2 * tf.stop_gradient(target.at(q).gradient) @ moved
         error, jump = tf.reduce_sum(v * v, -1) / 2 - bent(q), tf.reduce_sum((q - Q) ** 2, -1)
         objective = weights.energy_error * error + weights.squared_jump * jump
-    terms = fast_path_gradient(chart.factor, path, weights)
+    terms = fast_path_gradient(transform.factor, path, weights)
     np.testing.assert_allclose(as_matrix(terms), tape.gradient(objective, change), atol=1e-10)
 
 
 def test_diverged_chain_adds_nothing_to_a_bands_gradient():
     factor = random_factor(eh.Banded(rank=1), DIM)
-    path = follow(LinearChart(factor, ZERO, Q))
+    path = follow(LinearTransform(factor, ZERO, Q))
     is_first = np.arange(len(Q)) == 0
 
     def gradient(size):
@@ -175,42 +177,42 @@ def test_diverged_chain_adds_nothing_to_a_bands_gradient():
     assert_same(gradient(1e200), gradient(1e3))
 
 
-def linear_flow_chart(factor):
+def linear_flow_transform(factor):
     """A flow z ↦ (I + E)z at E = 0, whose gradient in E is what the closed forms give."""
     flow = eh.Flow(
         bijector_fn=lambda e: tfb.ScaleMatvecLinearOperator(tf.linalg.LinearOperatorFullMatrix(e + np.eye(DIM))),
         initial_parameters=np.zeros((DIM, DIM)),
     )
-    return FlowChart(flow, flow.initial_weights(ZERO), factor, ZERO, Q)
+    return FlowTransform(flow, flow.initial_weights(ZERO), factor, ZERO, Q)
 
 
 @pytest.mark.parametrize("name", OBJECTIVES)
 def test_linear_flow_has_the_closed_form_path_gradient(name):
     factor = random_factor(eh.Cholesky(), DIM)
-    chart = linear_flow_chart(factor)
-    path = follow(chart)
+    transform = linear_flow_transform(factor)
+    path = follow(transform)
     weights = path_weights(name, path)
-    (gradient,) = flow_gradient.path_gradient(flat_target(bent, Q), chart, path, weights, is_exact=False)
+    (gradient,) = flow_gradient.path_gradient(flat_target(bent, Q), transform, path, weights, is_exact=False)
     np.testing.assert_allclose(gradient, as_matrix(fast_path_gradient(factor, path, weights)), atol=1e-9)
 
 
-def test_linear_flow_has_the_closed_form_entropy_eigenvalue_and_misfit_gradients():
-    chart, probe = linear_flow_chart(random_factor(eh.Cholesky(), DIM)), ALL_SIGNS[3:9]
-    start, one = follow(chart).start, tf.ones(len(Q), tf.float64)
+def test_linear_flow_has_the_closed_form_entropy_eigenvalue_and_fisher_gradients():
+    transform, probe = linear_flow_transform(random_factor(eh.Cholesky(), DIM)), ALL_SIGNS[3:9]
+    start, one = follow(transform).start, tf.ones(len(Q), tf.float64)
     point = Waypoint(start.shift, start.point.position, start.point.gradient)
-    product = flow_gradient.latent_product(flat_target(bent, Q), chart, point)
+    product = flow_gradient.latent_product(flat_target(bent, Q), transform, point)
     series = roulette(product, probe, tf.constant(3), SETTINGS, num_images=2)
 
     def gradient(*weights):
-        return flow_gradient.local_gradient(chart, point, probe, series, *weights)[0].numpy()
+        return flow_gradient.local_gradient(transform, point, probe, series, *weights)[0].numpy()
 
     curvature = outer(series.of_resolvent[0], probe).join(outer(series.of_probe[0], series.resolvent))
     np.testing.assert_allclose(gradient(one), len(Q) * np.eye(DIM) - as_matrix(curvature) / 3, atol=1e-5)
     eigenvalue = -2 / 3 / DIM * as_matrix(outer(series.of_direction[0], series.direction))
     np.testing.assert_allclose(gradient(0 * one, one), eigenvalue, atol=1e-5)
-    misfit = gradient(0 * one, None, one)
-    spread = as_matrix(entropy.spread_gradient(chart.origin, start.force, np.inf).symmetrised())
-    np.testing.assert_allclose((misfit + misfit.T) / 2, spread, atol=1e-9)
+    fisher = gradient(0 * one, None, one)
+    spread = as_matrix(entropy.spread_gradient(transform.origin, start.force, np.inf).symmetrised())
+    np.testing.assert_allclose((fisher + fisher.T) / 2, spread, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", OBJECTIVES)
@@ -218,13 +220,13 @@ def test_exact_gradient_of_a_flow_matches_finite_differences(name):
     factor, weights = random_factor(eh.Cholesky(), DIM), random_flow(DIM)
     direction = tf.nest.map_structure(tf.subtract, random_flow(DIM, seed=5, size=1.0), random_flow(DIM, size=0.0))
 
-    def chart_at(distance):
+    def transform_at(distance):
         moved = tf.nest.map_structure(lambda w, d: w + float(distance) * d, weights, direction)
-        return FlowChart(eh.Flow(), moved, factor, ZERO, Q)
+        return FlowTransform(eh.Flow(), moved, factor, ZERO, Q)
 
-    path = follow(chart_at(0))
-    gradient = flow_gradient.path_gradient(flat_target(bent, Q), chart_at(0), path, path_weights(name, path), True)
+    path = follow(transform_at(0))
+    gradient = flow_gradient.path_gradient(flat_target(bent, Q), transform_at(0), path, path_weights(name, path), True)
     slope = sum(np.sum(g * d) for g, d in zip(tf.nest.flatten(gradient), tf.nest.flatten(direction), strict=True))
     np.testing.assert_allclose(
-        slope, numeric_gradient(lambda t: objective_value(name, follow(chart_at(t))), 0.0), rtol=1e-5
+        slope, numeric_gradient(lambda t: objective_value(name, follow(transform_at(t))), 0.0), rtol=1e-5
     )

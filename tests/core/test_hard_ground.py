@@ -1,4 +1,4 @@
-"""Bad scales, far starts, walls and stragglers."""
+"""Bad scales, far starts, walls and outlier chains."""
 
 import functools
 

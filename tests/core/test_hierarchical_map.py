@@ -8,8 +8,8 @@ from support.kernels import STRUCTURES, as_matrix, bent, dense, flat_target, ran
 import entropy_hmc as eh
 from entropy_hmc._core.learners.hierarchy import descent
 from entropy_hmc._core.learners.history import History
-from entropy_hmc._core.maps.base import LinearChart
-from entropy_hmc._core.maps.hierarchical.hierarchy import HierarchicalChart
+from entropy_hmc._core.maps.base import LinearTransform
+from entropy_hmc._core.maps.hierarchical.hierarchy import HierarchicalTransform
 from entropy_hmc._core.maps.hierarchical.square import SquareFactor
 from entropy_hmc._core.transitions.dynamics import integrate
 
@@ -23,8 +23,8 @@ def image(hierarchy, z):
 
 
 def in_use(hierarchy, position):
-    other = LinearChart(random_factor(eh.Cholesky(), DIM, seed=9), starts(DIM, seed=9), position)
-    return HierarchicalChart(hierarchy._replace(is_used=tf.ones_like(hierarchy.is_used)), other)
+    other = LinearTransform(random_factor(eh.Cholesky(), DIM, seed=9), starts(DIM, seed=9), position)
+    return HierarchicalTransform(hierarchy._replace(is_used=tf.ones_like(hierarchy.is_used)), other)
 
 
 def gradient_at(position):
@@ -63,9 +63,9 @@ def test_the_force_is_that_of_autodiff(base):
 
 
 def loss(hierarchy, rows):
-    at, bound = hierarchy.inverse(rows.position), descent._ROBUST_MISFIT
-    misfit = tf.reduce_mean((at.z - hierarchy.pull_back(at.tape, rows.gradient)[0]) ** 2, -1)
-    return DIM * bound / 2 * tf.reduce_mean(tf.math.log1p(misfit / bound))
+    at, bound = hierarchy.inverse(rows.position), descent._ROBUST_FISHER
+    fisher = tf.reduce_mean((at.z - hierarchy.pull_back(at.tape, rows.gradient)[0]) ** 2, -1)
+    return DIM * bound / 2 * tf.reduce_mean(tf.math.log1p(fisher / bound))
 
 
 def test_the_slope_in_every_weight_and_in_the_factor_is_that_of_autodiff():
@@ -98,8 +98,8 @@ def test_the_slope_passes_through_a_band():
 def test_a_trajectory_is_reversible_and_changes_volume_by_the_jacobian(frequency):
     def follow(q, v):
         target, steps = flat_target(bent, q), (tf.fill([len(q)], np.float64(0.1)), tf.constant(3))
-        chart = in_use(random_hierarchy(DIM), q)
-        return integrate(target, chart, target.at(q), v, *steps, tf.constant(frequency, tf.float64))
+        transform = in_use(random_hierarchy(DIM), q)
+        return integrate(target, transform, target.at(q), v, *steps, tf.constant(frequency, tf.float64))
 
     start = starts(1, 2 * DIM) / 2 + 1e-6 * np.concatenate([np.zeros((1, 2 * DIM)), np.eye(2 * DIM), -np.eye(2 * DIM)])
     out = follow(start[:, :DIM], start[:, DIM:])
@@ -112,24 +112,26 @@ def test_a_trajectory_is_reversible_and_changes_volume_by_the_jacobian(frequency
     np.testing.assert_allclose(np.linalg.slogdet(jacobian)[1], expected, atol=1e-6)
 
 
-def seen_through(chart, shift):
-    return chart.origin, chart.at(shift).position, chart.at(shift).pull_back(1 + shift)[0]
+def seen_through(transform, shift):
+    return transform.origin, transform.at(shift).position, transform.at(shift).pull_back(1 + shift)[0]
 
 
 def test_a_blank_map_is_the_linear_one():
     factor, centre = random_factor(eh.Cholesky(), DIM), starts(DIM)
     blank = in_use(eh.Hierarchical().blank(factor, centre), Z)
     np.testing.assert_allclose(
-        seen_through(blank, Z / 3), seen_through(LinearChart(factor, centre, Z), Z / 3), atol=1e-12
+        seen_through(blank, Z / 3), seen_through(LinearTransform(factor, centre, Z), Z / 3), atol=1e-12
     )
 
 
 def test_each_group_moves_by_the_map_that_it_uses():
     hierarchy, linear = random_hierarchy(DIM), (random_factor(eh.Cholesky(), DIM, seed=3), starts(DIM), Z)
     both, *both_linear = tf.nest.map_structure(lambda x: tf.stack([x, x]), (hierarchy, *linear))
-    chart = HierarchicalChart(both._replace(is_used=tf.constant([0, 1], tf.float64)), LinearChart(*both_linear))
-    found = np.array(seen_through(chart, both_linear[-1] / 3))
-    np.testing.assert_allclose(found[:, 0], seen_through(LinearChart(*linear), Z / 3), atol=1e-12)
+    transform = HierarchicalTransform(
+        both._replace(is_used=tf.constant([0, 1], tf.float64)), LinearTransform(*both_linear)
+    )
+    found = np.array(seen_through(transform, both_linear[-1] / 3))
+    np.testing.assert_allclose(found[:, 0], seen_through(LinearTransform(*linear), Z / 3), atol=1e-12)
     np.testing.assert_allclose(found[:, 1], seen_through(in_use(hierarchy, Z), Z / 3), atol=1e-12)
 
 

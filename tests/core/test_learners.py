@@ -15,13 +15,13 @@ from entropy_hmc._core.learners.length import TrajectoryLength
 from entropy_hmc._core.learners.moments import RunningMoments
 from entropy_hmc._core.learners.step_size import IntegratorChoice, StepSize
 from entropy_hmc._core.learners.structure import BandChoice, DiagonalChoice
-from entropy_hmc._core.maps.base import LinearChart
+from entropy_hmc._core.maps.base import LinearTransform
 from entropy_hmc._core.maps.linear import Linear
 from entropy_hmc._core.recipes.stage import Recipe, Stage
 from entropy_hmc._core.schedule import Clock
 from entropy_hmc._core.target import Point
 from entropy_hmc._core.transitions.dynamics import Phase, Trajectory
-from entropy_hmc._core.transitions.motions import QUARTER_PERIOD
+from entropy_hmc._core.transitions.proposals import QUARTER_PERIOD
 
 CHAINS, STEPS = 10, 400
 
@@ -47,13 +47,13 @@ def taught(learners, points, factor=None, energy_error=lambda step_size, step: 0
 
     def step(state):
         before, after = (Point(*(x[state.step + i] for x in points)) for i in (0, 1))
-        chart, still = LinearChart(state.learning.factor, zeros, before.position), 0 * before.position
+        transform, still = LinearTransform(state.learning.factor, zeros, before.position), 0 * before.position
         end = after._replace(potential=tf.where(hits_wall, number(np.inf), after.potential))
-        start, end = (Phase(point, still, still, *chart.enter(point.gradient)) for point in (before, end))
+        start, end = (Phase(point, still, still, *transform.enter(point.gradient)) for point in (before, end))
         error = tf.where(hits_wall, number(np.inf), ones * energy_error(state.learning.step_size, state.step))
         trajectory = Trajectory(start, None, end, ones, tf.constant(1), error)
         clock = Clock(state.step, state.num_steps, tf.float64, state.workings.arrival.delay)
-        state = stage.teach(state, TransitionInfo(None, clock, state, chart, trajectory, after, ones, number(0.5)))
+        state = stage.teach(state, TransitionInfo(None, clock, state, transform, trajectory, after, ones, number(0.5)))
         return [state._replace(step=state.step + 1)]
 
     first = Recipe(None, [stage]).begin(learning, Point(*(x[0] for x in points)), tf.constant(STEPS))

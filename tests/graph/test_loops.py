@@ -6,7 +6,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from entropy_hmc._graph.gradients import gradient_of
-from entropy_hmc._graph.loops import MAX_ROUNDS, bounded
+from entropy_hmc._graph.loops import MAX_ROUNDS, with_bounded_loops
 from entropy_hmc._graph.vectorise import Vectorised
 
 SCALAR = tf.TensorSpec([], tf.float64)
@@ -18,14 +18,16 @@ def counted_up_to(goal):
 
 @pytest.mark.parametrize("jit_compile", [False, True])
 def test_the_bound_is_exact(jit_compile):
-    function = tf.function(bounded(tf.function(counted_up_to).get_concrete_function(SCALAR)), jit_compile=jit_compile)
+    function = tf.function(
+        with_bounded_loops(tf.function(counted_up_to).get_concrete_function(SCALAR)), jit_compile=jit_compile
+    )
     results = [function(tf.constant(goal, tf.float64)) for goal in (3, MAX_ROUNDS, MAX_ROUNDS + 1, np.inf)]
     np.testing.assert_array_equal(results, [3, MAX_ROUNDS, np.nan, np.nan])
 
 
 def test_a_loop_that_counts_integers_is_left_alone():
     function = tf.function(counted_up_to).get_concrete_function(tf.TensorSpec([], tf.int32))
-    assert bounded(function) is function
+    assert with_bounded_loops(function) is function
 
 
 def test_a_solver_returns_from_a_path_that_blows_up():
@@ -60,6 +62,6 @@ def rounds_to(goal):
 )
 def test_a_count_from_half_way_never_escapes(count, jit_compile):
     traced = tf.function(lambda goal: tf.cast(count(goal), tf.float64), autograph=False).get_concrete_function(SCALAR)
-    function = tf.function(bounded(traced), jit_compile=jit_compile)
+    function = tf.function(with_bounded_loops(traced), jit_compile=jit_compile)
     results = [function(tf.constant(goal, tf.float64)) for goal in (MAX_ROUNDS, MAX_ROUNDS + 9)]
     np.testing.assert_array_equal(results, [MAX_ROUNDS, np.nan])

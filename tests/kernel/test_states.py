@@ -124,7 +124,7 @@ def test_batch_members_that_are_different_posteriors(separate):
 
 @pytest.mark.slow
 def test_a_shared_preconditioner_never_mixes_up_posteriors():
-    """Their densities differ by a constant, so half of the chains look like stragglers."""
+    """Their densities differ by a constant, so half of the chains look like outlier chains."""
     scales, offsets = np.array([0.01, 100.0])[:, None], np.array([0.0, -500.0])
     kernel = eh.EntropyAdaptiveHMC(lambda x: standard_normal(x / scales) + offsets, max_leapfrog_steps=64)
     draws, _, results = run(kernel, tf.constant(np.random.default_rng(0).normal(size=(200, 2, 1)) * scales), draws=100)

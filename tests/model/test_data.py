@@ -10,7 +10,7 @@ import tensorflow_probability as tfp
 from scipy import stats
 
 from entropy_hmc._model.build import build_model
-from entropy_hmc._model.data.doubts import doubts_about
+from entropy_hmc._model.data.suspicious import data_warnings
 from entropy_hmc._model.starts import find_start
 from entropy_hmc._model.traced import TracedModel
 
@@ -45,8 +45,8 @@ def start(model):
     ],
 )
 def test_doubtful_data_is_named_with_its_values(part, good, bad, shown):
-    assert not list(doubts_about("y", part, np.array(good)))
-    (text,) = doubts_about("y", part, np.array(bad))
+    assert not list(data_warnings("y", part, np.array(good)))
+    (text,) = data_warnings("y", part, np.array(bad))
     assert re.search(f"'y'.*{shown}", text)
 
 

@@ -231,7 +231,7 @@ def flat_parts():
 )
 def test_a_prior_need_not_have_a_sampler(make):
     model = build_model(make(), {"x": 3.0}, None, 1)
-    assert list(model.spans) == ["speed"] and model.rival_start(np.random.default_rng(0)) is None
+    assert list(model.spans) == ["speed"] and model.prior_start(np.random.default_rng(0)) is None
     np.testing.assert_allclose(model.log_prob(tf.ones([1, 1]), model.observed), stats.norm.logpdf(3, 1, 2), 1e-6)
 
 

@@ -11,7 +11,7 @@ from support.problems import assert_same_run, fit_schools, quiet_sample, schools
 from tensorflow_probability import distributions as tfd
 
 import entropy_hmc as eh
-from entropy_hmc._core.maps import chart_at
+from entropy_hmc._core.maps import transform_at
 from entropy_hmc._model.centring.centred import Centring
 from entropy_hmc._model.starts import start_from_learning
 
@@ -113,4 +113,4 @@ def test_starts_from_a_warm_start_are_standard_normal_under_its_whole_map(curved
     drawn = start_from_learning(state, learning, "auto", np.random.default_rng(0))
     noise = np.random.default_rng(0).standard_normal(state.shape)
     assert np.abs(drawn - noise).max() > 0.2
-    np.testing.assert_allclose(chart_at(learning, None, drawn).origin, noise, atol=1e-8)
+    np.testing.assert_allclose(transform_at(learning, None, drawn).origin, noise, atol=1e-8)

@@ -72,7 +72,7 @@ def finite_or_zero(x: tf.Tensor) -> tf.Tensor:
     return tf.where(is_finite(x), x, tf.zeros((), x.dtype))
 
 
-def tamed(x: tf.Tensor) -> tf.Tensor:
+def clipped(x: tf.Tensor) -> tf.Tensor:
     """`x` with nothing in it that is not finite, or whose square would overflow float32."""
     return tf.clip_by_value(finite_or_zero(x), -1e15, 1e15)
 
@@ -84,7 +84,7 @@ def shrinkage(square: tf.Tensor, limit: float) -> tf.Tensor:
 
 def bounded(x: tf.Tensor, limit: float) -> tf.Tensor:
     """Vectors shrunk until their entries have a root mean square of at most `limit`, which may be infinite."""
-    x = tamed(x)
+    x = clipped(x)
     return x * column(shrinkage(mean_square(x), limit))
 
 

@@ -6,7 +6,7 @@ import functools
 import tensorflow as tf
 
 # Chains find the typical set and the scales find their order of magnitude. Only curvature is trusted until then,
-# and in any later step in which they still travel: taken for spread, the way they cover would blow up the factor.
+# and for as long after as the transient lasts: taken for spread, the way they cover would blow up the factor.
 APPROACH_END = 0.1
 # From here a majority may be moved to a few better chains. Until then each has had time to find a mode of its own.
 GATHERING_START = 0.15
@@ -14,9 +14,9 @@ GATHERING_START = 0.15
 PROBE_THINNING = (0.2, 0.4)
 # The learning rate holds until here, and then falls geometrically.
 FULL_RATE_END = 0.3
-# It also holds for this long after the chains last travelled, but never beyond the second figure.
+# It also holds for this long after the transient ends, but never beyond the second figure.
 ARRIVAL_STAY, LATEST_FULL_RATE = 0.1, 0.8
-# Stragglers are moved only this early, so that they have the rest of warm-up to part from their donors.
+# Outliers are moved only this early, so that they have the rest of warm-up to part from their donors.
 RESCUE_END = 0.4
 # With a fixed L, acceptance acts on the size of C directly from here. Any earlier, it would hide the error from β.
 DAMPING_START = 0.65
@@ -28,10 +28,10 @@ LATE_DELAY = (STRUCTURE_CHOICE + ARRIVAL_STAY - FULL_RATE_END) / (1 - FULL_RATE_
 INTEGRATOR_CHOICE = (0.15, 0.75)
 # A host that re-centres the model fits its sites anew at each of these, and the linear map then starts afresh.
 SITE_FITS = (0.04, 0.09, 0.16, 0.3)
-# Under poor sites a healthy chain may lag, so stragglers are judged only after a while under good ones.
+# Under poor sites a healthy chain may lag, so outlier chains are judged only after a while under good ones.
 SITED_APPROACH_END = 0.2
 # And at these, a chain that has kept apart from the majority, at a lower density, is rescued.
-STRAY_CHECKS = (0.23, 0.35)
+OUTLIER_CHECKS = (0.23, 0.35)
 # The stored draws are searched for drivers at each of these. The first to find any starts a hierarchical map.
 SURVEYS = (0.25, 0.4, 0.55)
 # It may be taken up or dropped until here, which leaves the step size and the length time to follow.
@@ -48,20 +48,20 @@ class Clock:
     def __init__(self, step: tf.Tensor, total: tf.Tensor, dtype: tf.DType, delay: tf.Tensor | None = None) -> None:
         self.step, self.total, self.dtype = step, total, dtype  # the step is an int32, from zero
         self._delay = delay  # for each group, from `delay_from_here`
-        self._travels: tf.Tensor | None = None  # for each group, from `with_travel`
+        self._is_transient: tf.Tensor | None = None  # for each group, from `with_transient`
         self._reached: dict[float, tf.Tensor] = {}
         self._decays: dict[float, tf.Tensor] = {}
 
     def renewed(self) -> "Clock":
         """The same step with nothing computed yet, for the body of a loop."""
         clock = Clock(self.step, self.total, self.dtype, self._delay)
-        clock._travels = self._travels
+        clock._is_transient = self._is_transient
         return clock
 
-    def with_travel(self, travels: tf.Tensor) -> "Clock":
+    def with_transient(self, is_transient: tf.Tensor) -> "Clock":
         """The same step, in which the chains of these groups are still on their way to the typical set."""
         clock = copy.copy(self)
-        clock._travels = travels
+        clock._is_transient = is_transient
         return clock
 
     @functools.cached_property
@@ -80,7 +80,7 @@ class Clock:
     def has_arrived(self) -> tf.Tensor:
         """For each group, whether the approach is over, so that its positions may be taken for draws."""
         is_over = self.has_reached(APPROACH_END)
-        return is_over if self._travels is None else is_over & ~self._travels
+        return is_over if self._is_transient is None else is_over & ~self._is_transient
 
     def until(self, end: tf.Tensor | int) -> "Clock":
         """The clock of a stage that ends early."""

@@ -17,7 +17,7 @@ def has_open_loop(graph: tf.Graph) -> bool:
     return bool(kinds & {CALL, "Case", "If", "While"} and _open_loops(graph.as_graph_def()))
 
 
-def bounded(function: Function) -> Function:
+def with_bounded_loops(function: Function) -> Function:
     """The same function, but that an open loop ends after `MAX_ROUNDS`, and every float that is returned is then NaN.
 
     A sampler rejects that. No result from half way escapes, though the loop's own integers cannot be NaN.

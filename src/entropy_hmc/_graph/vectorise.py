@@ -15,7 +15,7 @@ import tensorflow as tf
 from entropy_hmc._graph.batching.batcher import Batcher
 from entropy_hmc._graph.dependencies import has_moving_shape, operations_between
 from entropy_hmc._graph.gradients import differentiable, safe_roots
-from entropy_hmc._graph.loops import bounded, has_open_loop
+from entropy_hmc._graph.loops import has_open_loop, with_bounded_loops
 from entropy_hmc._graph.operations import is_plain, is_plain_operation, operation_kinds
 from entropy_hmc._graph.tracing import fresh_function
 
@@ -85,7 +85,7 @@ class Vectorised:
 
         def in_turn(state: Any, inputs: Any) -> Any:
             point = tf.nest.map_structure(lambda part: tf.TensorSpec(part.shape[1:], part.dtype), state)
-            one = bounded(fresh_function(lambda point: at(point, inputs)).get_concrete_function(point))
+            one = with_bounded_loops(fresh_function(lambda point: at(point, inputs)).get_concrete_function(point))
             return tf.map_fn(
                 one, state, fn_output_signature=tf.nest.map_structure(lambda x: x.dtype, one.structured_outputs)
             )

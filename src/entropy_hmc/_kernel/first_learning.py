@@ -12,8 +12,8 @@ from entropy_hmc._core.maps import Flow, Hierarchical
 from entropy_hmc._core.maps.base import Factor
 from entropy_hmc._core.maps.cholesky import check_dense_size
 from entropy_hmc._core.plan import Plan
-from entropy_hmc._core.transitions.motions import QUARTER_PERIOD
-from entropy_hmc._kernel.options import as_tensor, earlier_learning, known_value
+from entropy_hmc._core.transitions.proposals import QUARTER_PERIOD
+from entropy_hmc._kernel.options import earlier_learning, in_dtype, known_value
 from entropy_hmc._kernel.warm_start import continued
 
 _DIAGONAL_OPERATORS = (
@@ -26,7 +26,7 @@ _DIAGONAL_OPERATORS = (
 def _step_size_and_scale(step_size: Any, layout: StateLayout) -> tuple[tf.Tensor, tf.Tensor]:
     """Stock HMC's step size, which may differ by part, coordinate and chain, as one step times a diagonal scale."""
     ones = tf.ones([*layout.groups, layout.dim], layout.dtype)
-    steps = [as_tensor(step, layout.dtype) for step in tf.nest.flatten(step_size)]
+    steps = [in_dtype(step, layout.dtype) for step in tf.nest.flatten(step_size)]
     if len(steps) == 1 and steps[0].shape.rank == 0:
         return steps[0], ones
     steps *= len(layout.parts) if len(steps) == 1 else 1
@@ -60,7 +60,7 @@ def _given_factor(given: Any, plan: Plan, layout: StateLayout) -> Factor:
     elif isinstance(given, tf.linalg.LinearOperator):
         check_dense_size(layout.dim)
         given = given.to_dense()
-    factor = as_tensor(given, layout.dtype)
+    factor = in_dtype(given, layout.dtype)
     is_diagonal = is_diagonal or factor.shape.rank < 2
     known = known_value(factor)
     is_square = is_diagonal or factor.shape[-2:].is_compatible_with([layout.dim] * 2)

@@ -36,7 +36,8 @@ class EntropyAdaptiveHMC(tfp.mcmc.TransitionKernel):
 
     A fixed `num_leapfrog_steps` selects the algorithm of Hirt, Titsias and Dellaportas, "Entropy-based adaptive
     Hamiltonian Monte Carlo" (2021). The default keeps its entropy estimate, which finds the scales early in warm-up. It
-    adds the misfit between whitened positions and gradients, and sets the step size and the length by other rules.
+    adds the Fisher divergence between whitened positions and gradients, and sets the step size and the length by other
+    rules.
 
     Args:
       target_log_prob_fn: The log density, up to a constant, with one value for each chain. It gets the parts of a list

@@ -138,7 +138,7 @@ def _check_combinations(options: Mapping[str, Any]) -> None:
         )
 
 
-def as_tensor(value: Any, dtype: tf.DType) -> tf.Tensor:
+def in_dtype(value: Any, dtype: tf.DType) -> tf.Tensor:
     """A Python, NumPy or tensor value of any width, in the given dtype."""
     return tf.cast(value, dtype) if tf.is_tensor(value) else tf.constant(np.asarray(value, dtype.as_numpy_dtype))
 
@@ -151,10 +151,10 @@ def earlier_learning(options: Mapping[str, Any]) -> Learning | None:
 def make_plan(options: Mapping[str, Any], dtype: tf.DType) -> Plan:
     def count(value: Any) -> tf.Tensor:
         known = known_value(value)
-        return tf.ensure_shape(as_tensor(value, tf.int32), []) if known is None else tf.constant(int(known))
+        return tf.ensure_shape(in_dtype(value, tf.int32), []) if known is None else tf.constant(int(known))
 
     def number(name: str) -> tf.Tensor | None:
-        return None if options[name] is None else as_tensor(options[name], dtype)
+        return None if options[name] is None else in_dtype(options[name], dtype)
 
     objective, structure, steps = (
         OBJECTIVES[options["objective"]],

@@ -15,7 +15,7 @@ from entropy_hmc._core.maps.hierarchical.square import SquareFactor
 from entropy_hmc._core.maps.low_rank import LowRankFactor
 from entropy_hmc._core.maps.serial import SerialFactor
 from entropy_hmc._core.plan import Plan
-from entropy_hmc._kernel.options import as_tensor
+from entropy_hmc._kernel.options import in_dtype
 
 
 def _shapes(nest: Any) -> list[tf.TensorShape]:
@@ -66,7 +66,7 @@ def continued(learning: Learning, plan: Plan, layout: StateLayout) -> Learning:
             "and `separate_chain_axes`, and not a trace of results."
         )
     flag = tf.convert_to_tensor(learning.is_diagonal)
-    learning = tf.nest.map_structure(lambda x: as_tensor(x, layout.dtype), learning)._replace(is_diagonal=flag)
+    learning = tf.nest.map_structure(lambda x: in_dtype(x, layout.dtype), learning)._replace(is_diagonal=flag)
     fitted = _fitted_to(plan.preconditioner, learning)
     if fitted is None:
         name = "flow" if learning.flow else "hierarchical" if learning.hierarchy else learning.factor.name

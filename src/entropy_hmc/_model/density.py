@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from entropy_hmc._graph.gradients import gradient_of
 from entropy_hmc._graph.vectorise import Outputs, Vectorised
-from entropy_hmc._model.check.comparison import Comparison, Transform
+from entropy_hmc._model.check.comparison import Comparison, Constraining
 from entropy_hmc._model.check.reference import WHOLE_MODEL, Reading, Reference
 from entropy_hmc._model.evaluation import from_rows
 from entropy_hmc._model.model import DEFAULT_NUM_CHAINS
@@ -89,7 +89,7 @@ class DensityModel:
             }, {}
 
         return Comparison(
-            self.reference, Transform(latents, None, tf.nest.flatten(self._start)[0].dtype.as_numpy_dtype)
+            self.reference, Constraining(latents, None, tf.nest.flatten(self._start)[0].dtype.as_numpy_dtype)
         )
 
     def _read(self, values: dict[str, tf.Tensor], chain: tf.Tensor) -> Reading:
@@ -105,7 +105,7 @@ class DensityModel:
     def propose_start(self, rng: np.random.Generator, attempt: int) -> Any:
         return None if attempt else self._start
 
-    def rival_start(self, rng: np.random.Generator) -> None:
+    def prior_start(self, rng: np.random.Generator) -> None:
         return None
 
     def explain_bad_start(self, state: Any) -> str:

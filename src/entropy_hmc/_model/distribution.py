@@ -19,10 +19,10 @@ from entropy_hmc._model.centring.partial import PartiallyCentred
 from entropy_hmc._model.centring.sites import Sites
 from entropy_hmc._model.centring.structure import find_structure
 from entropy_hmc._model.centring.survey import survey
-from entropy_hmc._model.check.comparison import Comparison, Recorded, Transform
+from entropy_hmc._model.check.comparison import Comparison, Constraining, Recorded
 from entropy_hmc._model.check.reference import Facts, Reference, read_distribution
-from entropy_hmc._model.data.doubts import doubts_about, misaligned_rows
 from entropy_hmc._model.data.gaps import check_nothing_reads_gaps, fill_gaps
+from entropy_hmc._model.data.suspicious import data_warnings, misaligned_rows
 from entropy_hmc._model.data.values import as_array, as_tensor, by_dotted_name, check_observed_shape
 from entropy_hmc._model.earlier import REVISION, was_misread
 from entropy_hmc._model.families import MOVABLE_BOUNDS, family, has_own_density, unwrap, within
@@ -68,7 +68,7 @@ class DistributionModel:
         self.layout = Layout(distribution, revision)
         self.missing = self.layout.gaps
         self.observed: Data = self._lay_out(given, allows_gaps)
-        self._data_doubts: tuple[str, ...] = self.warnings
+        self._data_warnings: tuple[str, ...] = self.warnings
         self.warnings += tuple(misaligned_rows(given, distribution))
         check_nothing_reads_gaps(self.layout, self.observed)
         self.spans = {name: latent.span for name, latent in self.layout.latents.items()}
@@ -132,7 +132,7 @@ class DistributionModel:
             assert self.centring is not None
             latents, before = self.centring.in_two_steps(sites, self.observed, as_written)
         on_host = functools.partial(in_blocks, latents, size, self._dtype)
-        return Comparison(self.reference, Transform(on_host, parts, self._dtype.as_numpy_dtype, before))
+        return Comparison(self.reference, Constraining(on_host, parts, self._dtype.as_numpy_dtype, before))
 
     def _reference(self) -> Reference:
         layout = self.layout
@@ -153,7 +153,7 @@ class DistributionModel:
             return points
         return tf.stack([self._with_initial_values(point, chain) for chain, point in enumerate(points)])
 
-    def rival_start(self, rng: np.random.Generator) -> tf.Tensor | None:
+    def prior_start(self, rng: np.random.Generator) -> tf.Tensor | None:
         """Draws from the prior, which knows the scale of a model in raw units and where a mixture's modes are."""
         if self.layout.latents.keys() <= {key.split(".")[0] for key in self._initial_values} | set(
             self._initial_values
@@ -174,7 +174,7 @@ class DistributionModel:
                 "The log density is finite but its gradient is not. Look for a square root or norm at zero, or a "
                 "tf.where whose unused branch is NaN, or give `initial_state`."
             )
-        return "".join(f"{text} " for text in self._data_doubts) + (
+        return "".join(f"{text} " for text in self._data_warnings) + (
             f"The log density of {', '.join(map(repr, names))} is not finite. Check that its observed and initial "
             "values lie in its support and that the arrays it depends on hold no NaN, or give `initial_state`."
         )
@@ -274,7 +274,7 @@ class DistributionModel:
             self.layout.gaps[name], filled = gaps, fill_gaps(name, part, array)
         cure = 'Drop those rows, or pass missing="impute" to leave them out of the likelihood and predict them.'
         value = as_tensor(filled, part.dtype, label, cure)
-        self.warnings += tuple(doubts_about(name, part, array))
+        self.warnings += tuple(data_warnings(name, part, array))
         if family(unwrap(part).core) in MOVABLE_BOUNDS:
             self.bounded_data += (name,)
         return value

@@ -23,7 +23,7 @@ class Model(Protocol):
     num_chains: int
     has_initial_state: bool  # If not, the state is one array [chains, d].
     spans: dict[str, slice]  # Where each latent part lies among the flattened coordinates of a chain.
-    warnings: tuple[str, ...]  # Doubts about the model or its data, complete once the starts are found.
+    warnings: tuple[str, ...]  # Warnings about the model or its data, complete once the starts are found.
     missing: dict[str, np.ndarray]  # For each observed name that has gaps, which entries they are.
     vectorised: Vectorised | None  # None if the user wrote the density for batches.
     reference: Reference
@@ -48,7 +48,7 @@ class Model(Protocol):
     def propose_start(self, rng: np.random.Generator, attempt: int) -> Any:
         """Returns a state to start from, or None when there is nothing left to try."""
 
-    def rival_start(self, rng: np.random.Generator) -> Any:
+    def prior_start(self, rng: np.random.Generator) -> Any:
         """Returns a state that replaces the proposal wherever its density is higher, or None."""
 
     def explain_bad_start(self, state: Any) -> str:

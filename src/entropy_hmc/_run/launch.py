@@ -43,7 +43,7 @@ _CURES = {
 
 def launch(model: Model, request: Request) -> Run:
     """Returns the run, finished or interrupted."""
-    doubts, given_up = model.warnings, {}
+    earlier_warnings, given_up = model.warnings, {}
     while True:
         try:
             with contextlib.ExitStack() as locks:
@@ -53,7 +53,7 @@ def launch(model: Model, request: Request) -> Run:
             rewrite, fault = error.args
             if rewrite in given_up:
                 raise
-            given_up[rewrite], model.warnings = fault, doubts
+            given_up[rewrite], model.warnings = fault, earlier_warnings
             if rewrite == "XLA":
                 request = dataclasses.replace(request, jit_compile=False)
             else:

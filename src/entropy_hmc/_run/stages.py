@@ -1,4 +1,4 @@
-"""The stages of warm-up that act between chunks: new sites, help for strays, and a hierarchical map if it is needed.
+"""The stages of warm-up that act between chunks: new sites, rescues, and a hierarchical map if it is needed.
 
 Each is at a fixed step and depends on the run's state alone, so a resumed run takes the same ones.
 """
@@ -14,31 +14,31 @@ import tensorflow as tf
 from entropy_hmc._core.learners.history import History
 from entropy_hmc._core.learners.ranking import usual_gap
 from entropy_hmc._core.learning import without_idle_map
-from entropy_hmc._core.schedule import SITE_FITS, STRAY_CHECKS, SURVEYS
+from entropy_hmc._core.schedule import OUTLIER_CHECKS, SITE_FITS, SURVEYS
 from entropy_hmc._kernel.between_steps import Position, WarmUp
 from entropy_hmc._kernel.results import StateResults
 from entropy_hmc._model.centring.centred import Centring
-from entropy_hmc._model.centring.refit import best_diagonal, thinned
+from entropy_hmc._model.centring.refit import fit_diagonal, thinned
 from entropy_hmc._model.centring.sites import Sites
 from entropy_hmc._model.earlier import was_sampled_wrongly
 from entropy_hmc._model.evaluation import SLACK, Evaluation, differing_output
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.rewrites import rewriting
 from entropy_hmc._model.traced import TracedModel
+from entropy_hmc._run.outliers import are_apart, chain_heights, donors_for
 from entropy_hmc._run.replicas import SingleReplica
 from entropy_hmc._run.request import Request
-from entropy_hmc._run.strays import are_apart, chain_heights, choose_donors
 
 # The hierarchical map takes many seconds to learn, doubles a gradient's cost, and leaves two steps or more. So it is
 # tried only if trajectories need more than this without.
 _MAX_EASY_STEPS = 5.0
 # Of the steps under the present sites, this share is taken for draws.
 _RECENT_SHARE = 0.7
-# The most misfit with which new sites are taken, and blank ones, as multiples of the present sites'. Fitted to chains
-# that still disagree, sites can be far off, and the chains then never move enough to mend them.
+# The most Fisher divergence with which new sites are taken, and blank ones, as multiples of the present sites'. Fitted
+# to chains that still disagree, sites can be far off, and the chains then never move enough to mend them.
 _NEW_ALLOWANCE, _BLANK_ALLOWANCE = 1.25, 0.8
-# A stray lies below the median by this share of the gap that would show it by its density alone.
-_STRAY_GAP = 0.25
+# An outlier chain lies below the median by this share of the gap that would show it by its density alone.
+_OUTLIER_GAP = 0.25
 # These options describe the coordinates as they are written.
 _WRITTEN_OPTIONS = ("initial_factor", "step_size", "warm_start")
 
@@ -109,9 +109,9 @@ class Stages:
         for last, step in itertools.pairwise([0, *refits]):
             if step > last:
                 self._changes[step] = functools.partial(self._refitted, num_steps=step - last)
-        for step in warm_up.steps_at(STRAY_CHECKS) if refits and self._options["rescue_chains"] else ():
+        for step in warm_up.steps_at(OUTLIER_CHECKS) if refits and self._options["rescue_chains"] else ():
             if num_steps := int(_RECENT_SHARE * (step - max(x for x in (0, *refits) if x <= step))):
-                self._changes[step] = functools.partial(self._without_strays, num_steps=num_steps)
+                self._changes[step] = functools.partial(self._without_outliers, num_steps=num_steps)
         for step in warm_up.steps_at(SURVEYS) if warm_up.may_add_hierarchy() else ():
             if step > max(refits, default=0):
                 self._changes[step] = self._with_hierarchy_if_needed
@@ -134,28 +134,29 @@ class Stages:
         present = positions[0].learning.sites
         rivals = present, self.centring.refitted(pooled, present), self.centring.initial_sites()
         written = self.centring.written_draws(draws.position, present)
-        fits = [best_diagonal(draws), *(best_diagonal(self.centring.converted(written, x)[0]) for x in rivals[1:])]
+        fits = [fit_diagonal(draws), *(fit_diagonal(self.centring.converted(written, x)[0]) for x in rivals[1:])]
         best = np.argmin(
-            np.nan_to_num([fit.misfit for fit in fits], nan=np.inf) / (1, _NEW_ALLOWANCE, _BLANK_ALLOWANCE)
+            np.nan_to_num([fit.fisher for fit in fits], nan=np.inf) / (1, _NEW_ALLOWANCE, _BLANK_ALLOWANCE)
         )
         if rivals[best] is present:
             return positions
         first_map = self.centring.adopted((fits[best].scale, fits[best].centre))
         return self._moved(positions, rivals[best], *first_map) or positions
 
-    def _without_strays(self, positions: list[Position], num_steps: int) -> list[Position]:
+    def _without_outliers(self, positions: list[Position], num_steps: int) -> list[Position]:
         def helped(position: Position) -> Position:
             warm_up, sites = self._warm_up(position), position.learning.sites
             now, recent = warm_up.present(), warm_up.recent_draws(num_steps)
             owners = np.append(np.arange(now.shape[-2]), warm_up.owners(recent))
-            # As written, since a stray effect widens its own scale, and then looks usual in units of that.
+            # As written, since an outlying effect widens its own scale, and then looks usual in units of that.
             draws = self.centring.written_draws(np.concatenate([now, recent.position], -2), sites)
             if not (is_apart := are_apart(draws, owners)).any():
                 return position
-            # Sites can hide a poor fit to the data, and the non-centred form the cost of a scale that a stray widens.
+            # Sites can hide a poor fit to the data, and the non-centred form the cost of a scale that an outlier chain
+            # widens.
             views = [self.centring.converted(draws, x)[1] for x in (sites, self.centring.initial_sites())]
             heights = chain_heights(np.array(views), owners).min(0)
-            return warm_up.with_donors(choose_donors(is_apart, heights, _STRAY_GAP * usual_gap(now.shape[-1])))
+            return warm_up.with_donors(donors_for(is_apart, heights, _OUTLIER_GAP * usual_gap(now.shape[-1])))
 
         return list(map(helped, positions))
 

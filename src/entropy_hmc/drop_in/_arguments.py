@@ -8,7 +8,7 @@ import tensorflow as tf
 from entropy_hmc._checks import check_count
 
 
-def as_count(name: str, value: Any, least: int) -> int | tf.Tensor:
+def as_count_or_tensor(name: str, value: Any, least: int) -> int | tf.Tensor:
     """An integer if its value is known, which XLA needs of some counts, and otherwise an int32 tensor."""
     known = tf.get_static_value(tf.convert_to_tensor(value)) if tf.is_tensor(value) else value
     if known is None and value is not None:
@@ -23,7 +23,7 @@ def as_chain_shape(name: str, value: Any) -> list[int]:
     """One size, or a sequence of them."""
     known = tf.get_static_value(value) if tf.is_tensor(value) else value
     sizes = [value] if known is None else list(known) if np.iterable(known) else [known]
-    counts = [as_count(name, size, 1) for size in sizes]
+    counts = [as_count_or_tensor(name, size, 1) for size in sizes]
     if any(tf.is_tensor(count) for count in counts):
         raise ValueError(f"`{name}` must be known when the function is traced. Pass Python integers.")
     return counts

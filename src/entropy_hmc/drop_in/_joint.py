@@ -9,7 +9,7 @@ import tensorflow_probability as tfp
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._graph.tracing import fresh_function
-from entropy_hmc._model.check.comparison import Comparison, Transform
+from entropy_hmc._model.check.comparison import Comparison, Constraining
 from entropy_hmc._model.check.reference import Facts, Reading, Reference, read_distribution
 from entropy_hmc._model.joint_support import JointSupport
 from entropy_hmc._model.mends import mended
@@ -75,7 +75,7 @@ class JointPosterior:
             facts = Facts(support.all_names, support.pins_of(chain, chains), {}, {}, surfaces)
             return read_distribution(self._whole, facts, values)
 
-        return Comparison(Reference(read, example[0]), Transform(on_host, parts, self._dtypes[0].as_numpy_dtype))
+        return Comparison(Reference(read, example[0]), Constraining(on_host, parts, self._dtypes[0].as_numpy_dtype))
 
     def specs(self, chains: list[int]) -> list[tf.TensorSpec]:
         pairs = zip(self.bijector.sizes, self._dtypes, strict=True)

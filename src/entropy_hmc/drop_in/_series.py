@@ -7,7 +7,7 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from entropy_hmc._graph.tracing import fresh_function
-from entropy_hmc._model.check.comparison import Comparison, Transform
+from entropy_hmc._model.check.comparison import Comparison, Constraining
 from entropy_hmc._model.check.reference import Reading, Reference
 from entropy_hmc.drop_in._arguments import static_shape
 from entropy_hmc.drop_in._chains import State, on_rows, state_columns
@@ -59,7 +59,7 @@ class SeriesPosterior:
             return Reading(terms | {"the series": likelihood.log_prob(self._series, mask=self._is_missing)}, {}, {})
 
         parts = {name: ([name], columns) for name, columns in zip(self.names, state_columns(specs), strict=True)}
-        return Comparison(Reference(read, example), Transform(on_host, parts, self._dtype.as_numpy_dtype))
+        return Comparison(Reference(read, example), Constraining(on_host, parts, self._dtype.as_numpy_dtype))
 
     def constrain(self, state: State) -> list[tf.Tensor]:
         return [p.bijector.forward(part) for p, part in zip(self._model.parameters, state, strict=True)]

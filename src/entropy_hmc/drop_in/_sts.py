@@ -7,7 +7,7 @@ import tensorflow_probability as tfp
 
 from entropy_hmc._kernel.kernel import EntropyAdaptiveHMC
 from entropy_hmc._model.check.comparison import Recorded
-from entropy_hmc.drop_in._arguments import as_chain_shape, as_count
+from entropy_hmc.drop_in._arguments import as_chain_shape, as_count_or_tensor
 from entropy_hmc.drop_in._chains import (
     Outcome,
     State,
@@ -67,8 +67,8 @@ def fit_with_hmc(
       `results.inner_results.inner_results.is_accepted`. Their step size is in whitened units, the momenta and
       `log_acceptance_correction` are NaN, and the settings and sums of dual averaging are placeholders.
     """
-    num_results = as_count("num_results", num_results, 1)
-    warm_up = at_least(as_count("num_warmup_steps", num_warmup_steps, 0), MIN_WARM_UP)
+    num_results = as_count_or_tensor("num_results", num_results, 1)
+    warm_up = at_least(as_count_or_tensor("num_warmup_steps", num_warmup_steps, 0), MIN_WARM_UP)
     with tf.name_scope(name or "fit_with_hmc"):
         posterior = SeriesPosterior(model, observed_time_series, as_chain_shape("chain_batch_shape", chain_batch_shape))
         batch_rank = len(posterior.batch_shape)

@@ -11,7 +11,7 @@ import tensorflow_probability as tfp
 from entropy_hmc._checks import did_you_mean
 from entropy_hmc._kernel.kernel import EntropyAdaptiveHMC
 from entropy_hmc._model.check.comparison import Recorded
-from entropy_hmc.drop_in._arguments import as_chain_shape, as_count
+from entropy_hmc.drop_in._arguments import as_chain_shape, as_count_or_tensor
 from entropy_hmc.drop_in._chains import (
     Outcome,
     State,
@@ -108,13 +108,13 @@ def windowed_adaptive_nuts(
       A `tfp.mcmc.CheckpointableStatesAndTrace` if the final results are asked for. Otherwise a
       `tfp.mcmc.StatesAndTrace`, or the draws alone if `trace_fn` is None. Draws are `[draw, *chains, *batch, *event]`.
     """
-    n_draws = as_count("n_draws", n_draws, 1)
-    num_tuning = as_count("num_adaptation_steps", num_adaptation_steps, 0)
+    n_draws = as_count_or_tensor("n_draws", n_draws, 1)
+    num_tuning = as_count_or_tensor("num_adaptation_steps", num_adaptation_steps, 0)
     is_frozen = not tf.is_tensor(num_tuning) and num_tuning == 0
     warm_up = 0 if is_frozen else at_least(num_tuning, MIN_WARM_UP)
     num_shown = 0 if discard_tuning else num_tuning
-    depth = as_count("max_tree_depth", max_tree_depth, 0)
-    max_steps = 2**depth * as_count("unrolled_leapfrog_steps", unrolled_leapfrog_steps, 1)
+    depth = as_count_or_tensor("max_tree_depth", max_tree_depth, 0)
+    max_steps = 2**depth * as_count_or_tensor("unrolled_leapfrog_steps", unrolled_leapfrog_steps, 1)
     target_accept_prob = _target_accept_prob(dual_averaging_kwargs or {})
     chains = as_chain_shape("n_chains", n_chains)
 

@@ -11,12 +11,12 @@ from entropy_hmc._core.target import Point
 
 
 class Arrival(NamedTuple):
-    level: tf.Tensor  # the chains' median potential when they were last seen to travel
+    level: tf.Tensor  # the chains' median potential when they were last in the transient
     delay: tf.Tensor  # the share of the rates' decay that was spent waiting for that
 
 
 def unwatched(zero: tf.Tensor) -> Arrival:
-    """No potential is below this level, so the chains are never taken to travel."""
+    """No potential is below this level, so the chains are never taken to be in the transient."""
     return Arrival(zero + zero.dtype.min, zero)
 
 
@@ -28,6 +28,6 @@ class ArrivalWatch(Learner):
 
     def update(self, state: Adaptation, info: TransitionInfo) -> Adaptation:
         level, delay = state.workings.arrival
-        level = tf.where(info.travels, info.ranking.median[..., 0], level)
-        delay = tf.where(info.travels, tf.maximum(info.clock.delay_from_here(), delay), delay)
+        level = tf.where(info.is_transient, info.ranking.median[..., 0], level)
+        delay = tf.where(info.is_transient, tf.maximum(info.clock.delay_from_here(), delay), delay)
         return state.with_learner_state(arrival=Arrival(level, delay))

@@ -22,7 +22,7 @@ def probe_point(info: TransitionInfo) -> Waypoint:
     if trajectory.middle is None:
         return Waypoint(start.shift, start.point.position, start.point.gradient)
     shift, gradient = select(trajectory.has_divergence, (start.shift, start.point.gradient), trajectory.middle)
-    return Waypoint(shift, info.chart.at(shift).position, gradient)
+    return Waypoint(shift, info.transform.at(shift).position, gradient)
 
 
 def probe_factor(info: TransitionInfo, probe: tf.Tensor, is_due: tf.Tensor, settings: AdaptationSettings) -> Series:

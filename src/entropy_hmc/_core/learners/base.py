@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import is_finite, mean_square, tamed
+from entropy_hmc._core.arrays import clipped, is_finite, mean_square
 from entropy_hmc._core.learners.ranking import Ranking, rank_chains, region_gap
 from entropy_hmc._core.learners.state import Adaptation
-from entropy_hmc._core.maps.base import Chart, LinearChart
+from entropy_hmc._core.maps.base import LinearTransform, Transform
 from entropy_hmc._core.schedule import Clock
 from entropy_hmc._core.target import Point, Target
 from entropy_hmc._core.transitions.dynamics import Trajectory
@@ -24,11 +24,11 @@ class Whitened(NamedTuple):
 
     position: tf.Tensor
     force: tf.Tensor
-    misfit: tf.Tensor  # for each chain, the mean square of their difference
+    fisher: tf.Tensor  # for each chain, the mean square of their difference
 
     @classmethod
     def of(cls, position: tf.Tensor, force: tf.Tensor) -> "Whitened":
-        return cls(position, force, mean_square(tamed(position - force)))
+        return cls(position, force, mean_square(clipped(position - force)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +38,7 @@ class TransitionInfo:
     target: Target
     stage_clock: Clock
     before: Adaptation  # the state that made the transition
-    chart: Chart
+    transform: Transform
     trajectory: Trajectory
     point: Point  # where each chain is now
     step_scale: tf.Tensor  # what each chain multiplied the shared step by, because it was stuck
@@ -49,14 +49,14 @@ class TransitionInfo:
         return rank_chains(self.point.potential)
 
     @functools.cached_property
-    def travels(self) -> tf.Tensor:
+    def is_transient(self) -> tf.Tensor:
         """For each group, whether its potential has fallen by more than even a hierarchy's varies."""
         level = self.before.workings.arrival.level
         return self.ranking.median[..., 0] < level - region_gap(self.point.position.shape[-1])
 
     @functools.cached_property
     def clock(self) -> Clock:
-        return self.stage_clock.with_travel(self.travels)
+        return self.stage_clock.with_transient(self.is_transient)
 
     @functools.cached_property
     def accept_prob(self) -> tf.Tensor:
@@ -77,16 +77,16 @@ class TransitionInfo:
     @functools.cached_property
     def whitened(self) -> Whitened:
         """The start, under the map that the chains moved by."""
-        return Whitened.of(self.chart.origin, self.trajectory.start.force)
+        return Whitened.of(self.transform.origin, self.trajectory.start.force)
 
     @functools.cached_property
     def linear(self) -> Whitened:
         """The start, under the linear map alone."""
-        if isinstance(self.chart, LinearChart):
+        if isinstance(self.transform, LinearTransform):
             return self.whitened
         learning, start = self.before.learning, self.trajectory.start.point
-        chart = LinearChart(learning.factor, learning.centre, start.position)
-        return Whitened.of(chart.origin, learning.factor.apply_transpose(start.gradient))
+        transform = LinearTransform(learning.factor, learning.centre, start.position)
+        return Whitened.of(transform.origin, learning.factor.apply_transpose(start.gradient))
 
 
 class Learner(abc.ABC):

@@ -18,7 +18,7 @@ from entropy_hmc._core.learners.state import Adaptation
 from entropy_hmc._core.learners.step_size import FixedStepSize
 from entropy_hmc._core.learners.whitening import is_probe_due
 from entropy_hmc._core.maps.couplings import Couplings
-from entropy_hmc._core.maps.flow import FlowChart
+from entropy_hmc._core.maps.flow import FlowTransform
 from entropy_hmc._core.plan import Plan
 from entropy_hmc._core.schedule import FULL_RATE_END
 from entropy_hmc._core.target import Point
@@ -30,11 +30,11 @@ _LEARNING_RATE_DECAY = 0.1
 _ADAM = {"beta_1": 0.9, "beta_2": 0.99, "epsilon": 1e-6}
 # The last scale and shift are in whitened units, and have far to go on a curved target.
 _OUTER_PACE = 4.0
-# With automatic trajectories the roulette's gradient has this weight beside the misfit's, while the rate is full. No
-# control variate is known for a flow, so its noise would otherwise set how well the tails are fitted.
+# With automatic trajectories the roulette's gradient has this weight beside the Fisher divergence's, while the rate is
+# full. No control variate is known for a flow, so its noise would otherwise set how well the tails are fitted.
 _ENTROPY_WEIGHT = 0.1
-# A chain whose misfit is beyond this counts for less.
-_MAX_MISFIT = 3.0
+# A chain whose Fisher divergence is beyond this counts for less.
+_MAX_FISHER = 3.0
 
 
 def _influence(x: tf.Tensor, limit: float) -> tf.Tensor:
@@ -43,31 +43,31 @@ def _influence(x: tf.Tensor, limit: float) -> tf.Tensor:
     return tf.where(is_finite(size), 1 / tf.maximum(size / limit, 1.0), tf.zeros((), x.dtype))
 
 
-def _misfit_weight(info: TransitionInfo) -> tf.Tensor:
-    return _influence(info.whitened.force - info.whitened.position, _MAX_MISFIT) ** 2
+def _fisher_weight(info: TransitionInfo) -> tf.Tensor:
+    return _influence(info.whitened.force - info.whitened.position, _MAX_FISHER) ** 2
 
 
 class _Curvature:
     """The roulette's series under a flow, and the gradients that follow from it."""
 
     def __init__(self, plan: Plan, info: TransitionInfo, is_due: tf.Tensor) -> None:
-        assert isinstance(info.chart, FlowChart)
-        self.chart, self.is_due, self._point = info.chart, is_due, probe_point(info)
+        assert isinstance(info.transform, FlowTransform)
+        self.transform, self.is_due, self._point = info.transform, is_due, probe_point(info)
         self._probe = rademacher(info.trajectory.start.velocity)
         count = tf.where(is_due, draw_num_products(info.roulette, plan.settings), 0)
-        product = flow_gradient.latent_product(info.target, self.chart, self._point)
+        product = flow_gradient.latent_product(info.target, self.transform, self._point)
         self.series: Series = roulette(product, self._probe, count, plan.settings, num_images=2)
         self._influence = _influence(2 * CURVATURE_WEIGHT * self.series.of_resolvent[0], plan.settings.max_influence)
 
-    def gradient(self, entropy: tf.Tensor | float, eigenvalue: tf.Tensor | None, misfit: tf.Tensor | None) -> Any:
+    def gradient(self, entropy: tf.Tensor | float, eigenvalue: tf.Tensor | None, fisher: tf.Tensor | None) -> Any:
         """Of the sum of the three with these weights."""
-        weights = entropy * self._influence, eigenvalue, misfit
-        return flow_gradient.local_gradient(self.chart, self._point, self._probe, self.series, *weights)
+        weights = entropy * self._influence, eigenvalue, fisher
+        return flow_gradient.local_gradient(self.transform, self._point, self._probe, self.series, *weights)
 
 
 @dataclasses.dataclass(frozen=True)
 class FlowWhitening(Learner):
-    """For jittered trajectories: down the misfit, and at first up the entropy."""
+    """For jittered trajectories: down the Fisher divergence, and at first up the entropy."""
 
     plan: Plan
 
@@ -80,7 +80,7 @@ class FlowWhitening(Learner):
         clock = info.clock
         curvature = _Curvature(self.plan, info, is_probe_due(clock) & ~clock.has_reached(FULL_RATE_END))
         entropy_weight = _ENTROPY_WEIGHT * tf.cast(curvature.is_due, clock.dtype)
-        return self._ascend(state, info, curvature, [curvature.gradient(entropy_weight, None, _misfit_weight(info))])
+        return self._ascend(state, info, curvature, [curvature.gradient(entropy_weight, None, _fisher_weight(info))])
 
     def _ascend(
         self, state: Adaptation, info: TransitionInfo, curvature: _Curvature, gradients: list[Any]
@@ -104,7 +104,7 @@ class FlowSpeedMeasure(FlowWhitening):
     """For a fixed L: the paper's objective, or a rival.
 
     MALA's entropy has no curvature in it, and a flow can raise it without bound around the chains, until none moves.
-    So MALA descends the misfit instead, and acceptance steers its step.
+    So MALA descends the Fisher divergence instead, and acceptance steers its step.
     """
 
     def begin(self, state: Adaptation, point: Point) -> Adaptation:
@@ -118,13 +118,13 @@ class FlowSpeedMeasure(FlowWhitening):
         series, share = curvature.series, tf.cast(~is_mala, info.clock.dtype)
         weights = PathWeights(*(share * weight for weight in path_weights(plan, trajectory, multipliers)))
         gradients = [
-            flow_gradient.path_gradient(info.target, curvature.chart, trajectory, weights, plan.exact_gradients)
+            flow_gradient.path_gradient(info.target, curvature.transform, trajectory, weights, plan.exact_gradients)
         ]
         if plan.objective.has_entropy:
             slope = -multipliers.gamma[..., None] * penalty(series.eigenvalue, plan.settings.eigenvalue_threshold)[1]
             size = slope[..., None] * series.of_direction[0] / series.direction.shape[-1]
             slope = finite_or_zero(slope * _influence(size, plan.settings.max_influence))
-            gradients.append(curvature.gradient(share, share * slope, (1 - share) * _misfit_weight(info)))
+            gradients.append(curvature.gradient(share, share * slope, (1 - share) * _fisher_weight(info)))
             steered = FixedStepSize(plan.target_accept_prob).update(state, info).learning.step_size
             state = state.with_learning(step_size=tf.where(is_mala, steered, state.learning.step_size))
         state = self._ascend(state, info, curvature, gradients)

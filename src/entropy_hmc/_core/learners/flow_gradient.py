@@ -12,7 +12,7 @@ from entropy_hmc._core.arrays import dot, finite_or_zero, mean_square
 from entropy_hmc._core.learners.objectives import PathWeights
 from entropy_hmc._core.learners.path_gradient import adjoint_sweep
 from entropy_hmc._core.learners.roulette import CURVATURE_WEIGHT, Product, Series
-from entropy_hmc._core.maps.flow import FlowChart
+from entropy_hmc._core.maps.flow import FlowTransform
 from entropy_hmc._core.target import Point, Target
 from entropy_hmc._core.transitions.dynamics import Phase, Trajectory, Waypoint
 
@@ -25,39 +25,39 @@ def _dense(gradients: Any) -> Any:
     return tf.nest.map_structure(tf.convert_to_tensor, gradients)
 
 
-def _curvature(target: Target, chart: FlowChart, point: Point | Waypoint, x: tf.Tensor) -> tf.Tensor:
+def _curvature(target: Target, transform: FlowTransform, point: Point | Waypoint, x: tf.Tensor) -> tf.Tensor:
     """CᵀHCx, for a vector of any size."""
-    product = target.hessian_product(point.position, point.gradient, chart.factor.apply(x))
-    return chart.factor.apply_transpose(product)
+    product = target.hessian_product(point.position, point.gradient, transform.factor.apply(x))
+    return transform.factor.apply_transpose(product)
 
 
-def latent_product(target: Target, chart: FlowChart, point: Waypoint) -> Product:
+def latent_product(target: Target, transform: FlowTransform, point: Waypoint) -> Product:
     """For a vector x: the Hessian of the pulled-back potential times x, and CᵀHC·F'x, which its gradient needs."""
     step = _FLOW_STEP[point.shift.dtype]
-    z, gradient = chart.origin + point.shift, chart.factor.apply_transpose(point.gradient)
-    unmoved, image, _ = chart.flow.pull_back(chart.weights, z, gradient)
+    z, gradient = transform.origin + point.shift, transform.factor.apply_transpose(point.gradient)
+    unmoved, image, _ = transform.flow.pull_back(transform.weights, z, gradient)
 
     def product(x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        tangent = (chart.flow.forward(chart.weights, z + step * x)[0] - image) / step
-        curved = _curvature(target, chart, point, tangent)
-        force, _, _ = chart.flow.pull_back(chart.weights, z + step * x, gradient + step * curved)
+        tangent = (transform.flow.forward(transform.weights, z + step * x)[0] - image) / step
+        curved = _curvature(target, transform, point, tangent)
+        force, _, _ = transform.flow.pull_back(transform.weights, z + step * x, gradient + step * curved)
         return (force - unmoved) / step, curved
 
     return product
 
 
 def local_gradient(
-    chart: FlowChart,
+    transform: FlowTransform,
     point: Waypoint,
     probe: tf.Tensor,
     series: Series,
     entropy_weight: tf.Tensor,
     eigenvalue_weight: tf.Tensor | None = None,
-    misfit_weight: tf.Tensor | None = None,
+    fisher_weight: tf.Tensor | None = None,
 ) -> Any:
-    """The gradient of a weighted sum, over chains, of the entropy, the eigenvalue μ and minus the misfit |z - g̃|²/2."""
-    step, flow = _FLOW_STEP[probe.dtype], chart.flow
-    image, gradient = chart.whiten(point.position), chart.factor.apply_transpose(point.gradient)
+    """The gradient of a weighted sum over chains: of the entropy, the eigenvalue μ and -|z - g̃|²/2."""
+    step, flow = _FLOW_STEP[probe.dtype], transform.flow
+    image, gradient = transform.whiten(point.position), transform.factor.apply_transpose(point.gradient)
     series = tf.nest.map_structure(finite_or_zero, series)
     # Each entry stands for weight·uᵀÃv, with the target's share of Ãu and Ãv.
     forms = [(entropy_weight, series.resolvent, series.of_resolvent[1], probe, series.of_probe[1])]
@@ -65,62 +65,70 @@ def local_gradient(
         direction = (series.direction, series.of_direction[1])
         forms.append((eigenvalue_weight / probe.shape[-1], *direction, *direction))
     with tf.GradientTape(watch_accessed_variables=False) as tape:
-        tape.watch(chart.weights)
-        z = flow.inverse(chart.weights, image)
+        tape.watch(transform.weights)
+        z = flow.inverse(transform.weights, image)
         points = tf.concat([z, *(z + step * v for *_, v, _ in forms)], -2)
         gradients = tf.concat([gradient, *(gradient + step * curved_v for *_, curved_v in forms)], -2)
-        forces, images, log_jacobian = flow.pull_back(chart.weights, points, gradients)
+        forces, images, log_jacobian = flow.pull_back(transform.weights, points, gradients)
         forces, images = tf.split(forces, len(forms) + 1, -2), tf.split(images, len(forms) + 1, -2)
         objective = entropy_weight * tf.split(log_jacobian, len(forms) + 1, -1)[0]
         for (weight, u, curved_u, _, _), force, moved in zip(forms, forces[1:], images[1:], strict=True):
             objective -= (
                 weight * CURVATURE_WEIGHT / step * (dot(u, force - forces[0]) + dot(curved_u, moved - images[0]))
             )
-        if misfit_weight is not None:
-            objective -= misfit_weight * dot(forces[0] - z, forces[0] - z) / 2
-    return _dense(tape.gradient(objective, chart.weights, unconnected_gradients=_ZERO))
+        if fisher_weight is not None:
+            objective -= fisher_weight * dot(forces[0] - z, forces[0] - z) / 2
+    return _dense(tape.gradient(objective, transform.weights, unconnected_gradients=_ZERO))
 
 
 class FlowSensitivity:
-    def __init__(self, target: Target, chart: FlowChart, is_exact: bool) -> None:
-        self._target, self._chart, self._is_exact = target, chart, is_exact
+    def __init__(self, target: Target, transform: FlowTransform, is_exact: bool) -> None:
+        self._target, self._transform, self._is_exact = target, transform, is_exact
 
     def of_end(self, end: Phase, position: tf.Tensor, log_jacobian: tf.Tensor) -> tuple[tf.Tensor, Any]:
-        return self._of_image(end, self._chart.factor.apply_transpose(position), log_jacobian)
+        return self._of_image(end, self._transform.factor.apply_transpose(position), log_jacobian)
 
     def _of_image(self, phase: Phase, image: tf.Tensor, log_jacobian: tf.Tensor) -> tuple[tf.Tensor, Any]:
-        chart = self._chart
-        inputs = (chart.origin + phase.shift, chart.weights)
+        transform = self._transform
+        inputs = (transform.origin + phase.shift, transform.weights)
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(inputs)
-            x, own_log_jacobian = chart.flow.forward(chart.weights, inputs[0])
+            x, own_log_jacobian = transform.flow.forward(transform.weights, inputs[0])
             objective = dot(image, x) + log_jacobian * own_log_jacobian
         return _dense(tape.gradient(objective, inputs, unconnected_gradients=_ZERO))
 
     def of_force(self, phase: Phase, force: tf.Tensor) -> tuple[tf.Tensor, Any]:
-        chart = self._chart
-        inputs = (chart.origin + phase.shift, chart.weights, chart.factor.apply_transpose(phase.point.gradient))
+        transform = self._transform
+        inputs = (
+            transform.origin + phase.shift,
+            transform.weights,
+            transform.factor.apply_transpose(phase.point.gradient),
+        )
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(inputs)
-            objective = dot(force, chart.flow.pull_back(chart.weights, inputs[0], inputs[2])[0])
+            objective = dot(force, transform.flow.pull_back(transform.weights, inputs[0], inputs[2])[0])
         *fast, tangent = _dense(tape.gradient(objective, inputs, unconnected_gradients=_ZERO))
         if not self._is_exact:
             return fast[0], fast[1]
         size = tf.sqrt(mean_square(force))[..., None]
-        curved = size * _curvature(self._target, chart, phase.point, tf.math.divide_no_nan(tangent, size))
+        curved = size * _curvature(self._target, transform, phase.point, tf.math.divide_no_nan(tangent, size))
         through_target = self._of_image(phase, finite_or_zero(curved), tf.zeros_like(size[..., 0]))
         return tf.nest.map_structure(tf.add, tuple(fast), through_target)
 
 
 def path_gradient(
-    target: Target, chart: FlowChart, trajectory: Trajectory, weights: PathWeights, is_exact: bool
+    target: Target, transform: FlowTransform, trajectory: Trajectory, weights: PathWeights, is_exact: bool
 ) -> Any:
     """The gradient of a function of Δ and the jump. Unless exact, it holds ∇U fixed along the way."""
-    origin_bar, gradient = adjoint_sweep(target, chart, FlowSensitivity(target, chart, is_exact), trajectory, weights)
+    origin_bar, gradient = adjoint_sweep(
+        target, transform, FlowSensitivity(target, transform, is_exact), trajectory, weights
+    )
     # The start is a fixed position, so its latent coordinates and its log-Jacobian move with the weights.
     with tf.GradientTape(watch_accessed_variables=False) as tape:
-        tape.watch(chart.weights)
-        origin = chart.flow.inverse(chart.weights, chart.image)
-        objective = dot(origin_bar, origin) + weights.energy_error * chart.flow.forward(chart.weights, origin)[1]
-    at_start = _dense(tape.gradient(objective, chart.weights, unconnected_gradients=_ZERO))
+        tape.watch(transform.weights)
+        origin = transform.flow.inverse(transform.weights, transform.image)
+        objective = (
+            dot(origin_bar, origin) + weights.energy_error * transform.flow.forward(transform.weights, origin)[1]
+        )
+    at_start = _dense(tape.gradient(objective, transform.weights, unconnected_gradients=_ZERO))
     return tf.nest.map_structure(tf.add, gradient, at_start)

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import blend, column, exp, normalised, row, row_count, tamed
+from entropy_hmc._core.arrays import blend, clipped, column, exp, normalised, row, row_count
 from entropy_hmc._core.learners.base import Learner, TransitionInfo
 from entropy_hmc._core.learners.state import Adaptation
 from entropy_hmc._core.schedule import FULL_RATE_END
 from entropy_hmc._core.target import Point
-from entropy_hmc._core.transitions.motions import QUARTER_PERIOD
+from entropy_hmc._core.transitions.proposals import QUARTER_PERIOD
 
 # The weight of a step in the moving averages. It starts high, to forget the approach to the typical set.
 _MEMORY, _MEMORY_DECAY = 0.15, 0.1
@@ -79,7 +79,7 @@ def _updated(state: LengthState, info: TransitionInfo) -> LengthState:
 
     def deviations(x: tf.Tensor, recent: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """From the recent mean, with that along the direction last; and the new recent mean."""
-        x = tamed(x)
+        x = clipped(x)
         along = tf.reduce_sum((x - recent) * row(direction), -1, keepdims=True)
         return tf.concat([x - recent, along], -1), tf.where(column(has_arrived), blend(recent, x, own_memory), x)
 
@@ -93,7 +93,7 @@ def _updated(state: LengthState, info: TransitionInfo) -> LengthState:
     variance = averaged(state.variance, position * position, _MAX_DEVIATIONS**2 * (1 + row(state.variance)))
     variance = tf.where(clock.has_reached(FULL_RATE_END), variance, tf.minimum(variance, _MAX_EARLY_VARIANCE))
     virial = averaged(state.virial, position * force, 2 * _MAX_DEVIATIONS**2)
-    pull = normalised(tamed(tf.reduce_sum(position[..., :-1] * position[..., -1:], -2)))
+    pull = normalised(clipped(tf.reduce_sum(position[..., :-1] * position[..., -1:], -2)))
     wall_rate = tf.reduce_mean(tf.cast(info.hits_wall, clock.dtype), -1)
     reach = tf.clip_by_value(state.reach * exp(2 * memory * (_WALL_RATE - wall_rate)), 1e-6, 1.0)
     return LengthState(blend(direction, pull, column(memory)), variance, virial, recent, recent_force, reach)

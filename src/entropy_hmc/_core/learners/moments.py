@@ -11,7 +11,8 @@ from entropy_hmc._core.learners.state import Adaptation
 from entropy_hmc._core.schedule import LATE_DELAY, MOMENTS_START, STRUCTURE_CHOICE
 from entropy_hmc._core.target import Point
 
-# At equilibrium the gradient's mean is zero. This many of its standard deviations away, the chains still travel.
+# At equilibrium the gradient's mean is zero. This many of its standard deviations away, the chains are in the
+# transient.
 _MAX_DRIFT = 0.5
 # For a smooth density sd(q)·sd(∇U) ≥ 1 in each coordinate. Far below that, the chains have not yet spread.
 _MIN_SPREAD = 0.3
@@ -29,7 +30,7 @@ class Moments(NamedTuple):
     count: tf.Tensor
     reference: tf.Tensor  # positions are measured from here, so that their squares keep their digits
     coordinates: tf.Tensor  # [*groups, 5, d]: of q, ∇U, q², ∇U² and q·∇U
-    chains: tf.Tensor  # [*groups, 3, chains]: of the misfit, the acceptance probability and hitting a wall
+    chains: tf.Tensor  # [*groups, 3, chains]: of the Fisher divergence, the acceptance probability and hitting a wall
 
 
 class Summary(NamedTuple):
@@ -41,7 +42,7 @@ class Summary(NamedTuple):
     gradient_variance: tf.Tensor
     spread: tf.Tensor  # sd(q)·sd(∇U)
     covariance: tf.Tensor  # of q and ∇U
-    misfit: tf.Tensor
+    fisher: tf.Tensor
     accept_prob: tf.Tensor
     wall_rate: tf.Tensor
 
@@ -68,10 +69,10 @@ class RunningMoments(Learner):
         is_fresh = (clock.step <= clock.step_at(MOMENTS_START)) | (clock.step == clock.step_at(STRUCTURE_CHOICE) + 1)
         count = tf.where(is_fresh, tf.ones_like(moments.count), moments.count + 1)
         reference = tf.where(is_fresh, info.before.learning.centre, moments.reference)
-        seen = (point.position - row(reference), point.gradient, info.linear.misfit)
-        q, g, misfit = select(is_finite(point.potential), seen, (tf.zeros((), count.dtype),) * 3)
+        seen = (point.position - row(reference), point.gradient, info.linear.fisher)
+        q, g, fisher = select(is_finite(point.potential), seen, (tf.zeros((), count.dtype),) * 3)
         coordinates = tf.reduce_mean(tf.stack([q, g, q * q, g * g, q * g], -3), -2)
-        chains = tf.stack([misfit, info.shared_accept_prob, tf.cast(info.hits_wall, misfit.dtype)], -2)
+        chains = tf.stack([fisher, info.shared_accept_prob, tf.cast(info.hits_wall, fisher.dtype)], -2)
         pairs = (moments.coordinates, coordinates), (moments.chains, chains)
         moments = Moments(count, reference, *(tf.where(is_fresh, new, old + (new - old) / count) for old, new in pairs))
         is_late = tf.reduce_any(state.workings.arrival.delay > LATE_DELAY)

@@ -6,7 +6,7 @@ import tensorflow as tf
 
 from entropy_hmc._core.arrays import finite_or_zero, mean_square, select, shaped_like
 from entropy_hmc._core.learners.objectives import PathWeights
-from entropy_hmc._core.maps.base import Chart, Factor, OuterProducts, outer
+from entropy_hmc._core.maps.base import Factor, OuterProducts, Transform, outer
 from entropy_hmc._core.target import Target
 from entropy_hmc._core.transitions.dynamics import Phase, Trajectory, phase_at
 
@@ -45,7 +45,7 @@ def bound_influence(trajectory: Trajectory, weights: PathWeights, limit: float) 
 
 
 class Sensitivity(Protocol):
-    """How a chart's parameters enter the trajectory. Each method returns cotangents of the shift and the parameters."""
+    """How a transform's parameters enter the trajectory. Each method returns their cotangents and the shift's."""
 
     def of_end(self, end: Phase, position: tf.Tensor, log_jacobian: tf.Tensor) -> tuple[tf.Tensor, Any]:
         """From cotangents of the last position and log-Jacobian."""
@@ -74,7 +74,7 @@ class LinearSensitivity:
 
 
 def adjoint_sweep(
-    target: Target, chart: Chart, sensitivity: Sensitivity, trajectory: Trajectory, weights: PathWeights
+    target: Target, transform: Transform, sensitivity: Sensitivity, trajectory: Trajectory, weights: PathWeights
 ) -> tuple[tf.Tensor, Any]:
     """Backpropagate through a leapfrog trajectory, and return the cotangents of its origin and of the parameters.
 
@@ -95,7 +95,7 @@ def adjoint_sweep(
         from_force, gradient = sensitivity.of_force(phase, -kick * velocity_bar)
         velocity = phase.velocity + kick * phase.force
         shift = tf.where(is_ignored[..., None], phase.shift, phase.shift - h * velocity)
-        earlier = phase_at(target, chart, shift, velocity)
+        earlier = phase_at(target, transform, shift, velocity)
         earlier = earlier._replace(log_jacobian=phase.log_jacobian)
         carried = (earlier, shift_bar + from_force, velocity_bar + h * (shift_bar + from_force))
         total = shaped_like(tf.nest.map_structure(tf.add, total, gradient), total)

@@ -10,10 +10,11 @@ from entropy_hmc._core.learning import Learning
 class LearnerState(NamedTuple):
     """What the learners carry from step to step. Not part of the public interface.
 
-    Each field belongs to one learner, and is empty if the recipe has no such learner.
+    Each field belongs to one learner, and is empty if the recipe has no such learner. Checkpoints store the fields,
+    and theirs in turn, by name.
     """
 
-    stragglers: Any
+    stragglers: Any  # the `Outliers`
     arrival: Any
     skipped: tf.Tensor  # how many updates were dropped because they were not finite
     adam: Any = ()

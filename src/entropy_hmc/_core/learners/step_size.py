@@ -11,7 +11,7 @@ from entropy_hmc._core.learners.state import Adaptation
 from entropy_hmc._core.learning import Learning
 from entropy_hmc._core.schedule import FULL_RATE_END, INTEGRATOR_CHOICE, Clock
 from entropy_hmc._core.target import Point
-from entropy_hmc._core.transitions.motions import QUARTER_PERIOD
+from entropy_hmc._core.transitions.proposals import QUARTER_PERIOD
 
 # The target rises from the first figure at one step, where a second would double the cost, to the second for long
 # trajectories, whose targets have stiff regions that a bold step would stick in.
@@ -27,9 +27,9 @@ _STRICT_ACCEPTANCE = (0.99, 0.88)
 # so many rejections more times the square of the number of steps, within a range: a chain that needs many steps to
 # cross the target is slow to find such a region in warm-up, and slow to leave it afterwards. Under a
 # hierarchical map it always counts most: the region is then a corner that the map has missed.
-_BLOW_UP, _BLOW_UP_COST, _BLOW_UP_COST_RANGE = 10.0, 0.25, (2.0, 90.0)
+_LARGE_ERROR, _LARGE_ERROR_COST, _LARGE_ERROR_COST_RANGE = 10.0, 0.25, (2.0, 90.0)
 _STEP_GAIN, _STEP_GAIN_DECAY = 0.5, 0.1
-# One blow-up among few chains must not undo the step.
+# One large energy error among few chains must not undo the step.
 _MAX_ERROR = 3.0
 # A step size this far above the trajectory's length covers it in one step, whatever the jitter.
 _MAX_STEP_OVER_LENGTH = 1.2
@@ -40,8 +40,8 @@ _MIN_STEP_SIZE = 1e-7
 # Under a hierarchical map the rest lies in a few far corners, which suit leapfrog no better, so more is allowed.
 _MAX_RESIDUAL, _MAX_HIERARCHICAL_RESIDUAL = 0.1, 0.3
 _RESIDUAL_MEMORY = 0.08
-# One straggler must not keep an average of misfits high for long after it has arrived.
-MAX_MISFIT = 4.0
+# One outlier chain must not keep an average of Fisher divergences high for long after it has arrived.
+MAX_FISHER = 4.0
 
 
 def _default_acceptance(learning: Learning, clock: Clock, num_steps: tf.Tensor) -> tf.Tensor:
@@ -73,12 +73,12 @@ class StepSize(Learner):
         accept_prob = info.shared_accept_prob
         if target is None:
             target = _default_acceptance(learning, clock, trajectory.num_steps)
-            # While chains still travel, the length says little.
+            # While chains are in the transient, the length says little.
             steps = tf.where(clock.has_reached(FULL_RATE_END), length / step_size, tf.ones_like(length))
-            cost = column(tf.clip_by_value(_BLOW_UP_COST * steps * steps, *_BLOW_UP_COST_RANGE))
+            cost = column(tf.clip_by_value(_LARGE_ERROR_COST * steps * steps, *_LARGE_ERROR_COST_RANGE))
             if learning.hierarchy:
-                cost = blend(cost, _BLOW_UP_COST_RANGE[1], column(learning.hierarchy.is_used))
-            accept_prob -= cost * tf.cast(trajectory.energy_error > _BLOW_UP, length.dtype)
+                cost = blend(cost, _LARGE_ERROR_COST_RANGE[1], column(learning.hierarchy.is_used))
+            accept_prob -= cost * tf.cast(trajectory.energy_error > _LARGE_ERROR, length.dtype)
         error = tf.where(info.hits_wall, tf.zeros((), length.dtype), accept_prob - column(target))
         longest = length * (_MAX_FLOW_STEP_OVER_LENGTH if learning.flow else _MAX_STEP_OVER_LENGTH)
         steered = _steered(step_size, tf.reduce_mean(error, -1), clock, longest)
@@ -105,10 +105,10 @@ class IntegratorChoice(Learner):
         return state.with_learner_state(residual=1 - state.learning.frequency)
 
     def update(self, state: Adaptation, info: TransitionInfo) -> Adaptation:
-        misfit = tf.reduce_mean(tf.minimum(info.whitened.misfit, MAX_MISFIT), -1)
-        residual, clock = blend(state.workings.residual, misfit, _RESIDUAL_MEMORY), info.clock
+        fisher = tf.reduce_mean(tf.minimum(info.whitened.fisher, MAX_FISHER), -1)
+        residual, clock = blend(state.workings.residual, fisher, _RESIDUAL_MEMORY), info.clock
         is_open = clock.has_reached(INTEGRATOR_CHOICE[0]) & ~clock.has_reached(INTEGRATOR_CHOICE[1])
         is_used = state.learning.hierarchy.is_used if state.learning.hierarchy else 0.0
         most = blend(_MAX_RESIDUAL, _MAX_HIERARCHICAL_RESIDUAL, is_used)
-        frequency = tf.where(is_open, tf.cast(residual < most, misfit.dtype), state.learning.frequency)
+        frequency = tf.where(is_open, tf.cast(residual < most, fisher.dtype), state.learning.frequency)
         return state.with_learning(frequency=frequency).with_learner_state(residual=residual)

@@ -15,7 +15,7 @@ from entropy_hmc._core.target import Point
 # The dense factor is still noisy when it is judged, so a diagonal one must beat it by this factor.
 _DIAGONAL_ADVANTAGE = 0.9
 # Noise alone never makes a dense factor worse than this. One that loses to so poor a diagonal has yet to converge.
-_MAX_DIAGONAL_MISFIT = 10.0
+_MAX_DIAGONAL_FISHER = 10.0
 _MIN_STEPS_TO_CHOOSE = 10
 # Neighbours' gradients agree in sign this much more, or less, than those of strangers at a correlation of about 0.1.
 _MIN_SERIALITY = 0.06
@@ -24,10 +24,10 @@ _SERIALITY_MEMORY = 0.05
 
 
 def best_diagonal(seen: Summary) -> tuple[tf.Tensor, tf.Tensor]:
-    """The diagonal scale with the least misfit |z - g̃|², and that misfit."""
-    # Where a variance is zero there is no such scale, and an infinite misfit loses every comparison.
-    misfits = tf.where(seen.spread > 0, seen.spread - seen.covariance, tf.constant(float("inf"), seen.spread.dtype))
-    return tf.sqrt(seen.position_variance / seen.spread), 2 * tf.reduce_mean(misfits, -1)
+    """The diagonal scale with the least Fisher divergence |z - g̃|², and that Fisher divergence."""
+    # Where a variance is zero there is no such scale, and an infinite Fisher divergence loses every comparison.
+    divergences = tf.where(seen.spread > 0, seen.spread - seen.covariance, tf.constant(float("inf"), seen.spread.dtype))
+    return tf.sqrt(seen.position_variance / seen.spread), 2 * tf.reduce_mean(divergences, -1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,9 +36,9 @@ class DiagonalChoice(Learner):
 
     def update(self, state: Adaptation, info: TransitionInfo) -> Adaptation:
         seen = summarise(state.workings.moments)
-        scale, misfit = best_diagonal(seen)
-        bar = tf.minimum(_DIAGONAL_ADVANTAGE * tf.reduce_mean(seen.misfit, -1), _MAX_DIAGONAL_MISFIT)
-        drops = info.clock.is_at(STRUCTURE_CHOICE) & (seen.count > _MIN_STEPS_TO_CHOOSE) & (misfit < bar)
+        scale, fisher = best_diagonal(seen)
+        bar = tf.minimum(_DIAGONAL_ADVANTAGE * tf.reduce_mean(seen.fisher, -1), _MAX_DIAGONAL_FISHER)
+        drops = info.clock.is_at(STRUCTURE_CHOICE) & (seen.count > _MIN_STEPS_TO_CHOOSE) & (fisher < bar)
         is_diagonal, factor = state.learning.is_diagonal | drops, state.learning.factor
         factor = select(drops, CholeskyFactor(row(scale) + 0 * factor.lower, row(1 / scale) + 0 * factor.lower), factor)
         is_kept = on_diagonal(scale.shape[-1]) | leading(~is_diagonal, factor.lower)

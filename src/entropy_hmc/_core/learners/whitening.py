@@ -1,10 +1,10 @@
-"""How the default method learns a linear map: the factor from the entropy and the misfit, and the centre."""
+"""How the default method learns a linear map: the factor from the entropy and the Fisher divergence, and the centre."""
 
 import dataclasses
 
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import blend, column, exp, is_finite, mean_square, row_count, tamed
+from entropy_hmc._core.arrays import blend, clipped, column, exp, is_finite, mean_square, row_count
 from entropy_hmc._core.learners.adam import initial_adam
 from entropy_hmc._core.learners.ascent import ascend_factor, probe_factor, with_entropy
 from entropy_hmc._core.learners.base import Learner, TransitionInfo
@@ -19,7 +19,7 @@ from entropy_hmc._core.transitions.noise import rademacher
 # Probes cost more gradients than a short trajectory. As the free signal takes over, they are this many steps apart.
 _PROBE_INTERVALS = (4, 16)
 # A whitened force is about one in each coordinate. This is far beyond it.
-_STRAGGLER_FORCE = 4.0
+_OUTLIER_FORCE = 4.0
 _CENTRE_GAIN, _CENTRE_GAIN_DECAY = 0.3, 0.1
 # The first scale is a guess, and is kept in this range. Raw units give huge gradients, and a mode gives tiny ones.
 _FIRST_SCALE_RANGE = (1e-10, 1e6)
@@ -41,7 +41,7 @@ def _unshared(vectors: tf.Tensor) -> tf.Tensor:
 
 @dataclasses.dataclass(frozen=True)
 class Whitening(Learner):
-    """Adam on the factor, up the proposal's entropy and down the misfit |z - g̃|²."""
+    """Adam on the factor, up the proposal's entropy and down the Fisher divergence |z - g̃|²."""
 
     plan: Plan
 
@@ -69,9 +69,9 @@ class Centre(Learner):
     def update(self, state: Adaptation, info: TransitionInfo) -> Adaptation:
         learning, clock = info.before.learning, info.clock
         start, force = info.trajectory.start.point, info.linear.force
-        # A straggler's force is huge and its Newton step means little. Outside the support it means nothing.
+        # An outlier chain's force is huge and its Newton step means little. Outside the support it means nothing.
         is_possible = tf.cast(is_finite(start.potential), force.dtype)
-        weights = is_possible / tf.maximum(mean_square(tamed(force)) / _STRAGGLER_FORCE**2, 1.0)
+        weights = is_possible / tf.maximum(mean_square(clipped(force)) / _OUTLIER_FORCE**2, 1.0)
         weights = column(weights / tf.reduce_sum(weights, -1, keepdims=True))
         mean = tf.reduce_sum(weights * (start.position - learning.factor.apply(force)), -2)
         averaged = blend(learning.centre, mean, column(clock.decayed(_CENTRE_GAIN, _CENTRE_GAIN_DECAY)))

@@ -83,13 +83,13 @@ class Factor(Protocol):
 
 
 class Image(NamedTuple):
-    """Where a chart takes some whitened points."""
+    """Where a transform takes some whitened points."""
 
     position: tf.Tensor
     pull_back: Callable[[tf.Tensor], tuple[tf.Tensor, tf.Tensor]]  # from ∇U there, the force and the log-Jacobian
 
 
-class Chart(abc.ABC):
+class Transform(abc.ABC):
     """A map q = T(z) of any kind, as the dynamics see it: whitened coordinates around the chains' positions.
 
     Points are reached by a shift from those positions, the anchor, so a chain far from the centre loses no digits.
@@ -105,7 +105,7 @@ class Chart(abc.ABC):
         return self.at(tf.zeros_like(gradient)).pull_back(gradient)
 
 
-class LinearChart(Chart):
+class LinearTransform(Transform):
     """q = centre + Cz."""
 
     def __init__(self, factor: Factor, centre: tf.Tensor, anchor: tf.Tensor) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import tensorflow as tf
 
 from entropy_hmc._checks import check_count
-from entropy_hmc._core.maps.base import Chart, Factor, Image, Preconditioner
+from entropy_hmc._core.maps.base import Factor, Image, Preconditioner, Transform
 from entropy_hmc._core.maps.cholesky import Cholesky
 from entropy_hmc._core.maps.couplings import Couplings, identity_couplings
 from entropy_hmc._core.maps.linear import is_dense_learnable
@@ -99,7 +99,7 @@ class Flow(Preconditioner):
         return force, x, log_jacobian
 
 
-class FlowChart(Chart):
+class FlowTransform(Transform):
     def __init__(self, flow: Flow, weights: Any, factor: Factor, centre: tf.Tensor, anchor: tf.Tensor) -> None:
         self.flow, self.weights, self.factor, self.centre, self.anchor = flow, weights, factor, centre, anchor
         self.image = self.whiten(anchor)

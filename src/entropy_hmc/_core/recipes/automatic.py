@@ -16,15 +16,16 @@ from entropy_hmc._core.plan import Plan
 from entropy_hmc._core.recipes.common import linear_helpers
 from entropy_hmc._core.recipes.stage import Recipe, Stage
 from entropy_hmc._core.schedule import Clock
-from entropy_hmc._core.transitions.motions import JitteredTime
+from entropy_hmc._core.transitions.proposals import JitteredTime
 
 
 def automatic_recipe(plan: Plan, learning: Learning) -> Recipe:
     learners = [
-        # C climbs the proposal's entropy, by the paper's roulette, and descends the misfit |z - g̃|², which is free.
+        # C climbs the proposal's entropy, by the paper's roulette, and descends the Fisher divergence |z - g̃|², which
+        # is free.
         Whitening(plan),
         *trajectory_learners(plan),
-        # The centre, the choice of a linear structure, help for stragglers, and the verdict on the warm-up.
+        # The centre, the choice of a linear structure, help for outlier chains, and the verdict on the warm-up.
         *linear_helpers(plan, learning),
     ]
     if learning.hierarchy:
@@ -32,11 +33,11 @@ def automatic_recipe(plan: Plan, learning: Learning) -> Recipe:
         is_forced = isinstance(plan.preconditioner, Hierarchical)
         learners += [HierarchyFit(is_forced, has_funnels=not learning.sites)]
 
-    def motion(clock: Clock) -> JitteredTime:
+    def proposal(clock: Clock) -> JitteredTime:
         is_blind = plan.may_adapt and not (plan.has_factor or plan.has_step_size)
         return JitteredTime(plan.max_leapfrog_steps, plan.settings.guided_start, is_blind)
 
-    return Recipe(motion, [Stage(learners)])
+    return Recipe(proposal, [Stage(learners)])
 
 
 def trajectory_learners(plan: Plan) -> list[Learner]:

@@ -4,7 +4,7 @@ from entropy_hmc._core.learners.arrival import ArrivalWatch
 from entropy_hmc._core.learners.base import Learner
 from entropy_hmc._core.learners.history import Recording
 from entropy_hmc._core.learners.moments import RunningMoments
-from entropy_hmc._core.learners.stragglers import Caution, Rescue
+from entropy_hmc._core.learners.outliers import Rescue, StepBackoff
 from entropy_hmc._core.learners.structure import BandChoice, DiagonalChoice
 from entropy_hmc._core.learners.whitening import Centre, FirstScale
 from entropy_hmc._core.learning import Learning
@@ -26,7 +26,7 @@ def linear_helpers(plan: Plan, learning: Learning) -> list[Learner]:
         Recording(): bool(learning.hierarchy or learning.sites or plan.may_take_up_hierarchy(learning)),
         DiagonalChoice(): chooses and isinstance(learning.factor, CholeskyFactor),
         BandChoice(): chooses and isinstance(getattr(learning.factor, "base", None), SerialFactor),
-        Caution(): plan.settings.guided_start,
+        StepBackoff(): plan.settings.guided_start,
         Rescue(SITED_APPROACH_END if learning.sites else APPROACH_END): plan.rescue_chains,
     }
     first_scale = [] if plan.has_factor else [FirstScale(plan)]

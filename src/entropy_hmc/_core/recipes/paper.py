@@ -13,7 +13,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import bounded, leading, mean_square, row_count, select, tamed
+from entropy_hmc._core.arrays import bounded, clipped, leading, mean_square, row_count, select
 from entropy_hmc._core.learners.adam import initial_adam
 from entropy_hmc._core.learners.ascent import ascend_factor, probe_factor, with_entropy
 from entropy_hmc._core.learners.base import Learner, TransitionInfo
@@ -29,15 +29,15 @@ from entropy_hmc._core.learners.path_gradient import LinearSensitivity, adjoint_
 from entropy_hmc._core.learners.restraint import Restraint
 from entropy_hmc._core.learners.state import Adaptation
 from entropy_hmc._core.learning import Learning
-from entropy_hmc._core.maps.base import LinearChart, OuterProducts, outer
+from entropy_hmc._core.maps.base import LinearTransform, OuterProducts, outer
 from entropy_hmc._core.plan import Plan
 from entropy_hmc._core.recipes.common import linear_helpers
 from entropy_hmc._core.recipes.stage import Recipe, Stage
 from entropy_hmc._core.schedule import Clock
 from entropy_hmc._core.target import Point
 from entropy_hmc._core.transitions.dynamics import DIVERGENCE_THRESHOLD, Trajectory
-from entropy_hmc._core.transitions.motions import FixedSteps
 from entropy_hmc._core.transitions.noise import rademacher
+from entropy_hmc._core.transitions.proposals import FixedSteps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,9 +75,9 @@ class SpeedMeasure(Learner):
             def project(more: OuterProducts) -> Any:
                 return factor.project(more._replace(unit=unit))[0]
 
-            chart = LinearChart(factor, state.learning.centre, trajectory.start.point.position)
+            transform = LinearTransform(factor, state.learning.centre, trajectory.start.point.position)
             sensitivity = LinearSensitivity(info.target, factor, project)
-            _, exact = adjoint_sweep(info.target, chart, sensitivity, trajectory, weights)
+            _, exact = adjoint_sweep(info.target, transform, sensitivity, trajectory, weights)
             exact = _clipped(exact, settings.max_influence * row_count(probe) * unit)
         else:
             terms = terms.join(fast_path_gradient(factor, trajectory, weights))
@@ -92,7 +92,9 @@ class SpeedMeasure(Learner):
 
 def _clipped(gradient: Any, limit: tf.Tensor) -> Any:
     """Not in the paper. Along a chaotic trajectory the exact gradient has no bound, and one such would halt Adam."""
-    return tf.nest.map_structure(lambda g: tf.clip_by_value(tamed(g), -leading(limit, g), leading(limit, g)), gradient)
+    return tf.nest.map_structure(
+        lambda g: tf.clip_by_value(clipped(g), -leading(limit, g), leading(limit, g)), gradient
+    )
 
 
 def _restraint(plan: Plan, info: TransitionInfo, is_probed: tf.Tensor) -> Restraint | None:
@@ -121,7 +123,7 @@ def _retreat(trajectory: Trajectory, max_energy_error: float, weight: tf.Tensor)
 
 
 def paper_recipe(plan: Plan, learning: Learning) -> Recipe:
-    def motion(clock: Clock) -> FixedSteps:
+    def proposal(clock: Clock) -> FixedSteps:
         return FixedSteps(plan.num_leapfrog_steps, keep_middle=clock.is_adapting if plan.may_adapt else None)
 
     learners: list[Learner] = [SpeedMeasure(plan)]
@@ -129,4 +131,4 @@ def paper_recipe(plan: Plan, learning: Learning) -> Recipe:
         learners.append(Damping(plan))
     if not plan.objective.has_entropy and plan.settings.guided_start:
         learners.append(Widening())
-    return Recipe(motion, [Stage([*learners, *linear_helpers(plan, learning)])])
+    return Recipe(proposal, [Stage([*learners, *linear_helpers(plan, learning)])])

@@ -8,12 +8,12 @@ import tensorflow as tf
 from entropy_hmc._core.arrays import repeated
 from entropy_hmc._core.learners.arrival import unwatched
 from entropy_hmc._core.learners.base import Learner, TransitionInfo
+from entropy_hmc._core.learners.outliers import no_outliers
 from entropy_hmc._core.learners.state import Adaptation, LearnerState
-from entropy_hmc._core.learners.stragglers import no_stragglers
 from entropy_hmc._core.learning import Learning
 from entropy_hmc._core.schedule import Clock
 from entropy_hmc._core.target import Point
-from entropy_hmc._core.transitions.motions import Motion
+from entropy_hmc._core.transitions.proposals import Proposal
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,12 +45,12 @@ class Stage:
 class Recipe:
     """All stages move the chains in the same way, so that a compiled step holds one integrator."""
 
-    motion: Callable[[Clock], Motion]
+    proposal: Callable[[Clock], Proposal]
     stages: Sequence[Stage]
 
     def begin(self, learning: Learning, point: Point, num_steps: tf.Tensor) -> Adaptation:
         zero = tf.zeros_like(learning.step_size)
-        workings = LearnerState(no_stragglers(point.potential), unwatched(zero), skipped=tf.constant(0))
+        workings = LearnerState(no_outliers(point.potential), unwatched(zero), skipped=tf.constant(0))
         state = Adaptation(tf.constant(0), num_steps, learning, num_steps == 0, zero, zero, workings)
         for stage in self.stages:
             for learner in stage.learners:

@@ -1,4 +1,4 @@
-"""Hamiltonian dynamics with unit mass in the coordinates of a chart, and the Metropolis test."""
+"""Hamiltonian dynamics with unit mass in the coordinates of a transform, and the Metropolis test."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from entropy_hmc._core.arrays import column, dot, exp, leading, repeated, shaped_like
-from entropy_hmc._core.maps.base import Chart
+from entropy_hmc._core.maps.base import Transform
 from entropy_hmc._core.target import Point, Target
 from entropy_hmc._core.transitions.integrators import PlainLeapfrog, WeightedSplit
 
@@ -15,13 +15,13 @@ DIVERGENCE_THRESHOLD = 1000.0
 
 
 class Phase(NamedTuple):
-    """A point of a trajectory. Shift, velocity and force are in the chart's whitened coordinates."""
+    """A point of a trajectory. Shift, velocity and force are in the transform's whitened coordinates."""
 
     point: Point
     shift: tf.Tensor  # from the start of the trajectory
     velocity: tf.Tensor
     force: tf.Tensor  # the gradient of the potential in those coordinates: Cᵀ∇U for a linear map
-    log_jacobian: tf.Tensor  # the part of the chart's log-determinant that varies from point to point
+    log_jacobian: tf.Tensor  # the part of the transform's log-determinant that varies from point to point
 
 
 class Waypoint(NamedTuple):
@@ -53,8 +53,8 @@ class Trajectory(NamedTuple):
         return self.energy_error > DIVERGENCE_THRESHOLD
 
 
-def phase_at(target: Target, chart: Chart, shift: tf.Tensor, velocity: tf.Tensor) -> Phase:
-    image = chart.at(shift)
+def phase_at(target: Target, transform: Transform, shift: tf.Tensor, velocity: tf.Tensor) -> Phase:
+    image = transform.at(shift)
     point = target.at(image.position)
     return Phase(point, shift, velocity, *image.pull_back(point.gradient))
 
@@ -82,7 +82,7 @@ def _energy_error(start: Phase, end: Phase) -> tf.Tensor:
 
 def integrate(
     target: Target,
-    chart: Chart,
+    transform: Transform,
     point: Point,
     velocity: tf.Tensor,
     step_size: tf.Tensor,
@@ -96,11 +96,11 @@ def integrate(
     `keep_middle` says at run time whether the middle is wanted. Where it is false, the start stands in for it.
     `force_limit` gives, from the first force and the shift, the most with which any coordinate is kicked.
     """
-    start, h = Phase(point, tf.zeros_like(velocity), velocity, *chart.enter(point.gradient)), column(step_size)
+    start, h = Phase(point, tf.zeros_like(velocity), velocity, *transform.enter(point.gradient)), column(step_size)
     rule = (
         PlainLeapfrog(h, num_steps)
         if frequency is None
-        else WeightedSplit(h, num_steps, leading(frequency, velocity), chart.origin)
+        else WeightedSplit(h, num_steps, leading(frequency, velocity), transform.origin)
     )
 
     def kicked(count: tf.Tensor, phase: Phase) -> Phase:
@@ -110,7 +110,7 @@ def integrate(
 
     def step(count: tf.Tensor, phase: Phase) -> tuple[tf.Tensor, Phase]:
         count, shift = count + 1, phase.shift + rule.drift * phase.velocity
-        image = chart.at(shift)
+        image = transform.at(shift)
         point = target.at(image.position, needs_potential=count == num_steps)
         moved = Phase(point, shift, phase.velocity, *image.pull_back(point.gradient))
         return count, shaped_like(kicked(count, moved), phase)

@@ -25,7 +25,7 @@ class Noise:
         """A uniform for each chain."""
         return self._uniform[..., -4]
 
-    def caution(self) -> tf.Tensor:
+    def short_step(self) -> tf.Tensor:
         """Another for each chain, for whether it takes short steps this time."""
         return self._uniform[..., -1]
 

@@ -30,7 +30,7 @@ MEDIAN_ABSOLUTE = 0.6745  # of a standard normal
 
 
 def spread_of(rows: np.ndarray) -> np.ndarray:
-    """Like the standard deviation of rows [..., n, d], but deaf to a stray chain."""
+    """Like the standard deviation of rows [..., n, d], but deaf to an outlier chain."""
     return np.median(np.abs(rows - np.median(rows, -2, keepdims=True)), -2) / MEDIAN_ABSOLUTE
 
 
@@ -41,11 +41,11 @@ def thinned(rows: np.ndarray) -> np.ndarray:
 class DiagonalFit(NamedTuple):
     scale: np.ndarray
     centre: np.ndarray
-    misfit: float
+    fisher: float
 
 
 @np.errstate(all="ignore")
-def best_diagonal(draws: History) -> DiagonalFit:
+def fit_diagonal(draws: History) -> DiagonalFit:
     """That which whitens draws [..., n, d] best."""
     scale = np.sqrt(spread_of(draws.position) / spread_of(draws.gradient))
     scale = np.where(np.isfinite(scale) & (scale > 0), scale, 1)[..., None, :]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# The spread of a column is taken between these quantiles, which one stray chain in ten does not reach.
+# The spread of a column is taken between these quantiles, which one outlier chain in ten does not reach.
 _SPREAD_QUANTILES = (0.15, 0.5, 0.85)
 # An entry this many spreads from the median, ten standard deviations of a normal, is left out of the means.
 _WILD_SPREADS = 5.0
@@ -45,14 +45,14 @@ def curvature(step: np.ndarray, change: np.ndarray) -> np.ndarray:
 @np.errstate(all="ignore")
 def sites_through(x: np.ndarray, gradient: np.ndarray, precision: np.ndarray) -> Sites:
     """Those of this precision whose gradient is on average the given one, without wild or non-finite rows."""
-    is_kept = _is_tame(x) & _is_tame(gradient)
+    is_kept = _is_moderate(x) & _is_moderate(gradient)
     mean_x, mean_gradient = (np.where(is_kept, values, 0).sum(0) / is_kept.sum(0) for values in (x, gradient))
     limit = MAX_RESIDUAL * np.sqrt(precision)
     pull = np.clip(mean_gradient, -limit, limit) + precision * mean_x
     return Sites(*(np.where(np.isfinite(pull), values, 0) for values in (precision, pull)))
 
 
-def _is_tame(values: np.ndarray) -> np.ndarray:
+def _is_moderate(values: np.ndarray) -> np.ndarray:
     low, median, high = _quantiles(values, _SPREAD_QUANTILES)
     return np.isfinite(values) & (np.abs(values - median) <= _WILD_SPREADS * (high - low))
 

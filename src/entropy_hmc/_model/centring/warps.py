@@ -9,8 +9,8 @@ from entropy_hmc._core.maps.hierarchical.warp import Warp
 MIN_WARP_ROWS = 150
 # What the draws leave open stays straight.
 _RIDGE = 3e-4
-# No draw may end up this many times as far out as the farthest was. If the chains disagree, the least misfit is had
-# by flinging some of them away.
+# No draw may end up this many times as far out as the farthest was. If the chains disagree, the least Fisher divergence
+# is had by flinging some of them away.
 _MAX_GROWTH = 3.0
 _ROUNDS, _NUDGE, _FIRST_DAMPING = 15, 1e-5, 0.03
 
@@ -29,10 +29,10 @@ def _residuals(weights: tf.Tensor, x: tf.Tensor, force: tf.Tensor) -> tuple[tf.T
 
 
 def fit_warps(x: np.ndarray, force: np.ndarray) -> Warp:
-    """For each standardised column [rows, k], the warp of least misfit |z − g̃|², by Levenberg and Marquardt's method.
+    """For each standardised column [rows, k], the warp of least Fisher divergence |z − g̃|², by Levenberg–Marquardt.
 
-    `force` is the gradient of the potential. The logarithm of one plus the misfit is what counts, so that no draw can
-    outweigh the rest.
+    `force` is the gradient of the potential. The logarithm of one plus the Fisher divergence is what counts, so that no
+    draw can outweigh the rest.
     """
     count = len(Warp._fields)
     weights, damping = np.zeros((count, x.shape[1])), np.full(x.shape[1], _FIRST_DAMPING)

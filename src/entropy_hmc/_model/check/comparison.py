@@ -37,7 +37,7 @@ class Recorded(NamedTuple):
         return Recorded(self.state[rows], self.log_prob[rows], self.gradient[rows], values, self.chain[rows])
 
 
-class Transform(NamedTuple):
+class Constraining(NamedTuple):
     """The map from the sampler's coordinates to the latent values, in one step or two.
 
     Attributes:
@@ -72,17 +72,17 @@ class _Mapped(NamedTuple):
 
 
 class Comparison:
-    def __init__(self, reference: Reference, transform: Transform) -> None:
-        self._reference, self._transform = reference, transform
-        self._first, groups = transform.before or ((lambda rows: rows), {})
-        parts = transform.parts or {}
+    def __init__(self, reference: Reference, constraining: Constraining) -> None:
+        self._reference, self._transform = reference, constraining
+        self._first, groups = constraining.before or ((lambda rows: rows), {})
+        parts = constraining.parts or {}
 
         def by_group(rows: np.ndarray) -> dict[str, list[np.ndarray]]:
             mapped = self._first(rows)
             return {name: [mapped[:, columns]] for name, columns in groups.items()}
 
         def by_part(rows: np.ndarray) -> dict[str, list[np.ndarray]]:
-            values, auxiliary = transform.latents(rows)
+            values, auxiliary = constraining.latents(rows)
             charts = reference.charted(values)
             return {
                 part: [*(charts[name] for name in names), *([auxiliary[part]] if part in auxiliary else [])]
@@ -91,7 +91,7 @@ class Comparison:
 
         self._stages = (
             Stage(by_group, groups, float),
-            Stage(by_part, {k: x[1] for k, x in parts.items()}, transform.dtype),
+            Stage(by_part, {k: x[1] for k, x in parts.items()}, constraining.dtype),
         )
 
     @np.errstate(all="ignore")

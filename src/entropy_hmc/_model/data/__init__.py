@@ -1,1 +1,1 @@
-"""Observed values: reading them, doubts about them, and their gaps."""
+"""Observed values: reading them, warnings about them, and their gaps."""

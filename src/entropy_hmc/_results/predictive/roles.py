@@ -14,8 +14,8 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from tensorflow_probability import distributions as tfd
 
-from entropy_hmc._model.data.doubts import doubts_about
 from entropy_hmc._model.data.gaps import fill_gaps
+from entropy_hmc._model.data.suspicious import data_warnings
 from entropy_hmc._model.data.values import as_array, as_tensor, by_dotted_name
 from entropy_hmc._model.families import family, is_fixed, unwrap
 from entropy_hmc._model.names import flatten_named
@@ -167,7 +167,7 @@ def _is_same(pin: np.ndarray, data: np.ndarray | None) -> bool:
 
 def _check_held_out(name: str, part: tfd.Distribution, data: np.ndarray) -> None:
     as_tensor(np.nan_to_num(data), part.dtype, f"The pin of '{name}'")
-    for text in doubts_about(name, part, data):
+    for text in data_warnings(name, part, data):
         warnings.warn(text.replace(f"observed['{name}']", f"The pin of '{name}'"), stacklevel=2)
 
 

@@ -1,7 +1,8 @@
-"""One step of Adam down the misfit of a hierarchical map, on stored points.
+"""One step of Adam down the Fisher divergence of a hierarchical map, on stored points.
 
-Half the misfit |z - g̃|² is, up to a constant, the sum of two terms: minus the proposal's entropy to first order in the
-curvature, |g̃|²/2 - log det J, and minus the log-likelihood of the draws under the map, |z|²/2 + log det J.
+Half the Fisher divergence |z - g̃|² is, up to a constant, the sum of two terms: minus the proposal's entropy to first
+order in the curvature, |g̃|²/2 - log det J, and minus the log-likelihood of the draws under the map, |z|²/2 + log det
+J.
 """
 
 import math
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import custom_gradient, finite_or_zero, mean_square, row, tamed
+from entropy_hmc._core.arrays import clipped, custom_gradient, finite_or_zero, mean_square, row
 from entropy_hmc._core.learners.adam import AdamState, adam_step, initial_adam
 from entropy_hmc._core.learners.hierarchy.survey import MEAN_ABSOLUTE
 from entropy_hmc._core.learners.history import History
@@ -27,12 +28,13 @@ _FAST_PACE = 2.0
 _CROWD = 40
 # A weight that the draws say nothing about returns to zero.
 _RIDGE = 0.005
-# The loss of a point is the logarithm of one plus its misfit over this, so that no point can outweigh the rest.
-_ROBUST_MISFIT = 1.0
+# The loss of a point is the logarithm of one plus its Fisher divergence over this, so that no point can outweigh the
+# rest.
+_ROBUST_FISHER = 1.0
 
 
 class Slope(NamedTuple):
-    misfit: tf.Tensor  # of each row
+    fisher: tf.Tensor  # of each row
     bends: NonlinearWeights  # minus the gradient of the mean loss
     factor: BaseProducts  # and that in the factor
     units: NonlinearWeights  # how far each weight may move for a whitened unit
@@ -62,22 +64,22 @@ def slope_at(hierarchy: Hierarchy, rows: History, has_funnels: bool = True) -> S
         force = _transposed(hierarchy.factor, outer_force)
         pulled = hierarchy.force_from_factor(passed, force)
         residual = at.z - (pulled if has_funnels else tf.where(follows > 0, pulled, tf.stop_gradient(pulled)))
-    known = tf.where(residual == residual, tamed(residual), tf.constant(1e15, residual.dtype))
-    misfit = mean_square(known)
-    cotangent = known * (-1 / rows.position.shape[-2] / (1 + misfit / _ROBUST_MISFIT))[..., None]
+    known = tf.where(residual == residual, clipped(residual), tf.constant(1e15, residual.dtype))
+    fisher = mean_square(known)
+    cotangent = known * (-1 / rows.position.shape[-2] / (1 + fisher / _ROBUST_FISHER))[..., None]
     bends, of_position, of_force = tape.gradient(residual, (hierarchy.bends, at.before_factor, force), cotangent)
     # C ← C(I + E) takes w to (I - E)w and the force f to (I + E)ᵀf.
-    left, right = (tamed(tf.concat(x, -2)) for x in ([-of_position, force], [at.before_factor, of_force]))
+    left, right = (clipped(tf.concat(x, -2)) for x in ([-of_position, force], [at.before_factor, of_force]))
     # Until the outer log scale is learnt, it acts on values that are far wider than their conditional scale.
     tightness = tf.maximum(_mean(_size(at.after_factor)) * _mean(_size(outer_force)), 1.0)
     inner = _units(at.inner, force, row(one))
     outer = _units(at.outer, rows.gradient * row(hierarchy.scale), tightness)
     units = NonlinearWeights(Warp(*[_FAST_PACE * one] * 4), inner.only_for(follows), one, outer.only_for(follows))
-    return Slope(misfit, bends, BaseProducts(left, right, tf.zeros((), left.dtype)), units)
+    return Slope(fisher, bends, BaseProducts(left, right, tf.zeros((), left.dtype)), units)
 
 
 def _size(x: tf.Tensor) -> tf.Tensor:
-    x = tamed(x)
+    x = clipped(x)
     return tf.maximum(x, -x) / MEAN_ABSOLUTE
 
 
@@ -123,7 +125,7 @@ def with_drivers(hierarchy: Hierarchy, drivers: tf.Tensor) -> Hierarchy:
 def descend(
     hierarchy: Hierarchy, adam: AdamState, rows: History, count: tf.Tensor, pace: tf.Tensor, has_funnels: bool = True
 ) -> tuple[Hierarchy, AdamState, tf.Tensor]:
-    """The map and its optimiser after their `count`-th step, and each row's misfit before it."""
+    """The map and its optimiser after their `count`-th step, and each row's Fisher divergence before it."""
     slope, bends = slope_at(hierarchy, rows, has_funnels), hierarchy.bends
     counts, leaves = _row_counts(bends), tf.nest.flatten(bends)
     weights, unit = _table(bends), _table(slope.units)
@@ -135,5 +137,5 @@ def descend(
     return (
         hierarchy._replace(bends=tf.nest.pack_sequence_as(bends, parts), factor=take(factor_step)),
         adam,
-        slope.misfit,
+        slope.fisher,
     )

@@ -16,12 +16,12 @@ from entropy_hmc._core.learners.hierarchy.survey import find_drivers
 from entropy_hmc._core.learners.history import History, rows_per_step
 from entropy_hmc._core.learners.length import initial_length_state
 from entropy_hmc._core.learners.state import Adaptation
-from entropy_hmc._core.learners.step_size import MAX_MISFIT
+from entropy_hmc._core.learners.step_size import MAX_FISHER
 from entropy_hmc._core.maps.hierarchical.hierarchy import Hierarchy
 from entropy_hmc._core.maps.hierarchical.square import SquareFactor
 from entropy_hmc._core.schedule import MAP_CHOICE_END, SURVEYS
 from entropy_hmc._core.target import Point
-from entropy_hmc._core.transitions.motions import QUARTER_PERIOD
+from entropy_hmc._core.transitions.proposals import QUARTER_PERIOD
 
 # Steps of Adam in each step of warm-up, and stored draws in each of those.
 _ROUNDS, _BATCH = 2, 48
@@ -29,9 +29,10 @@ _ROUNDS, _BATCH = 2, 48
 _STRIDE = 37
 # The rate falls this far. A centred neck magnifies what noise is left in the weights by one over the scale.
 _RATE_DECAY = 0.01
-# The map is taken up if its misfit on new draws is below this share of the linear map's, and dropped once above that.
+# The map is taken up if its Fisher divergence on new draws is below this share of the linear map's, and dropped once
+# above that.
 _ADVANTAGE = 0.7
-_MISFIT_MEMORY = 0.06
+_FISHER_MEMORY = 0.06
 # The factor's columns for the drivers are aligned with their axes this much more firmly than the others.
 _DRIVER_WEIGHT = 30.0
 
@@ -87,7 +88,9 @@ class HierarchyFit(Learner):
             is_first = column(tf.range(drivers.shape[-2]) == 0)
             drivers = select(fitting.count < 0, tf.where(is_first, drivers, hierarchy.drivers), drivers)
         is_driver = tf.reduce_sum(drivers, -2)
-        has_wall = tf.reduce_any(state.workings.moments.chains[..., 2, :] > 0, -1)  # which the misfit cannot see
+        has_wall = tf.reduce_any(
+            state.workings.moments.chains[..., 2, :] > 0, -1
+        )  # which the Fisher divergence cannot see
         starts = (fitting.count < 0) & ((tf.reduce_any(is_driver > 0, -1) & ~has_wall) | self.is_forced)
 
         centre = tf.reduce_mean(replay.position, -2)
@@ -114,18 +117,18 @@ def _trained(state: Adaptation, info: TransitionInfo, step: Callable[..., Any], 
         picks = ((clock.step % 2**16 * _ROUNDS + index) * _BATCH + places) * _STRIDE % replay.position.shape[-2]
         batch = replay.take(tf.where((index == 0) & (places < fresh), places, picks))
         count = tf.maximum(fitting.count, 0.0) + 1
-        trained, adam, misfit = step(hierarchy, fitting.adam, batch, count)
+        trained, adam, fisher = step(hierarchy, fitting.adam, batch, count)
         is_whole = (fitting.count >= 0) & all_finite((trained.factor, adam.mean_square), count.shape.rank)
         better = select(is_whole, (trained, fitting._replace(adam=adam, count=count)), (hierarchy, fitting))
-        return better, tf.where(index == 0, misfit[..., :fresh], unseen)
+        return better, tf.where(index == 0, fisher[..., :fresh], unseen)
 
     new = History(*(rows[..., :fresh, :] for rows in replay))
     z, force = linear.factor.solve(new.position - row(linear.centre)), linear.factor.apply_transpose(new.gradient)
-    linear_misfit = Whitened.of(z, force).misfit
-    (hierarchy, fitting), misfit = repeated(_ROUNDS, take_round, (pair, linear_misfit))
+    linear_fisher = Whitened.of(z, force).fisher
+    (hierarchy, fitting), fisher = repeated(_ROUNDS, take_round, (pair, linear_fisher))
     if isinstance(hierarchy.factor, SquareFactor):
         hierarchy = hierarchy._replace(factor=hierarchy.factor.repaired(is_due=clock.step + 1 == clock.total))
-    misfits = tf.reduce_mean(tf.minimum(tf.stack([misfit, linear_misfit], -2), MAX_MISFIT), -1)
+    misfits = tf.reduce_mean(tf.minimum(tf.stack([fisher, linear_fisher], -2), MAX_FISHER), -1)
     # At first a plain mean, which soon forgets the values that it began with.
-    memory = tf.maximum(1 / (fitting.count / _ROUNDS + 4), _MISFIT_MEMORY)
+    memory = tf.maximum(1 / (fitting.count / _ROUNDS + 4), _FISHER_MEMORY)
     return hierarchy, fitting._replace(misfits=blend(fitting.misfits, misfits, column(memory)))

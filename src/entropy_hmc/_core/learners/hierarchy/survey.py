@@ -8,7 +8,7 @@ which leaves no bias however many coordinates there are, and costs O(d).
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import blend, column, dot, normalised, repeated, row, tamed
+from entropy_hmc._core.arrays import blend, clipped, column, dot, normalised, repeated, row
 from entropy_hmc._core.learners.history import History
 
 # A driver's sum is this many standard errors above zero. Chains that mix slowly reach 8 by chance.
@@ -34,7 +34,7 @@ def _centred(x: tf.Tensor) -> tf.Tensor:
 
 
 def _standardised(x: tf.Tensor) -> tf.Tensor:
-    x = _centred(tamed(x))
+    x = _centred(clipped(x))
     return MEAN_ABSOLUTE * x / tf.maximum(tf.reduce_mean(tf.maximum(x, -x), -2, keepdims=True), 1e-30)
 
 

@@ -16,7 +16,7 @@ import tensorflow as tf
 
 from entropy_hmc._checks import check_count
 from entropy_hmc._core.arrays import Nest, row, select
-from entropy_hmc._core.maps.base import Chart, Factor, Image, LinearChart
+from entropy_hmc._core.maps.base import Factor, Image, LinearTransform, Transform
 from entropy_hmc._core.maps.cholesky import CholeskyFactor
 from entropy_hmc._core.maps.hierarchical.modulation import (
     Conditional,
@@ -136,14 +136,14 @@ class Hierarchical(Linear):
         )
 
 
-class HierarchicalChart(Chart):
+class HierarchicalTransform(Transform):
     """The hierarchical map where it is in use, and the linear one elsewhere.
 
     The choice is made at run time, around the map alone, so that a compiled step holds the integrator and the density
     once for both.
     """
 
-    def __init__(self, hierarchy: Hierarchy, linear: LinearChart) -> None:
+    def __init__(self, hierarchy: Hierarchy, linear: LinearTransform) -> None:
         self._map, self._linear, self._is_used = hierarchy, linear, hierarchy.is_used > 0
         self._is_used_anywhere = tf.reduce_any(self._is_used)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from entropy_hmc._model.centring.refit import spread_of
 
-# A stray has stayed this many robust standard deviations from the median, on one side and in one coordinate.
+# An outlier chain has stayed this many robust standard deviations from the median, on one side and in one coordinate.
 _FAR = 5.0
 # So few draws of a chain do not tell that from a visit to a tail.
 _LEAST_DRAWS = 14
@@ -31,9 +31,9 @@ def chain_heights(log_prob: np.ndarray, owners: np.ndarray) -> np.ndarray:
     return means - np.median(means, -1, keepdims=True)
 
 
-def choose_donors(is_apart: np.ndarray, heights: np.ndarray, least_gap: float) -> np.ndarray:
+def donors_for(is_apart: np.ndarray, heights: np.ndarray, least_gap: float) -> np.ndarray:
     """For each chain that is apart and lies so far below the median, one that is not apart. For the others, -1."""
-    is_stray = is_apart & (heights < -least_gap)
+    is_outlier = is_apart & (heights < -least_gap)
     order = np.argsort(np.where(is_apart, np.inf, -heights), -1)
-    turns = (np.cumsum(is_stray, -1) - 1) % np.maximum((~is_apart).sum(-1, keepdims=True), 1)
-    return np.where(is_stray, np.take_along_axis(order, turns, -1), -1)
+    turns = (np.cumsum(is_outlier, -1) - 1) % np.maximum((~is_apart).sum(-1, keepdims=True), 1)
+    return np.where(is_outlier, np.take_along_axis(order, turns, -1), -1)

@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from entropy_hmc._core.arrays import blend, column
 from entropy_hmc._core.learning import Learning
-from entropy_hmc._core.maps.base import Chart
+from entropy_hmc._core.maps.base import Transform
 from entropy_hmc._core.schedule import FULL_RATE_END, Clock
 from entropy_hmc._core.target import Point, Target
 from entropy_hmc._core.transitions.dynamics import Trajectory, integrate
@@ -22,7 +22,7 @@ _JITTER = (0.1, 0.8)
 # been learnt, long ones are wasted. A warm-up of a few steps never learns it, so a doubling takes at least so many.
 _FIRST_CAP, _DOUBLING, _LEAST_DOUBLING_STEPS = 3.0, 0.07, 5.0
 # How often a chain takes short steps: under leapfrog so much for each step of the trajectory, within a range.
-_CAUTION, _CAUTION_RANGE, _SPLIT_CAUTION = 0.02, (0.1, 0.25), 0.015
+_SHORT_CHANCE, _SHORT_CHANCE_RANGE, _SPLIT_SHORT_CHANCE = 0.02, (0.1, 0.25), 0.015
 # And how short.
 _LEAST_STEP, _MOST_STEP = 0.2, 0.7
 # A kick moves a coordinate by at most about this many whitened units a step: in the very first step, whose scale is a
@@ -30,11 +30,11 @@ _LEAST_STEP, _MOST_STEP = 0.2, 0.7
 _FIRST_REACH, _REACH = 2.0, 5.0
 
 
-class Departure(NamedTuple):
+class ProposalInputs(NamedTuple):
     """All that a trajectory starts from."""
 
     target: Target
-    chart: Chart
+    transform: Transform
     point: Point
     learning: Learning
     clock: Clock
@@ -42,8 +42,8 @@ class Departure(NamedTuple):
     step_scale: tf.Tensor  # for each chain, a factor on the shared step
 
 
-class Motion(Protocol):
-    def propose(self, start: Departure) -> tuple[Trajectory, tf.Tensor]:
+class Proposal(Protocol):
+    def propose(self, start: ProposalInputs) -> tuple[Trajectory, tf.Tensor]:
         """A trajectory for each chain, and whether `max_leapfrog_steps` cut them short."""
 
 
@@ -52,9 +52,9 @@ class FixedSteps:
     num_steps: tf.Tensor
     keep_middle: tf.Tensor | None = None
 
-    def propose(self, start: Departure) -> tuple[Trajectory, tf.Tensor]:
+    def propose(self, start: ProposalInputs) -> tuple[Trajectory, tf.Tensor]:
         launch = start.point, start.noise.velocity(), column(start.learning.step_size) * start.step_scale
-        trajectory = integrate(start.target, start.chart, *launch, self.num_steps, keep_middle=self.keep_middle)
+        trajectory = integrate(start.target, start.transform, *launch, self.num_steps, keep_middle=self.keep_middle)
         return trajectory, tf.constant(False)
 
 
@@ -64,26 +64,26 @@ class JitteredTime:
     limits_force: bool = False
     is_blind: bool = False  # whether the first step knows nothing of the target's scale
 
-    def propose(self, start: Departure) -> tuple[Trajectory, tf.Tensor]:
+    def propose(self, start: ProposalInputs) -> tuple[Trajectory, tf.Tensor]:
         learning, noise, clock = start.learning, start.noise, start.clock
         most = tf.cast(self.max_steps, clock.dtype)
         doublings = tf.minimum(clock.progress / _DOUBLING, tf.cast(clock.step, clock.dtype) / _LEAST_DOUBLING_STEPS)
         cap = tf.where(clock.is_adapting, tf.minimum(_FIRST_CAP * 2**doublings, most), most)
         step, count, wanted = plan_trajectory(learning.trajectory_length, learning.step_size, noise.jitter(), cap)
-        step_size = column(step) * cautious_steps(noise.caution(), count, _is_safe(learning)) * start.step_scale
+        step_size = column(step) * short_steps(noise.short_step(), count, _is_safe(learning)) * start.step_scale
         is_early, is_first = ~clock.has_reached(FULL_RATE_END), clock.is_first
 
         def force_limit(first_force: tf.Tensor, shift: tf.Tensor) -> tf.Tensor:
             """Where the kernel must be exact it depends on the position alone, and leaves a Gaussian's force whole."""
             per_reach, unlimited = column(step_size) ** -2, tf.constant(float("inf"), clock.dtype)
             at_start = tf.reduce_max(tf.maximum(first_force, -first_force), -1, keepdims=True)
-            usual = tf.where(is_early, at_start, tf.abs(start.chart.origin + shift))
+            usual = tf.where(is_early, at_start, tf.abs(start.transform.origin + shift))
             later = tf.maximum(_REACH * (1 + per_reach), 2 * usual)
             return tf.where(is_first, _FIRST_REACH * per_reach if self.is_blind else unlimited, later)
 
         launch = start.point, noise.velocity(), step_size, count, learning.frequency
         trajectory = integrate(
-            start.target, start.chart, *launch, force_limit=force_limit if self.limits_force else None
+            start.target, start.transform, *launch, force_limit=force_limit if self.limits_force else None
         )
         return trajectory, (wanted > cap) & (count == self.max_steps)
 
@@ -104,8 +104,8 @@ def _is_safe(learning: Learning) -> tf.Tensor:
     return learning.frequency * (1 - learning.hierarchy.is_used) if learning.hierarchy else learning.frequency
 
 
-def cautious_steps(uniform: tf.Tensor, num_steps: tf.Tensor, is_safe: tf.Tensor) -> tf.Tensor:
+def short_steps(uniform: tf.Tensor, num_steps: tf.Tensor, is_safe: tf.Tensor) -> tf.Tensor:
     """For each chain, a factor on its step that is now and then small, so that no stiff region can hold it for long."""
-    chance = tf.clip_by_value(_CAUTION * tf.cast(num_steps, uniform.dtype), *_CAUTION_RANGE)
-    share = uniform / column(blend(chance, _SPLIT_CAUTION, is_safe))
+    chance = tf.clip_by_value(_SHORT_CHANCE * tf.cast(num_steps, uniform.dtype), *_SHORT_CHANCE_RANGE)
+    share = uniform / column(blend(chance, _SPLIT_SHORT_CHANCE, is_safe))
     return tf.where(share < 1, blend(_LEAST_STEP, _MOST_STEP, share), tf.ones((), uniform.dtype))

@@ -24,7 +24,7 @@ class _Support(NamedTuple):
     holds: Callable[[np.ndarray], np.ndarray]  # Entry by entry.
 
 
-def doubts_about(name: str, part: tfd.Distribution, array: np.ndarray) -> Iterator[str]:
+def data_warnings(name: str, part: tfd.Distribution, array: np.ndarray) -> Iterator[str]:
     """Yields warnings about one observed value, in which NaN marks what is missing."""
     if not array.ndim and (count := math.prod(full_shape(part))) > 1:
         yield (

@@ -17,10 +17,10 @@ from entropy_hmc._core.transitions.dynamics import Trajectory
 # A chain that accepts with less than this probability halves its own step. Otherwise the step grows back, and beyond
 # one, so that a rejection or two change nothing.
 _STUCK_ACCEPTANCE = 0.02
-_SHRINK, _REGROW, _CREDIT_RANGE = 0.5, 1.5, (1e-12, 4.0)
-# A straggler's potential is above the median by more than a Gaussian's usually is, and this many times as far as the
-# best chain's is below it. The last matters in a hierarchy, where healthy chains differ by thousands, and moving the
-# higher ones would drive them all down the funnel.
+_SHRINK, _REGROW, _MULTIPLIER_RANGE = 0.5, 1.5, (1e-12, 4.0)
+# An outlier chain's potential is above the median by more than a Gaussian's usually is, and this many times as far as
+# the best chain's is below it. The last matters in a hierarchy, where healthy chains differ by thousands, and moving
+# the higher ones would drive them all down the funnel.
 _LEADS = 4.0
 # Between attempts, a chain whose target differs from its donor's goes on sampling its own.
 _RESCUE_INTERVAL = 5
@@ -31,21 +31,21 @@ _MAX_RESCUE_ERROR = 5.0
 _ROUNDING_UNITS, _ROUNDING_SHARE = 100.0, 1e-3
 
 
-class Stragglers(NamedTuple):
-    credit: tf.Tensor  # for each chain: below one, it shortens that chain's steps
+class Outliers(NamedTuple):
+    credit: tf.Tensor  # each chain's step multiplier, which acts only below one
     donor: tf.Tensor  # the chain whose position its next trajectory starts from, or -1 for its own
 
-    def only_if(self, is_adapting: tf.Tensor) -> "Stragglers":
+    def only_if(self, is_adapting: tf.Tensor) -> "Outliers":
         one = tf.ones((), self.credit.dtype)
-        return Stragglers(tf.where(is_adapting, self.credit, one), tf.where(is_adapting, self.donor, -1))
+        return Outliers(tf.where(is_adapting, self.credit, one), tf.where(is_adapting, self.donor, -1))
 
     @property
     def step_scale(self) -> tf.Tensor:
         return tf.where(self.donor < 0, tf.minimum(self.credit, 1.0), tf.ones((), self.credit.dtype))
 
 
-def no_stragglers(potential: tf.Tensor) -> Stragglers:
-    return Stragglers(tf.ones_like(potential), tf.zeros_like(potential, tf.int32) - 1)
+def no_outliers(potential: tf.Tensor) -> Outliers:
+    return Outliers(tf.ones_like(potential), tf.zeros_like(potential, tf.int32) - 1)
 
 
 def without_rounding(trajectory: Trajectory, clock: Clock) -> Trajectory:
@@ -58,15 +58,17 @@ def without_rounding(trajectory: Trajectory, clock: Clock) -> Trajectory:
     return trajectory._replace(energy_error=tf.where(is_rounding & is_early, tf.zeros_like(error), error))
 
 
-def update_credit(stragglers: Stragglers, accept_prob: tf.Tensor, potential: tf.Tensor, ranking: Ranking) -> tf.Tensor:
-    """Only chains above the median lose credit.
+def update_step_multiplier(
+    outliers: Outliers, accept_prob: tf.Tensor, potential: tf.Tensor, ranking: Ranking
+) -> tf.Tensor:
+    """Only chains above the median shorten their steps.
 
     Steps that depend on a chain's own history bias it towards where it rejects. For a chain of low potential that is
     the neck of a funnel, and in high dimension the bias is strong enough to drag it all the way down.
     """
-    credit = tf.where(stragglers.donor < 0, stragglers.credit, tf.ones((), accept_prob.dtype))
+    credit = tf.where(outliers.donor < 0, outliers.credit, tf.ones((), accept_prob.dtype))
     is_stuck = (accept_prob < _STUCK_ACCEPTANCE) & (potential > ranking.median)
-    return tf.clip_by_value(tf.where(is_stuck, _SHRINK * credit, _REGROW * credit), *_CREDIT_RANGE)
+    return tf.clip_by_value(tf.where(is_stuck, _SHRINK * credit, _REGROW * credit), *_MULTIPLIER_RANGE)
 
 
 def _chain_numbers(like: tf.Tensor) -> tf.Tensor:
@@ -75,7 +77,7 @@ def _chain_numbers(like: tf.Tensor) -> tf.Tensor:
 
 
 def choose_donors(clock: Clock, point: Point, ranking: Ranking, start: float = APPROACH_END) -> tf.Tensor:
-    """For each straggler, one of the better half of the chains. An impossible start is helped at once."""
+    """For each outlier chain, one of the better half of the chains. An impossible start is helped at once."""
     potential, dim, best = point.potential, point.position.shape[-1], ranking.best
     is_far = potential > ranking.median + usual_gap(dim) + _LEADS * (ranking.median - best)
     is_far |= (potential > best + region_gap(dim)) & clock.has_reached(GATHERING_START)
@@ -87,12 +89,12 @@ def choose_donors(clock: Clock, point: Point, ranking: Ranking, start: float = A
 
 
 @dataclasses.dataclass(frozen=True)
-class Caution(Learner):
+class StepBackoff(Learner):
     """Lets a chain that keeps rejecting shorten its own steps."""
 
     def update(self, state: Adaptation, info: TransitionInfo) -> Adaptation:
         helped = state.workings.stragglers
-        credit = update_credit(helped, info.accept_prob, info.point.potential, info.ranking)
+        credit = update_step_multiplier(helped, info.accept_prob, info.point.potential, info.ranking)
         return state.with_learner_state(stragglers=helped._replace(credit=credit))
 
 

@@ -1,10 +1,10 @@
-"""Which chains are taken for strays, and where they go."""
+"""Which chains are taken for outlier chains, and where they go."""
 
 import numpy as np
 import pytest
 from support.problems import EFFECTS, ERRORS, quiet_sample, tfd
 
-from entropy_hmc._run.strays import are_apart, chain_heights, choose_donors
+from entropy_hmc._run.outliers import are_apart, chain_heights, donors_for
 
 CHAINS, STEPS = 10, 40
 OWNERS = np.tile(np.arange(CHAINS), STEPS)
@@ -48,7 +48,7 @@ def test_each_chain_is_judged_by_the_mean_of_its_own_draws():
 def test_only_a_chain_that_is_both_apart_and_low_is_moved_and_never_to_one_that_is_apart():
     is_apart = np.array([[True, True, False, False, False, True, False]])
     heights = np.array([[-30.0, 9, -40, 1, 0, -20, -1]])
-    assert choose_donors(is_apart, heights, 5).tolist() == [[3, -1, -1, -1, -1, 4, -1]]
+    assert donors_for(is_apart, heights, 5).tolist() == [[3, -1, -1, -1, -1, 4, -1]]
 
 
 def test_a_chain_in_a_mode_too_shallow_for_the_kernel_to_notice_joins_the_others():
