@@ -19,6 +19,7 @@ from support.kernels import (
 
 import entropy_hmc as eh
 from entropy_hmc._core.learners import entropy, flow_gradient
+from entropy_hmc._core.learners.entropy import CURVATURE_WEIGHT, draw_num_products, roulette
 from entropy_hmc._core.learners.objectives import OBJECTIVES, Multipliers
 from entropy_hmc._core.learners.path_gradient import (
     LinearSensitivity,
@@ -26,7 +27,6 @@ from entropy_hmc._core.learners.path_gradient import (
     bound_influence,
     fast_path_gradient,
 )
-from entropy_hmc._core.learners.roulette import CURVATURE_WEIGHT, draw_num_products, roulette
 from entropy_hmc._core.maps.base import LinearTransform, outer
 from entropy_hmc._core.maps.cholesky import CholeskyFactor
 from entropy_hmc._core.maps.flow import FlowTransform

@@ -6,15 +6,13 @@ import tensorflow as tf
 from support.kernels import dense, funnel
 
 import entropy_hmc as eh
-from entropy_hmc._core.learners.arrival import ArrivalWatch
 from entropy_hmc._core.learners.base import TransitionInfo
 from entropy_hmc._core.learners.hierarchy.descent import descend, initial_optimiser, with_drivers
 from entropy_hmc._core.learners.hierarchy.survey import find_drivers
 from entropy_hmc._core.learners.history import History
-from entropy_hmc._core.learners.length import TrajectoryLength
-from entropy_hmc._core.learners.moments import RunningMoments
-from entropy_hmc._core.learners.step_size import IntegratorChoice, StepSize
-from entropy_hmc._core.learners.structure import BandChoice, DiagonalChoice
+from entropy_hmc._core.learners.moments import BandChoice, DiagonalChoice, RunningMoments
+from entropy_hmc._core.learners.outliers import ArrivalWatch
+from entropy_hmc._core.learners.step_size import IntegratorChoice, StepSize, TrajectoryLength
 from entropy_hmc._core.maps.base import LinearTransform
 from entropy_hmc._core.maps.linear import Linear
 from entropy_hmc._core.recipes.stage import Recipe, Stage

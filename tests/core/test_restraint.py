@@ -7,8 +7,8 @@ import tensorflow_probability as tfp
 from support.kernels import run, starts
 
 import entropy_hmc as eh
+from entropy_hmc._core.learners.ascent import Restraint
 from entropy_hmc._core.learners.objectives import OBJECTIVES, Multipliers
-from entropy_hmc._core.learners.restraint import Restraint
 
 DIM = 51
 GRID = np.linspace(0, 4, DIM)

@@ -8,7 +8,7 @@ from support.likeness import assert_alike, assert_moments, parameters, traced
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc.drop_in import fit_with_hmc
-from entropy_hmc.drop_in._series import SeriesPosterior
+from entropy_hmc.drop_in._sts import SeriesPosterior
 
 UNITS = np.array([0.01, 100.0])
 RANDOM = np.random.default_rng(0)

@@ -9,14 +9,13 @@ import tensorflow as tf
 from support.made_up import autoregressive, made_up_fit, normal
 from tensorflow_probability import distributions as tfd
 
-from entropy_hmc._results.diagnostics import advice, convergence, rounding, verdict
-from entropy_hmc._results.diagnostics.findings import Kind
-from entropy_hmc._results.diagnostics.wording import Circumstances
+from entropy_hmc._results.diagnostics import advice, causes, convergence, verdict
+from entropy_hmc._results.diagnostics.findings import Circumstances, Kind
 
 
 def warnings_of(fit, noise=0.0, **circumstances):
     def about_density(is_bad):
-        return list(rounding.about_rounding(noise, is_bad))
+        return list(causes.about_rounding(noise, is_bad))
 
     findings = list(verdict.about_sampling(fit, fit.stats, Circumstances(**circumstances), about_density))
     assert all(x.kind is not Kind.MODEL and json.loads(json.dumps(x.facts)) == x.facts != {} for x in findings)
@@ -118,14 +117,14 @@ def test_rounding_is_measured_though_large_terms_cancel(trials, dtype, is_swampe
         return tfd.Binomial(dtype(trials), logits=logits).log_prob(dtype(0.4 * trials)).numpy()
 
     state = tf.constant(np.log(0.4 / 0.6) + normal(10) / np.sqrt(0.24 * trials), dtype)
-    noise = rounding.rounding_noise(log_prob, state)
-    assert noise > rounding.MAX_NOISE if is_swamped else noise < rounding.SUSPECT_NOISE / 10
+    noise = causes.rounding_noise(log_prob, state)
+    assert noise > causes.MAX_NOISE if is_swamped else noise < causes.SUSPECT_NOISE / 10
 
 
 def test_a_huge_constant_is_rounding_and_a_kink_is_not():
     state = {"x": tf.constant(normal(10, 50), tf.float32)}
-    assert rounding.rounding_noise(lambda state: -np.abs(state["x"]).sum(1), state) < rounding.SUSPECT_NOISE / 10
-    assert rounding.rounding_noise(lambda state: np.float32(1e8) - np.abs(state["x"]).sum(1), state) > 2
+    assert causes.rounding_noise(lambda state: -np.abs(state["x"]).sum(1), state) < causes.SUSPECT_NOISE / 10
+    assert causes.rounding_noise(lambda state: np.float32(1e8) - np.abs(state["x"]).sum(1), state) > 2
 
 
 def test_slight_rounding_is_reported_only_beside_other_trouble():

@@ -20,8 +20,8 @@ from entropy_hmc._model.build import build_model
 from entropy_hmc._model.traced import TracedModel
 from entropy_hmc._run import loop as run
 from entropy_hmc._run import program, progress
+from entropy_hmc._run.checkpoints.identity import describe
 from entropy_hmc._run.engines import Engine
-from entropy_hmc._run.options import describe
 
 tfd = tfp.distributions
 

@@ -15,7 +15,9 @@ from entropy_hmc._model import densities, layout, walk
 from entropy_hmc._model.centring import blocks
 from entropy_hmc._model.centring.elements import Elements
 from entropy_hmc._model.centring.partial import PartiallyCentred
-from entropy_hmc._run import program, verify
+from entropy_hmc._model.check.reference import Reference
+from entropy_hmc._run import program
+from entropy_hmc._run.loop import Run
 from entropy_hmc.drop_in import fit_with_hmc, windowed_adaptive_nuts
 
 tfd, tfb = tfp.distributions, tfp.bijectors
@@ -159,7 +161,13 @@ def test_a_model_that_xla_itself_computes_otherwise_is_sampled_without_it():
 
 
 def test_an_error_in_the_last_check_marks_the_draws_and_loses_none(monkeypatch):
-    monkeypatch.setattr(verify, "fault_of_draws", lambda run: 1 / 0)
+    finish = Run.finish
+
+    def then_break(*arguments):
+        finish(*arguments)
+        monkeypatch.setattr(Reference, "__call__", lambda *_, **__: 1 / 0)
+
+    monkeypatch.setattr(Run, "finish", then_break)
     fit = quiet_sample(line(), {"y": Y}, **TINY)
     assert len(fit.draws["noise"]) == 10 and fit.warnings[-1].startswith("Unchecked draws: ZeroDivisionError")
 

@@ -5,9 +5,8 @@ from collections.abc import Iterable
 
 from entropy_hmc._results.diagnostics.findings import Finding, Kind
 from entropy_hmc._results.record import Origin, Probe, Record, findings_of
-from entropy_hmc._storage.archive import read_archive, refusal, write_archive
+from entropy_hmc._storage.archive import arrays_by_path, read_archive, refusal, under, write_archive
 from entropy_hmc._storage.learning import learning_entries, learning_from
-from entropy_hmc._storage.paths import arrays_by_path, under
 
 # Their arrays are stored by position, with the names in the header, because a name may hold any character.
 _GROUPS = ("draws", "stats", "warmup_stats", "observed", "coords")

@@ -16,8 +16,7 @@ from entropy_hmc._model.model import Model
 from entropy_hmc._model.names import flatten_named
 from entropy_hmc._model.traced import TracedModel
 from entropy_hmc._results.diagnostics import advice, causes, verdict
-from entropy_hmc._results.diagnostics.findings import Finding, Kind
-from entropy_hmc._results.diagnostics.wording import Circumstances
+from entropy_hmc._results.diagnostics.findings import Circumstances, Finding, Kind
 from entropy_hmc._results.record import Origin, Probe, Record, add_findings
 from entropy_hmc._run.loop import Run
 from entropy_hmc._run.program import step_stats
@@ -129,12 +128,13 @@ def _origin(run: Run, written_model: Any, positions: list[Position], state: Any)
         "density": model.outline() if isinstance(model, DensityModel) else None,
     }
     flow = request.options["preconditioner"] if positions[0].learning.flow else None
-    probe = _probe(model, run.traced, state) if isinstance(model, DistributionModel) else None
+    can_probe = isinstance(model, DistributionModel) and run.unchecked is None  # What ended the check would end this.
+    probe = _probe(model, run.traced, state) if can_probe else None
     last_step = tf.nest.map_structure(np.asarray, last_step)
     return Origin(written_model, run.kept.omitted, None, settings, last_step, flow, probe)
 
 
-def _probe(model: DistributionModel, traced: TracedModel, state: tf.Tensor) -> Probe | None:
+def _probe(model: Any, traced: TracedModel, state: tf.Tensor) -> Probe | None:
     """At the last draw of the first chain. The term of a value on a surface is not its plain `log_prob`."""
     seen = traced.at_rows(state.numpy()[:1], np.zeros(1, int))
     if not np.isfinite(seen.log_prob[0]):

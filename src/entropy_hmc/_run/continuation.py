@@ -14,8 +14,7 @@ from entropy_hmc._model.evaluation import Evaluation, from_rows
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.traced import explaining_trace_errors
 from entropy_hmc._results.diagnostics import advice, verdict
-from entropy_hmc._results.diagnostics.findings import CAUSES, Finding, Kind
-from entropy_hmc._results.diagnostics.wording import Circumstances
+from entropy_hmc._results.diagnostics.findings import CAUSES, Circumstances, Finding, Kind
 from entropy_hmc._results.predictive.roles import unpin
 from entropy_hmc._results.record import Record, add_findings, findings_of
 from entropy_hmc._run.assemble import assemble_fit

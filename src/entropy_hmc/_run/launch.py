@@ -20,11 +20,11 @@ from entropy_hmc._model.starts import find_start, start_from_learning
 from entropy_hmc._model.traced import TracedModel, index_fault, split_chains
 from entropy_hmc._results.labels import check_labels
 from entropy_hmc._run.checkpoints.folder import Checkpoint
+from entropy_hmc._run.checkpoints.identity import describe
 from entropy_hmc._run.checkpoints.lock import claim_folder
 from entropy_hmc._run.engines import EngineChoice
 from entropy_hmc._run.kept import KeptDraws
 from entropy_hmc._run.loop import Run, Snapshot
-from entropy_hmc._run.options import describe
 from entropy_hmc._run.program import make_kernel
 from entropy_hmc._run.progress import ProgressBar
 from entropy_hmc._run.replicas import SingleReplica, make_replicas

@@ -16,8 +16,7 @@ from entropy_hmc._model.traced import TracedModel
 from entropy_hmc._results.labels import Labels
 from entropy_hmc._run.checkpoints.folder import Checkpoint
 from entropy_hmc._run.engines import Engine, EngineChoice
-from entropy_hmc._run.extremes import joined, most_extreme
-from entropy_hmc._run.kept import KeptDraws, Records
+from entropy_hmc._run.kept import KeptDraws, Records, joined, most_extreme
 from entropy_hmc._run.program import Program, Programs, nan_stand_in, side_by_side
 from entropy_hmc._run.progress import ProgressBar
 from entropy_hmc._run.replicas import SingleReplica

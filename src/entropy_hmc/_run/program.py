@@ -17,10 +17,10 @@ from entropy_hmc._kernel.kernel import EntropyAdaptiveHMC
 from entropy_hmc._kernel.results import trace_stats
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.names import Data
+from entropy_hmc._run.checkpoints.identity import describe
 from entropy_hmc._run.engines import Engine
 from entropy_hmc._run.kept import Records
-from entropy_hmc._run.options import describe
-from entropy_hmc._storage.kinds import layout_of
+from entropy_hmc._storage.learning import layout_of
 
 # Every chunk returns buffers of full length. This many steps make the cost of a call negligible on the smallest model,
 MAX_CHUNK_STEPS = 250

@@ -11,7 +11,7 @@ from entropy_hmc._model.model import Model
 from entropy_hmc._model.rewrites import Misread, WrongDensity, what_changed
 from entropy_hmc._model.traced import TracedModel
 from entropy_hmc._run.engines import Engine
-from entropy_hmc._run.extremes import CHECKED_CHAINS, joined
+from entropy_hmc._run.kept import CHECKED_CHAINS, joined
 from entropy_hmc._run.loop import Run
 
 _WRONG_GRADIENT = (

@@ -12,7 +12,7 @@ import time
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,30 @@ _DAMAGE = (
 )
 # Windows refuses to replace a file that is open elsewhere, and a virus scanner opens each new file for a moment.
 _REPLACE_WAITS = (0.02, 0.1, 0.3)
+
+
+def map_with_path(function: Callable[[str, Any], Any], structure: Any, path: str) -> Any:
+    """Returns `structure` with each leaf replaced by `function("path/field/index", leaf)`."""
+    if isinstance(structure, Mapping):
+        mapped = {key: map_with_path(function, child, f"{path}/{key}") for key, child in structure.items()}
+        return type(structure)(mapped)  # type: ignore[call-arg]
+    if isinstance(structure, list | tuple):
+        keys = getattr(structure, "_fields", range(len(structure)))
+        children = [map_with_path(function, child, f"{path}/{key}") for key, child in zip(keys, structure, strict=True)]
+        return type(structure)(*children) if hasattr(structure, "_fields") else type(structure)(children)
+    return function(path, structure)
+
+
+def arrays_by_path(structure: Any, path: str) -> dict[str, np.ndarray]:
+    """Names by field paths survive a reordering of the fields."""
+    arrays: dict[str, np.ndarray] = {}
+    map_with_path(lambda name, leaf: arrays.setdefault(name, np.asarray(leaf)), structure, path)
+    return arrays
+
+
+def under(arrays: Mapping[str, np.ndarray], path: str) -> dict[str, np.ndarray]:
+    """Returns the arrays below `path`, named relative to it."""
+    return {name.removeprefix(f"{path}/"): array for name, array in arrays.items() if name.startswith(f"{path}/")}
 
 
 def write_archive(path: pathlib.Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:

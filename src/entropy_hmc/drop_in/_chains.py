@@ -19,7 +19,7 @@ from entropy_hmc._model.check.comparison import GRADIENT, Comparison, Recorded
 from entropy_hmc._model.distribution import MAX_START_ATTEMPTS, START_RADIUS
 from entropy_hmc._model.rewrites import WrongDensity, warn_of_fallback, what_changed
 from entropy_hmc._model.traced import explaining_trace_errors
-from entropy_hmc._run.extremes import CHECKED_CHAINS, joined, most_extreme
+from entropy_hmc._run.kept import CHECKED_CHAINS, joined, most_extreme
 
 State = list[tf.Tensor]
 LogProb = Callable[..., tf.Tensor]

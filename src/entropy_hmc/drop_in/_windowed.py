@@ -22,8 +22,7 @@ from entropy_hmc.drop_in._chains import (
     void_impossible,
 )
 from entropy_hmc.drop_in._joint import JointPosterior
-from entropy_hmc.drop_in._spread import SpreadResults, WithSpread
-from entropy_hmc.drop_in._stock_results import nuts_results, windowed_results
+from entropy_hmc.drop_in._stock_results import SpreadResults, WithSpread, nuts_results, windowed_results
 from entropy_hmc.drop_in._warmed import warmed
 
 DEFAULT_NUM_CHAINS = 64

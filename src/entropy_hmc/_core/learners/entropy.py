@@ -1,14 +1,79 @@
 """The entropy of the proposal, log det C + log det(I + D), and the penalty that keeps D a contraction.
 
+D = -κÃ, where Ã is the whitened Hessian, and its log-determinant is estimated by Russian roulette.
 Gradients are for ascent, in whitened coordinates, with one term for each chain.
 """
 
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import bounded, column, finite_or_zero, is_finite
-from entropy_hmc._core.learners.roulette import CURVATURE_WEIGHT, Series
+from entropy_hmc._core.arrays import bounded, column, dot, finite_or_zero, is_finite, mean_square, select, shaped_like
 from entropy_hmc._core.maps.base import OuterProducts, outer
 from entropy_hmc._core.settings import AdaptationSettings
+
+# κ = h²(L² - 1)/6 at the step h = √(2/(L² - 1)). The entropy of a Gaussian's proposal peaks where D = -I/3, so with
+# this κ the best factor is the one that whitens the target.
+CURVATURE_WEIGHT = 1 / 3
+
+# Maps whitened vectors x to Ãx, and to any other images of x, linear in it, that the caller wants summed alongside.
+Product = Callable[[tf.Tensor], tuple[tf.Tensor, ...]]
+
+
+class Series(NamedTuple):
+    """For each chain, with probe ε and y = Σⱼ (-D)ʲε / P(N ≥ j), an unbiased estimate of (I + D)⁻¹ε."""
+
+    log_determinant: tf.Tensor
+    resolvent: tf.Tensor  # y
+    of_probe: tuple[tf.Tensor, ...]  # the product's images of ε
+    of_resolvent: tuple[tf.Tensor, ...]  # of y
+    of_direction: tuple[tf.Tensor, ...]  # and of b
+    direction: tf.Tensor  # b, the last power iterate, with entries of root mean square one
+    ideal_weight: tf.Tensor  # 2κÃy = ideal_weight·ε if Ã = I. Its mean is one.
+
+    @property
+    def eigenvalue(self) -> tf.Tensor:
+        """μ, the power iteration's estimate of the eigenvalue of D that is furthest from zero."""
+        return -CURVATURE_WEIGHT * tf.reduce_mean(self.direction * self.of_direction[0], -1)
+
+
+def draw_num_products(uniform: tf.Tensor, settings: AdaptationSettings) -> tf.Tensor:
+    """N + 1, for a truncation level N that is geometric beyond the exact terms."""
+    return 1 + settings.exact_terms + tf.cast(tf.math.log(uniform) / math.log(settings.continue_prob), tf.int32)
+
+
+def roulette(
+    product: Product, probe: tf.Tensor, num_products: tf.Tensor, settings: AdaptationSettings, num_images: int = 1
+) -> Series:
+    """Sum the series with `num_products` products. With none, all sums are zero."""
+
+    def add_term(j: tf.Tensor, unit: tf.Tensor, weight: tf.Tensor, series: Series) -> tuple[Any, ...]:
+        # The term is weight·unit. Products see only unit vectors, which is what a finite difference needs.
+        images, weights = product(unit), column(weight)
+        count = tf.cast(j + 1, probe.dtype)
+        num_chances = tf.maximum(count - (1 + settings.exact_terms), 0.0)
+        summed = Series(
+            series.log_determinant - CURVATURE_WEIGHT * weight * dot(probe, images[0]) / count,
+            series.resolvent + weights * unit,
+            select(j == 0, images, series.of_probe),
+            tuple(old + weights * new for new, old in zip(images, series.of_resolvent, strict=True)),
+            images,
+            unit,
+            series.ideal_weight + 2 * CURVATURE_WEIGHT**count * settings.continue_prob**-num_chances,
+        )
+        growth = mean_square(images[0]) ** 0.5
+        following = select(growth > 0, images[0] / column(growth), unit)
+        smaller = weight * tf.minimum(CURVATURE_WEIGHT * growth, settings.spectral_bound)  # spectral normalisation
+        smaller = tf.where(j < settings.exact_terms, smaller, smaller * (1 / settings.continue_prob))
+        return shaped_like((j + 1, following, smaller, summed), (j, unit, weight, series))
+
+    zeros = tf.zeros_like(probe)
+    images, nothing = (zeros,) * num_images, zeros[..., 0]
+    empty = Series(nothing, zeros, images, images, images, zeros, tf.zeros((), probe.dtype))
+    start = (tf.constant(0), probe, 1 + nothing, empty)
+    return tf.while_loop(lambda j, *_: j < num_products, add_term, start)[-1]
 
 
 def is_usable(series: Series) -> tf.Tensor:

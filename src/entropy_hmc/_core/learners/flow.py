@@ -10,10 +10,9 @@ from entropy_hmc._core.learners import flow_gradient
 from entropy_hmc._core.learners.adam import adam_step, initial_adam
 from entropy_hmc._core.learners.ascent import probe_point, unless_broken, with_entropy
 from entropy_hmc._core.learners.base import Learner, TransitionInfo
-from entropy_hmc._core.learners.entropy import penalty
+from entropy_hmc._core.learners.entropy import CURVATURE_WEIGHT, Series, draw_num_products, penalty, roulette
 from entropy_hmc._core.learners.multipliers import initial_multipliers, path_weights, update_multipliers
 from entropy_hmc._core.learners.objectives import PathWeights
-from entropy_hmc._core.learners.roulette import CURVATURE_WEIGHT, Series, draw_num_products, roulette
 from entropy_hmc._core.learners.state import Adaptation
 from entropy_hmc._core.learners.step_size import FixedStepSize
 from entropy_hmc._core.learners.whitening import is_probe_due

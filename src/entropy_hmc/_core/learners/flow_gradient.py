@@ -9,9 +9,9 @@ from typing import Any
 import tensorflow as tf
 
 from entropy_hmc._core.arrays import dot, finite_or_zero, mean_square
+from entropy_hmc._core.learners.entropy import CURVATURE_WEIGHT, Product, Series
 from entropy_hmc._core.learners.objectives import PathWeights
 from entropy_hmc._core.learners.path_gradient import adjoint_sweep
-from entropy_hmc._core.learners.roulette import CURVATURE_WEIGHT, Product, Series
 from entropy_hmc._core.maps.flow import FlowTransform
 from entropy_hmc._core.target import Point, Target
 from entropy_hmc._core.transitions.dynamics import Phase, Trajectory, Waypoint

@@ -1,4 +1,4 @@
-"""Help for chains that the shared preconditioner does not fit, because they are far from the others."""
+"""Chains that are far from the typical set: help for outliers, and a watch on when the transient ends."""
 
 import dataclasses
 from typing import NamedTuple
@@ -117,3 +117,28 @@ def starting_point(point: Point, donor: tf.Tensor) -> Point:
 def settle_rescues(trajectory: Trajectory, is_accepted: tf.Tensor, donor: tf.Tensor) -> tf.Tensor:
     """Whether each chain moves. The end of a trajectory is evaluated under the chain's own target, which checks it."""
     return tf.where(donor >= 0, tf.square(trajectory.energy_error) < _MAX_RESCUE_ERROR**2, is_accepted)
+
+
+class Arrival(NamedTuple):
+    level: tf.Tensor  # the chains' median potential when they were last in the transient
+    delay: tf.Tensor  # the share of the rates' decay that was spent waiting for that
+
+
+def unwatched(zero: tf.Tensor) -> Arrival:
+    """No potential is below this level, so the chains are never taken to be in the transient."""
+    return Arrival(zero + zero.dtype.min, zero)
+
+
+@dataclasses.dataclass(frozen=True)
+class ArrivalWatch(Learner):
+    """Notices when chains reach the typical set late, since the factor can be learnt only from there."""
+
+    def begin(self, state: Adaptation, point: Point) -> Adaptation:
+        zero = tf.zeros_like(state.learning.step_size)
+        return state.with_learner_state(arrival=Arrival(zero + zero.dtype.max, zero))
+
+    def update(self, state: Adaptation, info: TransitionInfo) -> Adaptation:
+        level, delay = state.workings.arrival
+        level = tf.where(info.is_transient, info.ranking.median[..., 0], level)
+        delay = tf.where(info.is_transient, tf.maximum(info.clock.delay_from_here(), delay), delay)
+        return state.with_learner_state(arrival=Arrival(level, delay))

@@ -11,8 +11,7 @@ from entropy_hmc._core.learners.history import Recording
 from entropy_hmc._core.learners.step_size import FixedStepSize
 from entropy_hmc._core.plan import Plan
 from entropy_hmc._core.recipes.automatic import trajectory_learners
-from entropy_hmc._core.recipes.common import watchers
-from entropy_hmc._core.recipes.stage import Recipe, Stage
+from entropy_hmc._core.recipes.stage import Recipe, Stage, watchers
 from entropy_hmc._core.schedule import Clock
 
 # The linear map has a schedule of its own: this share of warm-up, and at most so many steps.

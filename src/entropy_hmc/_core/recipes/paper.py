@@ -15,7 +15,7 @@ import tensorflow as tf
 
 from entropy_hmc._core.arrays import bounded, clipped, leading, mean_square, row_count, select
 from entropy_hmc._core.learners.adam import initial_adam
-from entropy_hmc._core.learners.ascent import ascend_factor, probe_factor, with_entropy
+from entropy_hmc._core.learners.ascent import Restraint, ascend_factor, probe_factor, with_entropy
 from entropy_hmc._core.learners.base import Learner, TransitionInfo
 from entropy_hmc._core.learners.entropy import entropy_gradient, penalty_gradient
 from entropy_hmc._core.learners.multipliers import (
@@ -26,13 +26,11 @@ from entropy_hmc._core.learners.multipliers import (
     update_multipliers,
 )
 from entropy_hmc._core.learners.path_gradient import LinearSensitivity, adjoint_sweep, fast_path_gradient
-from entropy_hmc._core.learners.restraint import Restraint
 from entropy_hmc._core.learners.state import Adaptation
 from entropy_hmc._core.learning import Learning
 from entropy_hmc._core.maps.base import LinearTransform, OuterProducts, outer
 from entropy_hmc._core.plan import Plan
-from entropy_hmc._core.recipes.common import linear_helpers
-from entropy_hmc._core.recipes.stage import Recipe, Stage
+from entropy_hmc._core.recipes.stage import Recipe, Stage, linear_helpers
 from entropy_hmc._core.schedule import Clock
 from entropy_hmc._core.target import Point
 from entropy_hmc._core.transitions.dynamics import DIVERGENCE_THRESHOLD, Trajectory

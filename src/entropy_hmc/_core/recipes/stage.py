@@ -6,12 +6,17 @@ from collections.abc import Callable, Sequence
 import tensorflow as tf
 
 from entropy_hmc._core.arrays import repeated
-from entropy_hmc._core.learners.arrival import unwatched
 from entropy_hmc._core.learners.base import Learner, TransitionInfo
-from entropy_hmc._core.learners.outliers import no_outliers
+from entropy_hmc._core.learners.history import Recording
+from entropy_hmc._core.learners.moments import BandChoice, DiagonalChoice, RunningMoments
+from entropy_hmc._core.learners.outliers import ArrivalWatch, Rescue, StepBackoff, no_outliers, unwatched
 from entropy_hmc._core.learners.state import Adaptation, LearnerState
+from entropy_hmc._core.learners.whitening import Centre, FirstScale
 from entropy_hmc._core.learning import Learning
-from entropy_hmc._core.schedule import Clock
+from entropy_hmc._core.maps.cholesky import CholeskyFactor
+from entropy_hmc._core.maps.serial import SerialFactor
+from entropy_hmc._core.plan import Plan
+from entropy_hmc._core.schedule import APPROACH_END, SITED_APPROACH_END, Clock
 from entropy_hmc._core.target import Point
 from entropy_hmc._core.transitions.proposals import Proposal
 
@@ -56,3 +61,22 @@ class Recipe:
             for learner in stage.learners:
                 state = learner.begin(state, point)
         return state
+
+
+def watchers(plan: Plan) -> list[Learner]:
+    """The potentials of a changing target cannot be compared from step to step."""
+    return [RunningMoments()] if plan.changing_target else [ArrivalWatch(), RunningMoments()]
+
+
+def linear_helpers(plan: Plan, learning: Learning) -> list[Learner]:
+    """What follows the step of a linear factor."""
+    chooses = plan.structure.chooses_structure and not learning.flow
+    wanted = {
+        Recording(): bool(learning.hierarchy or learning.sites or plan.may_take_up_hierarchy(learning)),
+        DiagonalChoice(): chooses and isinstance(learning.factor, CholeskyFactor),
+        BandChoice(): chooses and isinstance(getattr(learning.factor, "base", None), SerialFactor),
+        StepBackoff(): plan.settings.guided_start,
+        Rescue(SITED_APPROACH_END if learning.sites else APPROACH_END): plan.rescue_chains,
+    }
+    first_scale = [] if plan.has_factor else [FirstScale(plan)]
+    return [Centre(), *watchers(plan), *(x for x, is_wanted in wanted.items() if is_wanted), *first_scale]

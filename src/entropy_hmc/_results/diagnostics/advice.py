@@ -7,8 +7,7 @@ import numpy as np
 
 from entropy_hmc._core.learners.ranking import usual_gap
 from entropy_hmc._core.maps.flow import MIN_FLOW_WARM_UP
-from entropy_hmc._results.diagnostics.findings import Finding, Kind
-from entropy_hmc._results.diagnostics.wording import Circumstances, any_of, chains, listed
+from entropy_hmc._results.diagnostics.findings import Circumstances, Finding, Kind, any_of, chains, listed
 
 # A chain is stuck if it accepts less than this share of its proposals. Warm-up aims for well over half.
 MIN_ACCEPTANCE = 0.1

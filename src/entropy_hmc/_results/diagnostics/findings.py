@@ -1,7 +1,15 @@
-"""A warning as data."""
+"""A warning as data, the phrases that warnings share, and the cures that fit a run."""
 
+import dataclasses
 import enum
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
+
+MAX_LISTED = 5
+# Each raises the acceptance rate enough to take clearly shorter steps than the one before.
+_ACCEPTANCE_TARGETS = (0.95, 0.99)
 
 
 class Kind(enum.StrEnum):
@@ -41,3 +49,62 @@ class Finding(NamedTuple):
     @property
     def message(self) -> str:
         return f"{self.text} {self.cure}" if self.cure else self.text
+
+
+@dataclasses.dataclass(frozen=True)
+class Circumstances:
+    """What has been done already, so that no warning advises it.
+
+    Attributes:
+      centred: Finds the latent parts whose location or scale depends on another, as the model is written. It returns
+        None for a model whose parts cannot be seen. It is called only for advice, since it has to trace the model.
+      recentred: The parts that the sampler re-centred itself.
+      reparameterize: Whether it was free to.
+      target_accept_prob: The user's, if any.
+      latents: The variables that were sampled, and not derived.
+      bounded_data: The observed parts whose support may move with a latent.
+    """
+
+    centred: Callable[[], Collection[str] | None] = lambda: None
+    recentred: Collection[str] = ()
+    reparameterize: bool = True
+    target_accept_prob: float | None = None
+    latents: Collection[str] = ()
+    bounded_data: Collection[str] = ()
+
+    def smaller_steps(self, accept_prob: np.ndarray) -> list[str]:
+        reached = max(self.target_accept_prob or 0, accept_prob.mean() + 0.01)
+        return [f"raise target_accept_prob to {target}" for target in _ACCEPTANCE_TARGETS if target > reached][:1]
+
+    def about_walls(self) -> str:
+        if not self.bounded_data:
+            return "They are harmless if they come from a hard boundary of the density."
+        names = listed([f"'{name}'" for name in self.bounded_data])
+        return (
+            f"If a latent sets a bound of the support of {names}, the data are a wall, against which chains mix "
+            "slowly: end that latent's prior at the data."
+        )
+
+    def other_coordinates(self) -> list[str]:
+        """The cure for a funnel, if one is left to try."""
+        centred = self.centred()
+        if centred is None:
+            return ["put any centred hierarchical term in non-centred form (mu + tau * z)"]
+        names = listed([f"'{name}'" for name in centred if name not in self.recentred])
+        if names and not self.reparameterize:
+            return [f"let sample() re-centre {names} with reparameterize=True"]
+        return [f"write {names} in non-centred form (mu + tau * z)"] if names else []
+
+
+def any_of(cures: Sequence[str]) -> str:
+    """One sentence that offers each cure."""
+    text = ", or ".join(cures)
+    return f"{text[0].upper()}{text[1:]}."
+
+
+def chains(indices: np.ndarray) -> str:
+    return f"chain{'s' if len(indices) > 1 else ''} {listed([str(index) for index in indices])}"
+
+
+def listed(items: Sequence[str]) -> str:
+    return ", ".join(items[:MAX_LISTED]) + (" and others" if len(items) > MAX_LISTED else "")

@@ -8,9 +8,8 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from entropy_hmc._results.diagnostics.findings import Finding, Kind
+from entropy_hmc._results.diagnostics.findings import Circumstances, Finding, Kind, any_of, chains
 from entropy_hmc._results.diagnostics.scalars import Scalars, Table
-from entropy_hmc._results.diagnostics.wording import Circumstances, any_of, chains
 
 Stats = Mapping[str, np.ndarray]
 

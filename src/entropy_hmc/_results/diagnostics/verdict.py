@@ -4,10 +4,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from entropy_hmc._results.diagnostics import advice, convergence, geometry, mixing, modes, rounding
-from entropy_hmc._results.diagnostics.findings import Finding
+from entropy_hmc._results.diagnostics import advice, causes, convergence, geometry, mixing
+from entropy_hmc._results.diagnostics.findings import Circumstances, Finding
 from entropy_hmc._results.diagnostics.scalars import Scalars
-from entropy_hmc._results.diagnostics.wording import Circumstances
 from entropy_hmc._results.labels import Labels
 from entropy_hmc._results.record import Record
 
@@ -32,8 +31,10 @@ def about_sampling(
     else:
         is_finite, _, suspects = convergence.screen(scalars)
         yield from convergence.about_infinities(scalars, np.flatnonzero(~is_finite), is_single)
-        poor_mixing = list(convergence.about_mixing(scalars, suspects, lambda: modes.diagnose(fit.draws, fit.stats)))
-    edges = list(rounding.about_edges(fit.draws, run.latents)) if steps["has_divergence"].any() else []
+        poor_mixing = list(
+            convergence.about_mixing(scalars, suspects, lambda: convergence.diagnose(fit.draws, fit.stats))
+        )
+    edges = list(causes.about_edges(fit.draws, run.latents)) if steps["has_divergence"].any() else []
     trouble = [
         *poor_mixing,
         *geometry.about_divergences(scalars, suspects, steps, fit.stats, run, bool(poor_mixing), bool(edges)),
@@ -41,6 +42,6 @@ def about_sampling(
         *geometry.about_energy(steps["energy"], run),
         *about_warm_up,
     ]
-    causes = about_density(bool(trouble))
-    yield from {x.text: x for x in (*edges, *causes)}.values()
-    yield from (x._replace(cure="That follows from the fault above.") if causes else x for x in trouble)
+    faults = about_density(bool(trouble))
+    yield from {x.text: x for x in (*edges, *faults)}.values()
+    yield from (x._replace(cure="That follows from the fault above.") if faults else x for x in trouble)

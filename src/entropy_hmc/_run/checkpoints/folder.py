@@ -26,10 +26,8 @@ from entropy_hmc._run.checkpoints.migrations import migrate_state
 from entropy_hmc._run.checkpoints.position import core_of, position_arrays, rebuilt
 from entropy_hmc._run.kept import Records
 from entropy_hmc._seeds import Seed
-from entropy_hmc._storage.archive import read_archive, refusal, write_archive
-from entropy_hmc._storage.kinds import layout_of
-from entropy_hmc._storage.learning import learning_from
-from entropy_hmc._storage.paths import arrays_by_path, map_with_path, under
+from entropy_hmc._storage.archive import arrays_by_path, map_with_path, read_archive, refusal, under, write_archive
+from entropy_hmc._storage.learning import layout_of, learning_from
 
 _OTHER_RUN_CURE = "Call sample() as that run did, or choose another checkpoint_dir"
 # What a run did before these settings existed. Other settings that a stored run lacks are not compared.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from entropy_hmc._storage.paths import under
+from entropy_hmc._storage.archive import under
 
 # Versions 1 and 2 stored the kernel's results by their field paths. What is not named here was output only.
 _RENAMED = {

@@ -13,7 +13,7 @@ import tensorflow as tf
 from entropy_hmc._core.learning import Learning
 from entropy_hmc._kernel.between_steps import Position, WarmUp
 from entropy_hmc._kernel.results import Counts, StateResults
-from entropy_hmc._storage.paths import arrays_by_path, map_with_path
+from entropy_hmc._storage.archive import arrays_by_path, map_with_path
 
 # These are large, and of no use after warm-up.
 _SPENT = ("adam", "flow_adam", "hierarchy", "replay")

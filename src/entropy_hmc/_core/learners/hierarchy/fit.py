@@ -14,9 +14,8 @@ from entropy_hmc._core.learners.base import Learner, TransitionInfo, Whitened
 from entropy_hmc._core.learners.hierarchy.descent import descend, initial_optimiser, with_drivers
 from entropy_hmc._core.learners.hierarchy.survey import find_drivers
 from entropy_hmc._core.learners.history import History, rows_per_step
-from entropy_hmc._core.learners.length import initial_length_state
 from entropy_hmc._core.learners.state import Adaptation
-from entropy_hmc._core.learners.step_size import MAX_FISHER
+from entropy_hmc._core.learners.step_size import MAX_FISHER, initial_length_state
 from entropy_hmc._core.maps.hierarchical.hierarchy import Hierarchy
 from entropy_hmc._core.maps.hierarchical.square import SquareFactor
 from entropy_hmc._core.schedule import MAP_CHOICE_END, SURVEYS
