@@ -17,8 +17,9 @@ test: $(VENV)/installed-dev
 	$(QUICK_XLA) $(PYTEST) --dist loadfile -m "not slow"
 
 # In two runs, since XLA never unmaps a program, and Linux's limit on mappings ends a process after some dozens.
+# The first holds the statistical tests of the kernel, which is compiled there as in a user's program.
 test-slow: $(VENV)/installed-dev
-	$(QUICK_XLA) $(PYTEST) --dist loadfile -m slow tests/core tests/kernel
+	$(PYTEST) --dist loadfile -m slow tests/core tests/kernel
 	$(QUICK_XLA) $(PYTEST) --dist worksteal -m slow --ignore tests/core --ignore tests/kernel
 
 # On a GPU the maximum of a number and NaN is NaN, and on a CPU it is the number. This gives the CPU the GPU's rule.
