@@ -7,6 +7,7 @@ import tensorflow_probability as tfp
 
 from entropy_hmc._graph.batching.batcher import Batcher
 from entropy_hmc._graph.gradients import gradient_of
+from entropy_hmc._graph.operations import operation_kinds
 from entropy_hmc._graph.vectorise import Vectorised
 from entropy_hmc._model.build import build_model
 from entropy_hmc._model.densities import log_prob_terms
@@ -173,3 +174,20 @@ def test_the_cheaper_densities_are_those_of_tfp(make, value):
     assert np.isfinite(expected).all()
     for may_sum in (False, True):
         np.testing.assert_allclose(derivatives(lambda *xs, flag=may_sum: log_prob_terms(*xs, flag)), expected, 1e-12)
+
+
+@pytest.mark.parametrize(
+    "log_prob",
+    [
+        lambda x: tf.cond(x > 0, lambda: -tf.exp(2 * x) / 2, lambda: -(tf.exp(x) ** 2) / 2),
+        lambda x: tfd.Normal(np.float64(0), tf.exp(-x), validate_args=True).log_prob(1) - x + np.log(2 * np.pi) / 2,
+    ],
+    ids=["tf.cond", "validate_args"],
+)
+def test_chains_that_may_take_different_branches_are_not_parted_by_branch(log_prob):
+    """XLA would compile anew for the groups of each state."""
+    vectorised = Vectorised(lambda x, *_: {"log_prob": lambda: log_prob(x)}, tf.zeros([], tf.float64), {})
+    function = tf.function(lambda x: vectorised(("log_prob",), x, {})[0], jit_compile=True, autograph=False)
+    state = tf.constant([-1.0, 0.5, 1.0], tf.float64)
+    assert "DynamicPartition" not in operation_kinds(function.get_concrete_function(state).graph)
+    np.testing.assert_allclose(function(state), -np.exp(2 * state) / 2)

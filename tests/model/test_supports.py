@@ -240,6 +240,10 @@ def test_a_prior_need_not_have_a_sampler(make):
     [
         (lambda: unlike(tfd.Normal(ONE, 1), tfd.Exponential(ONE)), "components have different supports"),
         (lambda: unlike(tfd.Normal(ONE, 1), tfd.Deterministic(ONE)), "is a latent variable that is discrete"),
+        (
+            lambda: unlike(*[tfd.Independent(tfd.Masked(tfd.HalfNormal([ONE, ONE]), [True, False]), 1)] * 2),
+            "support is no interval",
+        ),
         (lambda: tfd.Blockwise([tfd.HalfNormal(ONE), tfd.Normal(ONE, 1)]), "Make each block a part"),
         (lambda: chain(tfd.Normal(ONE, 1), lambda x: tfd.Uniform(x - 1, x + 1)), "support moves with its state"),
     ],

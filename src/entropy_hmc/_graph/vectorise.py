@@ -23,6 +23,9 @@ from entropy_hmc._graph.tracing import fresh_function
 Outputs = Mapping[str, Callable[[], Any]]
 
 _LOOP_OPERATIONS = {"While", "StatelessWhile"}
+# `tf.vectorized_map` parts the chains by the branch that each takes, as in `tf.cond` and in any assertion. The sizes of
+# the groups are constants to XLA, which would compile anew for every state.
+_PARTITION = "DynamicPartition"
 
 
 class Vectorised:
@@ -94,7 +97,9 @@ class Vectorised:
         for route, is_open in ((replayed, self._may_replay(names)), (mapped, may_map)):
             if is_open and self.is_trusted:
                 with contextlib.suppress(Exception):  # The model itself has run, so the fault is the route's.
-                    return fresh_function(route).get_concrete_function(*specs)
+                    function = fresh_function(route).get_concrete_function(*specs)
+                    if route is replayed or _PARTITION not in operation_kinds(function.graph):
+                        return function
         return fresh_function(in_turn).get_concrete_function(*specs)
 
 

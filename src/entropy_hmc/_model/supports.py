@@ -178,7 +178,8 @@ def _common_support(mixture: tfd.Distribution, inner: Callable[[tfd.Distribution
     if supports[0].name and len({support.name for support in supports}) == 1:
         return supports[0]
     for component, support in zip(components, supports, strict=True):
-        if event_rank(unwrap(component).core) or support.rank != event_rank(component):
+        is_masked = any(family(held) == "Masked" for held in within(component))
+        if is_masked or event_rank(unwrap(component).core) or support.rank != event_rank(component):
             raise NotContinuous(
                 "is a latent mixture whose support is no interval for each element. Mix on the reals, and put the "
                 "bijector around the mixture."
