@@ -36,7 +36,7 @@ def test_no_continuous_family_is_missing_from_the_sweep():
 
 def test_random_nestings_match_the_reference_or_are_refused_by_name():
     cases = dict(nestings.nesting(seed, KINDS[seed % len(KINDS)]) for seed in range(24))
-    found = {text: nestings.verdict(joint) for text, joint in cases.items() if nestings.is_valid(joint)}
+    found = {text: nestings.verdict(text, joint) for text, joint in cases.items() if nestings.is_valid(joint)}
     assert set(found.values()) <= {"matches", "refused"}, found
     assert list(found.values()).count("matches") >= 18, found
 

@@ -262,7 +262,22 @@ def is_valid(joint):
         return False
 
 
-def verdict(joint):
+def reaches_tfps_draws(joint, model):
+    """A map that covers only some of the support would still match the reference."""
+
+    def comes_back(seed):
+        parts, values = joint.sample_distributions(seed=(0, seed))
+        part, value = parts["x"], values["x"]
+        if isinstance(part, tfd.JointDistributionSequential):
+            (part,), (value,) = part.model, value
+        support = model.layout.support("x", part)
+        back = support.forward(support.inverse(value)).value
+        return np.allclose(part.log_prob(back), part.log_prob(value), 1e-4, 1e-4)
+
+    return model.layout.dtype == tf.float32 or (comes_back(2) and comes_back(3))
+
+
+def verdict(text, joint):
     """ "matches", "refused", or what differs from the reference in either of the sampler's coordinates."""
     try:
         model = build_model(joint, None, None, 4)
@@ -275,6 +290,8 @@ def verdict(joint):
         return "not finite"
     if fault := model.comparison().mismatch(recorded):
         return fault
+    if "Masked" not in text and not reaches_tfps_draws(joint, model):  # TFP's masked entries may be anything.
+        return "out of reach"
     if model.centring is not None:
         sites = model.centring.initial_sites()
         sites = sites._replace(precision=sites.precision + 0.7, pull=sites.pull + 0.3)
@@ -296,7 +313,7 @@ if __name__ == "__main__":
             continue
         began = time.monotonic()
         try:
-            found = verdict(joint) if is_valid(joint) else "invalid"
+            found = verdict(text, joint) if is_valid(joint) else "invalid"
         except Exception as error:
             found = f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
         counts[found[:20]] += 1
