@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
-from scipy import special
+from scipy import special, stats
 
 from entropy_hmc._model import check
 from entropy_hmc._model.build import build_model
+from entropy_hmc._model.check.comparison import DENSITY, Recorded
 from entropy_hmc._model.check.jacobian import Stage
 from entropy_hmc._model.traced import TracedModel
 
@@ -125,3 +126,13 @@ def test_a_long_sum_in_float32_is_accurate_and_raises_no_alarm():
     )
     np.testing.assert_allclose(recorded.log_prob, right, rtol=5e-7)
     assert model.comparison().mismatch(recorded) is None
+
+
+def test_the_measure_of_rounding_does_not_trip_a_models_assertion():
+    """The last value is the bound itself, in float32."""
+    model = build_model(tfd.Beta(1.0, 1.0, validate_args=True), None, None, 4)
+    state = np.float32([[-1], [0], [1], [30]])
+    log_prob = stats.logistic.logpdf(state[:, 0])
+    recorded = Recorded(state, log_prob, np.full((4, 1), np.nan), {}, np.arange(4))
+    assert model.comparison().mismatch(recorded) is None
+    assert model.comparison().mismatch(recorded._replace(log_prob=2 * log_prob)) == DENSITY

@@ -36,27 +36,23 @@ def innermost_at(revision: int) -> Innermost:
 
 def was_misread(part: tfd.Distribution, is_latent: bool) -> bool:
     """Whether the releases before revision 5 could get this part's density wrong."""
-    for inner in within(part):
-        kind = family(inner)
-        if kind == "Inflated" and inner.inflated_loc_logits is not None:
-            return True
-        if is_latent and kind == "Masked":
-            return True
-        if (
-            is_latent
-            and kind in ("Sample", "TransformedDistribution")
-            and not tf.nest.is_nested(inner.distribution.dtype)
-        ):
-            held, core = inner.distribution, unwrap(inner.distribution).core
-            if kind == "Sample":
-                is_vector = event_rank(held) > event_rank(core) or support_kind(core) == "TransformedDistribution"
-                is_wrong = is_vector and event_rank(held) > 0 and support_kind(core) != "Normal"
-            else:
-                is_softened = type(inner).__name__.startswith("_") and "softplus" in inner.bijector.name
-                is_wrong = is_softened or "Dirichlet" in family(core) or family(core) in ON_SPHERE
-            if is_wrong:
-                return True
-    return False
+    return any(
+        (family(inner) == "Inflated" and inner.inflated_loc_logits is not None)
+        or (is_latent and _had_wrong_jacobian(inner))
+        for inner in within(part)
+    )
+
+
+def _had_wrong_jacobian(part: tfd.Distribution) -> bool:
+    kind = family(part)
+    if kind not in ("Sample", "TransformedDistribution") or tf.nest.is_nested(part.distribution.dtype):
+        return kind == "Masked"
+    held, core = part.distribution, unwrap(part.distribution).core
+    if kind == "Sample":
+        is_vector = event_rank(held) > event_rank(core) or support_kind(core) == "TransformedDistribution"
+        return is_vector and event_rank(held) > 0 and support_kind(core) != "Normal"
+    is_softened = type(part).__name__.startswith("_") and "softplus" in part.bijector.name
+    return is_softened or "Dirichlet" in family(core) or family(core) in ON_SPHERE
 
 
 def was_sampled_wrongly(parts: Collection[str]) -> str:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import tensorflow as tf
 
 from entropy_hmc._model.check.jacobian import STEPS, Stage, Volume
 from entropy_hmc._model.check.reference import Arrays, Reference
@@ -73,7 +74,7 @@ class _Mapped(NamedTuple):
 
 class Comparison:
     def __init__(self, reference: Reference, constraining: Constraining) -> None:
-        self._reference, self._transform = reference, constraining
+        self._reference, self._constraining = reference, constraining
         self._first, groups = constraining.before or ((lambda rows: rows), {})
         parts = constraining.parts or {}
 
@@ -110,7 +111,10 @@ class Comparison:
         for trial in trials + [(1.0, 0, True)] * self._reference.is_single:
             if fault is None:
                 break
-            others.append(self._residuals(recorded, self.expected(recorded, *trial)))
+            try:
+                others.append(self._residuals(recorded, self.expected(recorded, *trial)))
+            except tf.errors.InvalidArgumentError:  # A value was moved out of a support that the model asserts.
+                continue
             noise = {k: _noise(x, np.array([other[k] for other in others]), k == DENSITY) for k, x in residuals.items()}
             fault = _differing(residuals, {name: x + _SAFETY_FACTOR * noise[name] for name, x in allowed.items()})
         return fault
@@ -118,7 +122,7 @@ class Comparison:
     @np.errstate(all="ignore")
     def expected(self, recorded: Recorded, stretch: float = 1.0, trial: int = 0, is_exact: bool = False) -> Expected:
         """A trial other than the first moves the values by a few roundings, and the next one moves them back."""
-        state, dtype = recorded.state.astype(float), self._transform.dtype
+        state, dtype = recorded.state.astype(float), self._constraining.dtype
         values, jacobians, total, volumes = self._mapped(state, stretch)
         if trial:
             rng, ulp = np.random.default_rng((trial + 1) // 2), (-1) ** trial * _NUDGE_ULPS * np.finfo(dtype).eps
@@ -143,7 +147,7 @@ class Comparison:
 
     def _mapped(self, state: np.ndarray, stretch: float) -> _Mapped:
         between = self._first(state)
-        values, auxiliary = self._transform.latents(between)
+        values, auxiliary = self._constraining.latents(between)
         volumes = self._stages[0].volumes(state, stretch) | self._stages[1].volumes(between, stretch)
         terms = {name: x.total for name, x in volumes.items()}
         terms |= {name: terms[name] - 0.5 * _row_sums(x * x) for name, x in auxiliary.items() if name in terms}
@@ -154,7 +158,7 @@ class Comparison:
         direction = np.random.default_rng(0).choice([-1.0, 1.0], state.shape[1])
         for stage in self._stages:
             direction[stage.unmeasured()] = 0
-        for _, columns in (self._transform.parts or {}).values():
+        for _, columns in (self._constraining.parts or {}).values():
             direction[columns] /= math.sqrt(np.count_nonzero(direction[columns]) or 1)
         spread = np.median(np.abs(state - np.median(state, 0)), 0)
         return direction * np.where(spread > 0, spread, 1)
@@ -168,7 +172,7 @@ class Comparison:
 
     def _allowed(self, recorded: Recorded, expected: Expected) -> Arrays:
         """The error of a sum of n terms grows as √n."""
-        epsilon = np.finfo(np.float32 if self._reference.is_single else self._transform.dtype).eps
+        epsilon = np.finfo(np.float32 if self._reference.is_single else self._constraining.dtype).eps
         share = max(epsilon * (_ULPS + math.sqrt(self._reference.longest_sum)), _LEAST_SHARE)
         size = np.nan_to_num(sum(map(np.abs, expected.terms.values())), posinf=0)
         allowed = {DENSITY: _SLACK + share * size + expected.error}
