@@ -281,6 +281,10 @@ def verdict(text, joint):
     """ "matches", "refused", or what differs from the reference in either of the sampler's coordinates."""
     try:
         model = build_model(joint, None, None, 4)
+        if model.layout.left_out:  # As is a discrete part that no data need. With data, it must be refused.
+            child = {"y": lambda x: tfd.Normal(sum(map(tf.reduce_sum, tf.nest.flatten(x))), 1)}
+            build_model(tfd.JointDistributionNamed(joint.model | child), {"y": 0.0}, None, 4)
+            return "left out"
     except ValueError as refusal:
         assert "'x" in str(refusal), refusal
         return "refused"
