@@ -41,6 +41,12 @@ def test_random_nestings_match_the_reference_or_are_refused_by_name():
     assert list(found.values()).count("matches") >= 18, found
 
 
+@pytest.mark.parametrize("seed", [745, 1194], ids=["Wishart", "Masked"])
+def test_a_transformed_joint_whose_bijector_fails_in_use_is_refused_by_name(seed):
+    text, joint = nestings.nesting(seed)
+    assert "transformed joint" in text and nestings.verdict(text, joint) == "refused"
+
+
 class Hump(tfd.Distribution):
     """A user's own Beta(2, 2), which is no composite tensor."""
 

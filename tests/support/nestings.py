@@ -268,7 +268,7 @@ def reaches_tfps_draws(joint, model):
     def comes_back(seed):
         parts, values = joint.sample_distributions(seed=(0, seed))
         part, value = parts["x"], values["x"]
-        if isinstance(part, tfd.JointDistributionSequential):
+        if isinstance(part, tfd.JointDistribution):
             (part,), (value,) = part.model, value
         support = model.layout.support("x", part)
         back = support.forward(support.inverse(value)).value

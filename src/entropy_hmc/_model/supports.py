@@ -155,8 +155,11 @@ def _structured_support(part: tfd.Distribution) -> Support:
         raise NoSupport(f"wraps a joint distribution that holds a direction. {cure}")
     try:
         bijector = part.experimental_default_event_space_bijector()
-        return bijectors.onto(bijector, tf.nest.map_structure(lambda shape: shape.rank, part.event_shape))
-    except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
+        support = bijectors.onto(bijector, tf.nest.map_structure(lambda shape: shape.rank, part.event_shape))
+        if tf.executing_eagerly():  # Some fail only when they are used.
+            support.forward(support.inverse(part.sample(seed=(0, 0))))
+        return support
+    except (TypeError, ValueError, AttributeError, NotImplementedError, tf.errors.InvalidArgumentError) as error:
         raise NoSupport(f"wraps a joint distribution, and TFP failed to build the default bijector. {cure}") from error
 
 
