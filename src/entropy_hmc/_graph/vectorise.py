@@ -6,7 +6,7 @@ chain after another.
 """
 
 import contextlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -65,6 +65,15 @@ class Vectorised:
         """Returns the output "log_prob", differentiably. The output "gradient" is as `gradient_of` gives it."""
         state = tf.nest.map_structure(tf.convert_to_tensor, state)
         return differentiable(lambda x: tuple(self(("log_prob", "gradient"), x, inputs, with_density=True)), state)
+
+    @contextlib.contextmanager
+    def unbatched(self) -> Iterator[None]:
+        """What is traced within takes one chain after another."""
+        was_trusted, self.is_trusted = self.is_trusted, False
+        try:
+            yield
+        finally:
+            self.is_trusted = was_trusted
 
     def _may_replay(self, names: tuple[str, ...]) -> bool:
         """A model's loop often lies in its likelihood, where the values of its latent parts do not need it."""

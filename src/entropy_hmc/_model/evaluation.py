@@ -30,10 +30,14 @@ class Evaluation(NamedTuple):
         return np.isfinite(self.log_prob) & np.isfinite(self.gradient).all(1)
 
 
+def side_by_side(parts: Any) -> tf.Tensor:
+    """From a nest of [chains, ...] to [chains, d]."""
+    return tf.concat([tf.reshape(x, [x.shape[0] or tf.shape(x)[0], -1]) for x in tf.nest.flatten(parts)], 1)
+
+
 def as_rows(parts: Any) -> tf.Tensor:
     """The leaves of a nest of [chains, ...], side by side in float64."""
-    parts = [tf.cast(tf.convert_to_tensor(part), tf.float64) for part in tf.nest.flatten(parts)]
-    return tf.concat([tf.reshape(x, [x.shape[0] or tf.shape(x)[0], -1]) for x in parts], 1)
+    return side_by_side([tf.cast(tf.convert_to_tensor(part), tf.float64) for part in tf.nest.flatten(parts)])
 
 
 def from_rows(rows: Any, like: Any) -> Any:

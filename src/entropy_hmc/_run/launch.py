@@ -166,11 +166,8 @@ def _try_batching(model: Model, traced: TracedModel, state: Any) -> None:
         fault = "it was nowhere finite"
     except tf.errors.OpError as error:
         fault = f"it raised {type(error).__name__}"
-    model.vectorised.is_trusted = False
-    try:  # If the fault is the model's own, this raises it.
+    with model.vectorised.unbatched():  # If the fault is the model's own, this raises it.
         is_finite = np.isfinite(TracedModel(model, state, 1)(state).log_prob).any()
-    finally:
-        model.vectorised.is_trusted = True
     if is_finite or "raised" in fault:
         raise Misread("automatic batching", fault)
 

@@ -11,13 +11,14 @@ import tensorflow as tf
 
 from entropy_hmc._kernel.between_steps import Position, joined_state
 from entropy_hmc._model.check.comparison import Recorded
+from entropy_hmc._model.evaluation import side_by_side
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.traced import TracedModel
 from entropy_hmc._results.labels import Labels
 from entropy_hmc._run.checkpoints.folder import Checkpoint
 from entropy_hmc._run.engines import Engine, EngineChoice
 from entropy_hmc._run.kept import KeptDraws, Records, joined, most_extreme
-from entropy_hmc._run.program import Program, Programs, nan_stand_in, side_by_side
+from entropy_hmc._run.program import Program, Programs, nan_stand_in
 from entropy_hmc._run.progress import ProgressBar
 from entropy_hmc._run.replicas import SingleReplica
 from entropy_hmc._run.request import Request

@@ -15,6 +15,7 @@ from entropy_hmc._graph.tracing import fresh_function, whole_loop
 from entropy_hmc._kernel.between_steps import Position
 from entropy_hmc._kernel.kernel import EntropyAdaptiveHMC
 from entropy_hmc._kernel.results import trace_stats
+from entropy_hmc._model.evaluation import side_by_side
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.names import Data
 from entropy_hmc._run.checkpoints.identity import describe
@@ -60,11 +61,6 @@ def step_stats(position: Position) -> dict[str, tf.Tensor]:
 def nan_stand_in(dtype: Any) -> np.floating:
     """For an entry of the gradient that is not finite. It moves a chain as little as zero does, and can be counted."""
     return 3 * np.finfo(tf.as_dtype(dtype).as_numpy_dtype).tiny
-
-
-def side_by_side(parts: Any) -> tf.Tensor:
-    """From a nest of [chains, ...] to [chains, d]."""
-    return tf.concat([tf.reshape(x, [x.shape[0], -1]) for x in tf.nest.flatten(parts)], 1)
 
 
 def make_kernel(log_prob: Callable[[Any, Any], tf.Tensor], template: Any, observed: Any, options: Data) -> Any:

@@ -70,12 +70,9 @@ def _blame(run: Run, recorded: Recorded, fault: str) -> None:
 def _is_right_unbatched(model: Model, num_replicas: int, rows: np.ndarray, chains: np.ndarray) -> bool:
     if model.vectorised is None or not model.vectorised.is_trusted:
         return False
-    model.vectorised.is_trusted = False
-    try:
+    with model.vectorised.unbatched():
         traced = TracedModel(model, model.propose_start(np.random.default_rng(0), 0), num_replicas)
         return not model.comparison().mismatch(traced.at_rows(rows, chains))
-    finally:
-        model.vectorised.is_trusted = True
 
 
 @np.errstate(all="ignore")

@@ -72,7 +72,7 @@ def about_rounding(noise: float, mixes_badly: bool) -> Iterator[Finding]:
             Kind.ROUNDING,
             {"noise": noise},
             f"Rounding: in float32 the log density is uncertain by about {noise:.2g}, which is enough to upset which "
-            "proposals are accepted. Write the model in float64, with np.float64 in the priors and the data.",
+            f"proposals are accepted. {_IN_FLOAT64}",
         )
 
 

@@ -1,6 +1,6 @@
 """Warnings from the draws: values that are not finite, R-hat, the effective sample size, and why chains disagree."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -61,8 +61,9 @@ def about_infinities(scalars: Scalars, indices: np.ndarray, is_single: bool) -> 
         yield Finding(Kind.INFINITE, {"scalars": labels}, f"Infinite or NaN draws of {listed(labels)}. {cure}")
 
 
-def about_mixing(scalars: Scalars, suspects: np.ndarray, diagnose: Callable[[], str | None]) -> Iterator[Finding]:
-    """`diagnose` says why the chains disagree, if more draws are not the cure."""
+def about_mixing(
+    scalars: Scalars, suspects: np.ndarray, draws: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray]
+) -> Iterator[Finding]:
     diagnosis = None
     table = scalars.tabulate(mixing.describe, suspects)
     r_hat, ess = table["r_hat"], np.fmin(table["ess_bulk"], table["ess_tail"])
@@ -75,7 +76,10 @@ def about_mixing(scalars: Scalars, suspects: np.ndarray, diagnose: Callable[[], 
     chance = mixing.chance_r_hat(table["tau_within"], scalars.num_chains, scalars.num_draws, probability)
     is_chance = (r_hat <= np.minimum(chance, MAX_CHANCE_R_HAT)) & (ess >= MIN_ESS)
     if found := worst(r_hat, np.argsort(-r_hat), (r_hat > MAX_R_HAT) & ~is_chance):
-        text, diagnosis = listed([f"{label} ({x:.3f})" for label, x in found.items()]), diagnose()
+        text, diagnosis = (
+            listed([f"{label} ({x:.3f})" for label, x in found.items()]),
+            _why_chains_disagree(draws, stats),
+        )
         cure = diagnosis or (
             "Raise num_draws and num_adaptation_steps. If R-hat stays high, plot the chains: the posterior may have "
             "several modes or be improper."
@@ -96,7 +100,7 @@ def about_mixing(scalars: Scalars, suspects: np.ndarray, diagnose: Callable[[], 
         )
 
 
-def diagnose(draws: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray]) -> str | None:
+def _why_chains_disagree(draws: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray]) -> str | None:
     """The finding and its cure, or None if the chains may merely be slow."""
     distances = {name: _distance(x) for name, x in draws.items() if x[0, 0].size}
     outliers = np.flatnonzero(np.max(list(distances.values()), 0) > _MIN_DISTANCE)

@@ -31,9 +31,7 @@ def about_sampling(
     else:
         is_finite, _, suspects = convergence.screen(scalars)
         yield from convergence.about_infinities(scalars, np.flatnonzero(~is_finite), is_single)
-        poor_mixing = list(
-            convergence.about_mixing(scalars, suspects, lambda: convergence.diagnose(fit.draws, fit.stats))
-        )
+        poor_mixing = list(convergence.about_mixing(scalars, suspects, fit.draws, fit.stats))
     edges = list(causes.about_edges(fit.draws, run.latents)) if steps["has_divergence"].any() else []
     trouble = [
         *poor_mixing,

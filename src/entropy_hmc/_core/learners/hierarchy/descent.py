@@ -1,8 +1,8 @@
 """One step of Adam down the Fisher divergence of a hierarchical map, on stored points.
 
 Half the Fisher divergence |z - g̃|² is, up to a constant, the sum of two terms: minus the proposal's entropy to first
-order in the curvature, |g̃|²/2 - log det J, and minus the log-likelihood of the draws under the map, |z|²/2 + log det
-J.
+order in the curvature, |g̃|²/2 - log det J, and minus the log-likelihood of the draws under the map,
+|z|²/2 + log det J.
 """
 
 import math

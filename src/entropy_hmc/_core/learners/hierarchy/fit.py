@@ -87,9 +87,8 @@ class HierarchyFit(Learner):
             is_first = column(tf.range(drivers.shape[-2]) == 0)
             drivers = select(fitting.count < 0, tf.where(is_first, drivers, hierarchy.drivers), drivers)
         is_driver = tf.reduce_sum(drivers, -2)
-        has_wall = tf.reduce_any(
-            state.workings.moments.chains[..., 2, :] > 0, -1
-        )  # which the Fisher divergence cannot see
+        # The Fisher divergence cannot see a wall.
+        has_wall = tf.reduce_any(state.workings.moments.chains[..., 2, :] > 0, -1)
         starts = (fitting.count < 0) & ((tf.reduce_any(is_driver > 0, -1) & ~has_wall) | self.is_forced)
 
         centre = tf.reduce_mean(replay.position, -2)
