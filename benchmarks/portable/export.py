@@ -47,7 +47,6 @@ def under_closed_form(dtype: str, chains: int) -> tuple[Callable[[Array], Array]
     """The crossed model's density under the map that `sample()` fits on the host, and the way back to its state."""
     import entropy_hmc as eh
     from entropy_hmc._model.build import build_model
-    from entropy_hmc._model.centring.blocks import placed
 
     joint, observed = crossed_joint(dtype)
     sites = eh.sample(joint, observed, seed=0, progress=False, preconditioner="linear").learning.sites
@@ -55,8 +54,7 @@ def under_closed_form(dtype: str, chains: int) -> tuple[Callable[[Array], Array]
     centring = model.centring
 
     def written(u: Array) -> Array:
-        point, local, _ = placed(u, sites)
-        return centring.partial.written(point, model.observed, local)
+        return centring.outputs(("written",), u, model.observed, sites)[0]
 
     return lambda u: centring.log_prob(u, model.observed, sites), written
 

@@ -11,6 +11,8 @@ import threadpoolctl
 
 # Ampere, the first generation of GPU that has TensorFloat-32.
 _FIRST_COMPUTE_CAPABILITY = (8, 0)
+# A result is trusted to this many units in its last place. Its rounding is measured by moving the input by the second.
+ULPS, NUDGE_ULPS = 16, 4
 _first_caller: dict[str, int] = {}
 
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from entropy_hmc._model.names import select_names
+from entropy_hmc._nests import select_names
 from entropy_hmc._results import export
 from entropy_hmc._results.labels import Labels
 from entropy_hmc._results.predictive import simulate

@@ -4,14 +4,17 @@ import contextlib
 import math
 import os
 import pathlib
+import sys
 from collections.abc import Iterable, Sequence
 
+# An array of intermediate results has at most this many numbers, which is some tens of megabytes.
+MAX_BUFFER = 2**22
+# A call of a compiled loop takes at most this many rounds: enough to hide the cost of the call, while Ctrl-C waits.
+MAX_CHUNK = 250
 # A step's statistics for one chain, which are joined into new arrays at the end.
 _STATS_BYTES = 2 * 40
 # About how many arrays of the state's size the kernel's results and one step's temporaries come to.
 _STATE_COPIES = 20
-# Stands in where the system does not tell, as on Windows, whose allocations fail at once if they cannot be met.
-_UNKNOWN_MEMORY = 2**40
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -20,7 +23,10 @@ class TooLarge(ValueError):
 
 
 def memory_limit() -> int:
-    """The bytes of physical memory, or the share of them that the container or the process may have."""
+    """The bytes of physical memory, or the share of them that the container or the process may have.
+
+    Windows does not tell, but its allocations fail at once if they cannot be met.
+    """
     limits = []
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -31,7 +37,7 @@ def memory_limit() -> int:
     for path in _CONTAINER_LIMITS:
         with contextlib.suppress(ValueError, OSError):
             limits.append(int(pathlib.Path(path).read_text()))
-    return min((limit for limit in limits if limit > 0), default=_UNKNOWN_MEMORY)
+    return min((limit for limit in limits if limit > 0), default=sys.maxsize)
 
 
 def in_gigabytes(num_bytes: int) -> str:

@@ -12,7 +12,9 @@ from entropy_hmc._fit import Fit
 from entropy_hmc._results.record import Origin
 from entropy_hmc._storage.learning import KINDS
 
-_MOVED = re.compile(r"entropy_hmc\.(_driver|_learning|_settings|_maps|_preconditioners|_results\.(fit|origin))\b")
+_MOVED = re.compile(
+    r"entropy_hmc\.(_core\.maps\.serial|_driver|_learning|_settings|_maps|_preconditioners|_results\.(fit|origin))\b"
+)
 _CLASSES = (Fit, Origin, AdaptationSettings, Banded, Cholesky, Diagonal, Flow, Hierarchical, LowRank, *KINDS.values())
 
 

@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from entropy_hmc._checks import as_count
 from entropy_hmc._devices import check_process, steady_rounding
 from entropy_hmc._fit import Fit, issued
 from entropy_hmc._memory import check_run_size
-from entropy_hmc._model.build import build_model
-from entropy_hmc._model.traced import explaining_trace_errors
 from entropy_hmc._run.assemble import assemble_fit
 from entropy_hmc._run.launch import launch
-from entropy_hmc._run.request import Request, as_count, complete_options
+from entropy_hmc._run.request import Request, complete_options
 from entropy_hmc._seeds import as_seed
 
 
@@ -93,7 +92,5 @@ def sample(
     )
     check_run_size(num_chains, request.num_steps, request.num_draws)
     with steady_rounding():
-        with explaining_trace_errors():
-            built = build_model(model, observed, initial_state, num_chains, missing, request.stored_coordinates())
-        fit = assemble_fit(launch(built, request), model)
+        fit = assemble_fit(launch(*request.with_model(model, observed, initial_state, num_chains, missing)), model)
     return issued(fit)

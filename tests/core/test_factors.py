@@ -10,7 +10,7 @@ from support.kernels import STRUCTURES, as_matrix, dense, random_factor
 from entropy_hmc._core.maps import band_algebra
 from entropy_hmc._core.maps.banded import BandedFactor
 from entropy_hmc._core.maps.base import OuterProducts, outer
-from entropy_hmc._core.maps.serial import SerialFactor
+from entropy_hmc._core.maps.operator import FactorOperator
 
 DIM = 7
 each_structure = pytest.mark.parametrize("structure", STRUCTURES.values(), ids=STRUCTURES)
@@ -30,7 +30,11 @@ def test_operations_agree_with_the_dense_matrix(structure):
 @each_structure
 def test_operator_is_the_same_matrix(structure):
     factor = random_factor(structure, DIM)
-    operator, matrix, x = factor.operator(), dense(factor, DIM), np.random.default_rng(1).normal(size=(3, DIM))
+    operator, matrix, x = (
+        FactorOperator(factor, tf.zeros(DIM, tf.float64)),
+        dense(factor, DIM),
+        np.random.default_rng(1).normal(size=(3, DIM)),
+    )
     np.testing.assert_allclose(operator.to_dense(), matrix, atol=1e-12)
     np.testing.assert_allclose(operator.matvec(x, adjoint=True), x @ matrix, atol=1e-12)
     np.testing.assert_allclose(operator.solvevec(x), np.linalg.solve(matrix, x.T).T, atol=1e-10)
@@ -134,30 +138,28 @@ def test_band_solves_a_long_series_near_a_unit_root(dim, width, jit_compile):
 
 @pytest.mark.parametrize("dim", [2, 7, 64, 1000])
 @pytest.mark.parametrize("memory", [0.0, 0.3, 0.999])
-def test_a_serial_factor_is_the_inverse_of_its_bidiagonal_matrix(dim, memory):
+def test_a_band_of_width_one_is_the_inverse_of_its_bidiagonal_matrix(dim, memory):
     random = np.random.default_rng(dim)
     own = random.uniform(1, 2, dim)
     before = np.r_[0, -memory * own[1:] * random.uniform(0.999, 1, dim - 1)]
-    factor, x = SerialFactor(tf.constant(np.stack([own, before]))), tf.constant(random.normal(size=(3, dim)))
+    factor, x = BandedFactor(tf.constant(np.stack([own, before]))), tf.constant(random.normal(size=(3, dim)))
     matrix = np.linalg.inv(np.diag(own) + np.diag(before[1:], -1))
     np.testing.assert_allclose(factor.apply(x), x @ matrix.T, atol=1e-10)
     np.testing.assert_allclose(factor.apply_transpose(x), x @ matrix, atol=1e-10)
     np.testing.assert_allclose(factor.solve(factor.apply(x)), x, atol=1e-10)
     np.testing.assert_allclose(factor.log_determinant(), np.linalg.slogdet(matrix)[1], atol=1e-9)
     np.testing.assert_allclose(factor.scaled(tf.constant(own)).apply(x), own * (x @ matrix.T), atol=1e-10)
-    np.testing.assert_allclose(factor.operator().matvec(x), x @ matrix.T, atol=1e-10)
+    np.testing.assert_allclose(FactorOperator(factor, x[0]).matvec(x), x @ matrix.T, atol=1e-10)
     assert factor.name == ("banded" if memory else "diagonal")
 
 
 @pytest.mark.parametrize("dtype", [tf.float32, tf.float64])
-def test_a_serial_factor_learns_a_band_only_in_the_groups_where_it_was_opened(dtype):
+def test_an_empty_band_is_learnt_only_in_the_groups_where_it_was_opened(dtype):
     random = np.random.default_rng(0)
     scale, x = tf.constant(random.uniform(0.5, 2, (2, DIM)), dtype), tf.constant(random.normal(size=(2, 5, DIM)), dtype)
-    factor = SerialFactor.of(scale).opened(tf.constant([False, True]))
+    factor = BandedFactor.empty(scale, 1).opened(tf.constant([False, True]))
     np.testing.assert_allclose(factor.apply(x), scale[:, None] * x, rtol=1e-6)
-    serial, banded = (
-        take(g / 50).band for g, take in (y.project(outer(x, x + 1)) for y in (factor, BandedFactor(*factor)))
-    )
+    serial, banded = (take(g / 50).band for g, take in (y.project(outer(x, x + 1)) for y in (factor, factor.opened())))
     assert not np.any(serial[0, 1]) and not np.any(serial[0, 0] == factor.band[0, 0])
     np.testing.assert_allclose(serial[1], banded[1], atol=1e-5)
     assert np.abs(serial[1, 1]).max() > 1e-3

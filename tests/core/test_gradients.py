@@ -14,23 +14,22 @@ from support.kernels import (
     random_factor,
     random_flow,
     starts,
-    tfb,
 )
 
 import entropy_hmc as eh
-from entropy_hmc._core.learners import entropy, flow_gradient
+from entropy_hmc._core.learners import entropy
 from entropy_hmc._core.learners.entropy import CURVATURE_WEIGHT, draw_num_products, roulette
+from entropy_hmc._core.learners.fisher import fisher_slope
 from entropy_hmc._core.learners.objectives import OBJECTIVES, Multipliers
 from entropy_hmc._core.learners.path_gradient import (
-    LinearSensitivity,
-    adjoint_sweep,
     bound_influence,
+    exact_path_gradient,
     fast_path_gradient,
 )
 from entropy_hmc._core.maps.base import LinearTransform, outer
 from entropy_hmc._core.maps.cholesky import CholeskyFactor
 from entropy_hmc._core.maps.flow import FlowTransform
-from entropy_hmc._core.transitions.dynamics import Waypoint, integrate
+from entropy_hmc._core.transitions.dynamics import integrate
 
 DIM, STEP, STEPS, MEAN_JUMP = 4, 0.3, 3, 2.0
 SETTINGS = eh.AdaptationSettings(max_influence=np.inf, spectral_bound=0.99)
@@ -61,7 +60,7 @@ def test_roulette_mean_is_the_log_determinant_and_its_gradient(structure):
     for extra in range(25):
         prob = (1 - SETTINGS.continue_prob) * SETTINGS.continue_prob**extra
         count = draw_num_products(tf.constant(SETTINGS.continue_prob ** (extra + 0.5), tf.float64), SETTINGS)
-        series = roulette(lambda x: (factor.apply_transpose(factor.apply(x) @ hessian),), ALL_SIGNS, count, SETTINGS)
+        series = roulette(lambda x: factor.apply_transpose(factor.apply(x) @ hessian), ALL_SIGNS, count, SETTINGS)
         value += prob * np.mean(series.log_determinant)
         left += prob * entropy.entropy_gradient(series, ALL_SIGNS, SETTINGS) / len(ALL_SIGNS)
 
@@ -72,19 +71,19 @@ def test_roulette_mean_is_the_log_determinant_and_its_gradient(structure):
 
 
 def test_control_variate_removes_all_noise_at_a_gaussians_optimum():
-    series = roulette(lambda x: (x,), ALL_SIGNS, tf.constant(4), SETTINGS)
+    series = roulette(lambda x: x, ALL_SIGNS, tf.constant(4), SETTINGS)
     np.testing.assert_allclose(entropy.entropy_gradient(series, ALL_SIGNS, SETTINGS), 0, atol=1e-12)
 
 
 def test_spectral_normalisation_bounds_the_series():
-    series = roulette(lambda x: (1e6 * x,), ALL_SIGNS, tf.constant(2), eh.AdaptationSettings(exact_terms=5))
-    np.testing.assert_allclose(series.resolvent, 1.75 * ALL_SIGNS)
+    series = roulette(lambda x: 1e6 * x, ALL_SIGNS, tf.constant(2), eh.AdaptationSettings(exact_terms=5))
+    np.testing.assert_allclose(series.of_resolvent, 1.75e6 * ALL_SIGNS)
 
 
 @pytest.mark.parametrize("size", [1.5, 3.0, -3.0, 9.0])
 def test_penalty_gradient(size):
     hessian = size * np.diag([1.0, 0.5, 0.2, 0.1])
-    series = roulette(lambda x: (x @ hessian,), ALL_SIGNS[:1], tf.constant(3), SETTINGS)
+    series = roulette(lambda x: x @ hessian, ALL_SIGNS[:1], tf.constant(3), SETTINGS)
     b = series.direction[0].numpy() / np.sqrt(DIM)
 
     def objective(change):
@@ -135,8 +134,9 @@ def test_exact_gradient_matches_finite_differences(name):
     c = dense(random_factor(eh.Cholesky(), DIM), DIM)
     transform, target = general_transform(c), flat_target(bent, Q)
     path = follow(transform)
-    sensitivity = LinearSensitivity(target, transform.factor, lambda terms: tf.constant(as_matrix(terms)))
-    _, gradient = adjoint_sweep(target, transform, sensitivity, path, path_weights(name, path))
+    gradient = exact_path_gradient(
+        target, transform, path, path_weights(name, path), lambda x: tf.constant(as_matrix(x))
+    )
     expected = numeric_gradient(
         lambda e: objective_value(name, follow(general_transform(c + c @ e))), np.zeros((DIM, DIM))
     )
@@ -177,56 +177,20 @@ def test_diverged_chain_adds_nothing_to_a_bands_gradient():
     assert_same(gradient(1e200), gradient(1e3))
 
 
-def linear_flow_transform(factor):
-    """A flow z ↦ (I + E)z at E = 0, whose gradient in E is what the closed forms give."""
-    flow = eh.Flow(
-        bijector_fn=lambda e: tfb.ScaleMatvecLinearOperator(tf.linalg.LinearOperatorFullMatrix(e + np.eye(DIM))),
-        initial_parameters=np.zeros((DIM, DIM)),
-    )
-    return FlowTransform(flow, flow.initial_weights(ZERO), factor, ZERO, Q)
-
-
-@pytest.mark.parametrize("name", OBJECTIVES)
-def test_linear_flow_has_the_closed_form_path_gradient(name):
-    factor = random_factor(eh.Cholesky(), DIM)
-    transform = linear_flow_transform(factor)
-    path = follow(transform)
-    weights = path_weights(name, path)
-    (gradient,) = flow_gradient.path_gradient(flat_target(bent, Q), transform, path, weights, is_exact=False)
-    np.testing.assert_allclose(gradient, as_matrix(fast_path_gradient(factor, path, weights)), atol=1e-9)
-
-
-def test_linear_flow_has_the_closed_form_entropy_eigenvalue_and_fisher_gradients():
-    transform, probe = linear_flow_transform(random_factor(eh.Cholesky(), DIM)), ALL_SIGNS[3:9]
-    start, one = follow(transform).start, tf.ones(len(Q), tf.float64)
-    point = Waypoint(start.shift, start.point.position, start.point.gradient)
-    product = flow_gradient.latent_product(flat_target(bent, Q), transform, point)
-    series = roulette(product, probe, tf.constant(3), SETTINGS, num_images=2)
-
-    def gradient(*weights):
-        return flow_gradient.local_gradient(transform, point, probe, series, *weights)[0].numpy()
-
-    curvature = outer(series.of_resolvent[0], probe).join(outer(series.of_probe[0], series.resolvent))
-    np.testing.assert_allclose(gradient(one), len(Q) * np.eye(DIM) - as_matrix(curvature) / 3, atol=1e-5)
-    eigenvalue = -2 / 3 / DIM * as_matrix(outer(series.of_direction[0], series.direction))
-    np.testing.assert_allclose(gradient(0 * one, one), eigenvalue, atol=1e-5)
-    fisher = gradient(0 * one, None, one)
-    spread = as_matrix(entropy.spread_gradient(transform.origin, start.force, np.inf).symmetrised())
-    np.testing.assert_allclose((fisher + fisher.T) / 2, spread, atol=1e-9)
-
-
-@pytest.mark.parametrize("name", OBJECTIVES)
-def test_exact_gradient_of_a_flow_matches_finite_differences(name):
+def test_the_fisher_slope_of_a_flow_matches_finite_differences():
     factor, weights = random_factor(eh.Cholesky(), DIM), random_flow(DIM)
     direction = tf.nest.map_structure(tf.subtract, random_flow(DIM, seed=5, size=1.0), random_flow(DIM, size=0.0))
 
-    def transform_at(distance):
-        moved = tf.nest.map_structure(lambda w, d: w + float(distance) * d, weights, direction)
-        return FlowTransform(eh.Flow(), moved, factor, ZERO, Q)
+    def residual(weights):
+        transform = FlowTransform(eh.Flow(), weights, factor, ZERO, Q)
+        return transform.origin - transform.enter(flat_target(bent, Q).at(Q).gradient)[0]
 
-    path = follow(transform_at(0))
-    gradient = flow_gradient.path_gradient(flat_target(bent, Q), transform_at(0), path, path_weights(name, path), True)
-    slope = sum(np.sum(g * d) for g, d in zip(tf.nest.flatten(gradient), tf.nest.flatten(direction), strict=True))
-    np.testing.assert_allclose(
-        slope, numeric_gradient(lambda t: objective_value(name, follow(transform_at(t))), 0.0), rtol=1e-5
-    )
+    def loss(distance):
+        moved = tf.nest.map_structure(lambda w, d: w + float(distance) * d, weights, direction)
+        return DIM / 2 * np.mean(np.log1p(np.mean(residual(moved) ** 2, -1)))
+
+    with tf.GradientTape() as tape:
+        tape.watch(weights)
+        seen = residual(weights)
+    pairs = zip(tf.nest.flatten(fisher_slope(tape, seen, weights)[1]), tf.nest.flatten(direction), strict=True)
+    np.testing.assert_allclose(sum(np.sum(g * d) for g, d in pairs), -numeric_gradient(loss, 0.0), rtol=1e-5)

@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 import tensorflow as tf
+from scipy import stats
 from support.kernels import dense, funnel
 
 import entropy_hmc as eh
 from entropy_hmc._core.learners.base import TransitionInfo
+from entropy_hmc._core.learners.fisher import fit_warps
 from entropy_hmc._core.learners.hierarchy.descent import descend, initial_optimiser, with_drivers
 from entropy_hmc._core.learners.hierarchy.survey import find_drivers
 from entropy_hmc._core.learners.history import History
@@ -14,6 +16,7 @@ from entropy_hmc._core.learners.moments import BandChoice, DiagonalChoice, Runni
 from entropy_hmc._core.learners.outliers import ArrivalWatch
 from entropy_hmc._core.learners.step_size import IntegratorChoice, StepSize, TrajectoryLength
 from entropy_hmc._core.maps.base import LinearTransform
+from entropy_hmc._core.maps.hierarchical.warp import Warp
 from entropy_hmc._core.maps.linear import Linear
 from entropy_hmc._core.recipes.stage import Recipe, Stage
 from entropy_hmc._core.schedule import Clock
@@ -183,3 +186,12 @@ def test_descent_on_stored_draws_removes_a_funnel():
     for count in range(1, 301):
         hierarchy, adam, _ = step(hierarchy, adam, rows, number(count), number(0.99**count))
     assert np.mean(step(hierarchy, adam, unseen, number(1), number(1))[2]) < 0.02 < 1 < np.mean(before)
+
+
+def test_each_column_gets_the_warp_that_makes_it_normal():
+    true = Warp(*number([[0.6, 0.0, -0.4], [0.0, 0.0, 0.2], [0.0] * 3, [0.0] * 3]))
+    z = np.random.default_rng(0).normal(size=(400, 3))
+    at = true.forward(number(z))
+    x, force = at.value.numpy(), ((z + at.curvature) / at.slope).numpy()
+    back = fit_warps(x, force).inverse(x)[0].numpy()
+    assert np.all(stats.pearsonr(back, z).statistic > 0.9995) and stats.pearsonr(x, z).statistic[0] < 0.99

@@ -34,7 +34,7 @@ def test_a_support_that_depends_on_another_part_integrates_to_the_evidence(flavo
     """P(y = 0) is the integral of exp(-z) (1 - exp(-z)) / z, which is log 2."""
     posterior = JointPosterior(FLAVOURS[flavour], {"y": 0.0})
     grid = np.meshgrid(*[np.arange(-20, 20, 0.25)] * 2)
-    density = np.exp(posterior.log_prob(*(tf.constant(axis.reshape(-1, 1)) for axis in grid)))
+    density = np.exp(posterior.log_prob(tf.constant(np.reshape(grid, (2, -1)).T)))
     assert density.sum() * 0.25**2 == pytest.approx(np.log(2), rel=1e-4)
 
 
@@ -44,22 +44,22 @@ def test_a_correlation_has_its_own_concentration(is_cholesky):
     part = tfd.LKJ(2, 2 * ONE, input_output_cholesky=is_cholesky)
     posterior = JointPosterior(tfd.JointDistributionNamed({"matrix": part}), {})
     state = tf.constant(np.arange(-60, 60, 0.1)[:, None])
-    r = posterior.bijector.inverse([state])["matrix"].numpy()[:, 1, 0]
+    r = posterior.inverse([state])["matrix"].numpy()[:, 1, 0]
     assert np.average(r**2, weights=np.exp(posterior.log_prob(state))) == pytest.approx(1 / 5, rel=1e-4)
 
 
 def test_a_constant_part_takes_no_coordinates():
     parts = {"slope": tfd.Deterministic(3.0), "x": lambda slope: tfd.Normal(slope, 1.0)}
     posterior = JointPosterior(tfd.JointDistributionNamed(parts), {})
-    assert [spec.shape for spec in posterior.specs([2])] == [(2, 0), (2, 1)]
-    log_prob = posterior.log_prob(tf.zeros([2, 0]), tf.constant([[3.0], [5.0]]))
+    assert [x.shape for x in posterior.parts(tf.zeros([2, 1]))] == [(2, 0), (2, 1)]
+    log_prob = posterior.log_prob(tf.constant([[3.0], [5.0]]))
     assert float(log_prob[0] - log_prob[1]) == pytest.approx(2)
 
 
 def test_a_start_may_be_a_dict_or_a_list_and_be_shared():
     posterior = JointPosterior(FLAVOURS["coroutine"], {"y": 0.0})
     for given in ({"a": [0.5, 1.0], "z": 2.0}, [2.0, np.float32([0.5, 1.0])]):
-        values = posterior.bijector.inverse([tf.identity(part) for part in posterior.unconstrain(given, [64])])
+        values = posterior.values(posterior.start_at(given, [64]))
         np.testing.assert_allclose(values, [[2.0, 2.0], [0.5, 1.0]])
 
 
@@ -90,5 +90,5 @@ def test_the_supports_are_those_of_sample(part):
     posterior, model = JointPosterior(joint, {}), build_model(joint, None, None, 3)
     point = tf.random.stateless_normal([3, model.size], (0, 1))
     state = [point[:, model.spans[name]] for name in "ab"]
-    np.testing.assert_allclose(posterior.log_prob(*state), model.log_prob(point, {}), rtol=1e-4)
-    np.testing.assert_allclose(posterior.bijector.inverse(state)["a"], model.constrain(point, {})["a"], rtol=1e-5)
+    np.testing.assert_allclose(posterior.log_prob(point), model.log_prob(point, {}), rtol=1e-4)
+    np.testing.assert_allclose(posterior.inverse(state)["a"], model.constrain(point, {})["a"], rtol=1e-5)

@@ -76,8 +76,10 @@ def test_repeats_of_a_batch_share_parameters_in_every_chain():
     posterior = SeriesPosterior(model, repeats, [4])
     noise, level = UNITS * RANDOM.uniform(0.5, 2, (2, 4, 2))
     state = posterior.unconstrain([noise, level])
-    actual = posterior.log_prob(*state).numpy()
-    log_det = sum(p.bijector.forward_log_det_jacobian(x) for p, x in zip(model.parameters, state, strict=True))
+    actual = posterior.log_prob(state).numpy()
+    log_det = sum(
+        p.bijector.forward_log_det_jacobian(x) for p, x in zip(model.parameters, posterior.parts(state), strict=True)
+    )
     for member, unit in enumerate(UNITS):
         scales = noise[:, member], level[:, member]
         prior = -sum(np.log(scale / unit) ** 2 for scale in scales) / 0.7**2 / 2

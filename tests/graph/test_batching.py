@@ -108,7 +108,7 @@ def test_later_uses_of_a_model_do_not_run_its_python():
     joint = tfd.JointDistributionNamed({"x": tfd.Normal(0.0, 1.0), "y": likelihood})
     model = build_model(joint, {"y": 1.0}, None, 2)
     runs.clear()
-    TracedModel(model, tf.zeros([2, 1]), 1)
+    TracedModel(model)
     tf.function(lambda x: (model.log_prob(x, model.observed), model.constrain(x, model.observed)))(tf.zeros([4, 1]))
     assert not runs
 

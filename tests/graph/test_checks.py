@@ -42,11 +42,11 @@ OPERATIONS = [
 
 def read(log_prob):
     model = build_model(log_prob, None, STATE[0], 3)
-    return model, TracedModel(model, STATE, 1)
+    return model, TracedModel(model)
 
 
 def assert_gives(traced, log_prob):
-    seen = traced(STATE)
+    seen = traced(np.reshape(STATE, (3, -1)))
     for chain, point in enumerate(STATE):
         value, gradient = tfp.math.value_and_gradient(log_prob, point)
         np.testing.assert_allclose(seen.log_prob[chain], value, 1e-9)
@@ -89,9 +89,9 @@ def test_any_broken_rule_is_caught_and_the_slower_route_is_right(rule, monkeypat
     calls = break_rule(monkeypatch, rule)
     model, traced = read(with_every_operation)
     assert calls
-    assert model.comparison().mismatch(traced.at_rows(STATE.numpy().reshape(3, -1), np.arange(3)))
+    assert model.comparison().mismatch(traced(STATE.numpy().reshape(3, -1), np.arange(3)))
     model.give_up("automatic batching")
-    assert_gives(TracedModel(model, STATE, 1), with_every_operation)
+    assert_gives(TracedModel(model), with_every_operation)
 
 
 def test_a_fit_under_a_broken_rule_is_right_though_its_chains_start_alike(monkeypatch):
@@ -146,7 +146,7 @@ def test_a_subclass_keeps_its_own_density():
             return super()._log_prob(value) / 4
 
     model = build_model(Flattened({"x": tfd.Normal(np.float64(0), 1)}), None, None, 3)
-    np.testing.assert_allclose(TracedModel(model, STATE[0, :, :1], 1)(STATE[0, :, :1]).gradient, -STATE[0, :, :1] / 4)
+    np.testing.assert_allclose(TracedModel(model)(STATE[0, :, :1]).gradient, -STATE[0, :, :1] / 4)
 
 
 def test_an_index_that_leaves_its_range_is_named_though_xla_ignores_it():

@@ -209,7 +209,7 @@ def test_a_state_split_across_devices_is_refused():
 def test_stock_preconditioned_kernels_can_use_the_learnt_factor(name, is_nuts):
     factor = random_factor(STRUCTURES[name], 4).scaled(tf.constant([0.01, 1, 100, 1], tf.float64))
     momentum = tfp.experimental.distributions.MultivariateNormalPrecisionFactorLinearOperator(
-        precision_factor=factor.operator()
+        precision_factor=eh.learnt_factor(eh.Learning(factor, tf.zeros(4, tf.float64), *[None] * 4))
     )
     options = {"step_size": np.float64(0.5), "momentum_distribution": momentum}
 

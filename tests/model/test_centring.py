@@ -7,7 +7,8 @@ import tensorflow_probability as tfp
 from support.sited import assert_is_exact, assert_is_white, fitted_sites, random_sites
 
 from entropy_hmc._model.build import build_model
-from entropy_hmc._model.centring.sites import Sites, curvature, sites_through
+from entropy_hmc._model.centring.diagonal import curvature, sites_through
+from entropy_hmc._model.centring.sites import Sites
 
 tfd, tfb = tfp.distributions, tfp.bijectors
 ZERO, ONE = np.float64(0), np.float64(1)
@@ -84,7 +85,7 @@ def test_the_sited_density_is_the_written_one_with_its_jacobian(name):
 @pytest.mark.parametrize("name", ["walks", pytest.param("coupled chain", marks=pytest.mark.slow)])
 def test_the_vectorised_model_is_exact_too(name):
     model = build(FAMILIES[name])
-    assert model.centring.partial._forward.has_loop == (name == "coupled chain")
+    assert model.centring.partial.forward.has_loop == (name == "coupled chain")
     assert_is_exact(model)
 
 

@@ -25,7 +25,7 @@ def with_likelihood(likelihood, **others):
 def start(model):
     rng = np.random.default_rng(0)
     state = model.propose_start(rng, 0)
-    return find_start(model, TracedModel(model, state, 1), state, rng, is_learnt=False)
+    return find_start(model, TracedModel(model), state, rng, is_learnt=False)
 
 
 @pytest.mark.parametrize(
@@ -108,7 +108,7 @@ def test_gaps_give_the_posterior_of_the_other_entries(likelihood, y, without, ke
     state = tf.constant([[-0.4], [0.7]])
     gappy = build_model(with_likelihood(likelihood), {"y": y}, None, 2, missing="impute")
     whole = build_model(with_likelihood(without or likelihood), {"y": kept}, None, 2)
-    for actual, right in zip(*(TracedModel(model, state, 1)(state) for model in (gappy, whole)), strict=True):
+    for actual, right in zip(*(TracedModel(model)(state).outputs().values() for model in (gappy, whole)), strict=True):
         np.testing.assert_allclose(actual, right, rtol=1e-5, equal_nan=False)
 
 

@@ -8,11 +8,11 @@ import tensorflow_probability as tfp
 from support.problems import quiet_sample
 
 from entropy_hmc._model.build import build_model
-from entropy_hmc._model.earlier import innermost_at
-from entropy_hmc._model.joint_support import JointSupport
 from entropy_hmc._model.starts import find_start
 from entropy_hmc._model.supports import support_of
 from entropy_hmc._model.traced import TracedModel
+from entropy_hmc._storage.earlier import _innermost_at
+from entropy_hmc.drop_in._joint import JointPosterior
 
 tfd, tfb = tfp.distributions, tfp.bijectors
 ZERO, ONE = np.float64(0), np.float64(1)
@@ -22,7 +22,7 @@ WEST = np.array([-1.0, 0, 0])
 def evaluate(parts, observed, points, **options):
     points = tf.constant(points, tf.float64)
     model = build_model(tfd.JointDistributionCoroutine(parts), observed, None, len(points), **options)
-    return TracedModel(model, points, 1)(points)
+    return TracedModel(model)(points)
 
 
 @pytest.mark.parametrize(
@@ -38,7 +38,7 @@ def test_a_direction_inside_a_wrapper_reaches_the_whole_sphere(make):
     part = make()
     shape = part.batch_shape + part.event_shape
     joint = tfd.JointDistributionNamedAutoBatched({"x": part})
-    of_drop_ins = JointSupport(joint, [], [shape.as_list()]).inverse([-np.ones(6)])["x"]
+    of_drop_ins = JointPosterior(joint, {}).inverse([-np.ones(6)])["x"]
     for value in (support_of("x", part).forward(-tf.ones(shape, tf.float64)).value, of_drop_ins):
         np.testing.assert_allclose(value, np.full(shape, -(3**-0.5)))
 
@@ -52,13 +52,13 @@ def test_a_walk_with_an_open_bound_has_a_finite_density():
 
     seen = evaluate(parts, None, [[0.0, 1, -1]])
     assert seen.is_finite.all()
-    np.testing.assert_allclose(seen.values, np.exp([[0, 1, -1]]))
+    np.testing.assert_allclose(seen.outputs()["values"], np.exp([[0, 1, -1]]))
 
 
 def test_a_weibull_is_on_the_log_scale_unless_a_stored_run_has_it_otherwise():
     part = tfd.Weibull(2 * ONE, 4e4)
     np.testing.assert_allclose(support_of("x", part).forward(tf.constant(10 * ONE)).value, np.exp(10))
-    np.testing.assert_allclose(support_of("x", part, innermost_at(3)).forward(tf.constant(10 * ONE)).value, 10, 1e-4)
+    np.testing.assert_allclose(support_of("x", part, _innermost_at(3)).forward(tf.constant(10 * ONE)).value, 10, 1e-4)
 
 
 @pytest.mark.parametrize(
@@ -101,7 +101,7 @@ def test_a_start_for_one_variable_leaves_the_others_their_prior_draws():
 
     model = build_model(tfd.JointDistributionCoroutine(parts), {"y": 3900}, {"usual": 5010}, 4)
     state = model.propose_start(rng := np.random.default_rng(0), 0)
-    usual, limit = tf.transpose(find_start(model, TracedModel(model, state, 1), state, rng, False)).numpy()
+    usual, limit = tf.transpose(find_start(model, TracedModel(model), state, rng, False)).numpy()
     assert (usual == 5010).all() and (abs(limit - 5010) < 250).all() and len(set(limit)) == 4
 
 

@@ -59,9 +59,9 @@ def assert_is_the_shared_posterior(model):
     scale, loc = np.exp(points[:, 0]), points[:, 1]
     expected = stats.norm.logpdf(points[:, 0]) + stats.norm.logpdf(loc, 0, scale)
     expected += stats.norm.logpdf(DATA, loc[:, None], scale[:, None]).sum(1)
-    evaluation = TracedModel(model, tf.constant(points), 1)(tf.constant(points))
+    evaluation = TracedModel(model)(tf.constant(points))
     np.testing.assert_allclose(evaluation.log_prob, expected, rtol=1e-5)
-    np.testing.assert_allclose(evaluation.values, np.c_[scale, loc], rtol=1e-5)
+    np.testing.assert_allclose(evaluation.outputs()["values"], np.c_[scale, loc], rtol=1e-5)
 
 
 @pytest.mark.parametrize("flavour", FLAVOURS)
@@ -166,14 +166,16 @@ def test_vectorising_keeps_custom_gradients_and_second_derivatives():
         return tf.stop_gradient(x**3), lambda cotangent: 3 * x**2 * cotangent
 
     model = build_model(cube, None, 1.0, 2)
-    state = tf.constant([1.0, 2.0])
+    state = tf.constant([[1.0], [2.0]])
     with tf.GradientTape() as outer:
         outer.watch(state)
         with tf.GradientTape() as inner:
             inner.watch(state)
             log_prob = model.log_prob(state, {})
         gradient = inner.gradient(log_prob, state)
-    np.testing.assert_allclose([log_prob, gradient, outer.gradient(gradient, state)], [[1, 8], [3, 12], [6, 12]])
+    np.testing.assert_allclose(
+        [log_prob, gradient[:, 0], outer.gradient(gradient, state)[:, 0]], [[1, 8], [3, 12], [6, 12]]
+    )
 
 
 @pytest.mark.parametrize("axis", [0, None], ids=["written for batches", "wrong for batches"])
@@ -223,7 +225,7 @@ def test_starts_are_retried_until_every_chain_is_inside_the_support():
     model = build_model(joint, {"y": 9.0}, None, 16)
     rng = np.random.default_rng(0)
     state = model.propose_start(rng, 0)
-    state = find_start(model, TracedModel(model, state, 1), state, rng, is_learnt=False)
+    state = find_start(model, TracedModel(model), state, rng, is_learnt=False)
     assert np.all(state > 9) and len(np.unique(state)) == 16
 
 
@@ -265,7 +267,7 @@ READ_COUNTS = named(**COUNTS.model, y=lambda count: tfd.Normal(count, 1.0))
         (gaussian, {}, "needs `initial_state`"),
         (gaussian, {"initial_state": np.ones(2), "observed": {}}, "holds its own data"),
         (gaussian, {"initial_state": np.ones((3, 2)), "num_chains": 4}, "makes 3 chains"),
-        (gaussian, {"initial_state": np.ones(2, int)}, "'x' in `initial_state` is int64"),
+        (gaussian, {"initial_state": np.ones(2, int)}, "`initial_state` has dtype int64"),
         (gaussian, {"initial_state": np.array([np.nan])}, "no starting point.*not finite at `initial_state`"),
         (lambda x: x[:, :1], {"initial_state": np.ones((4, 3))}, r"\(4, 1\).*\(4, 3\).*reduce_sum"),
         (lambda a, b: -(a**2), {"initial_state": {"a": 1.0, "b": 1.0}}, "'b'"),

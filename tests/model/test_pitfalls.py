@@ -64,6 +64,6 @@ from entropy_hmc._model.traced import TracedModel
 
 model = build_model(*models.build("michaelis_menten", data.load("michaelis_menten", None)), None, 2)
 state = tf.constant([[0, 1, -1], [1, 0, -1]], tf.float64)
-assert TracedModel(model, state, 1)(state).is_finite.tolist() == [True, False]
+assert TracedModel(model)(state).is_finite.tolist() == [True, False]
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=300, cwd=pathlib.Path(__file__).parents[2])

@@ -111,7 +111,7 @@ def test_a_wrong_jacobian_is_seen_in_a_part_of_any_size(kind, is_right, size):
         normals = tfd.MultivariateNormalDiag(np.arange(size, dtype=float), np.full(size, size, float))
         part = with_bijector(normals, (tfb.Ascending if is_right else Overcounted)())
     model, state = build_model(part, None, None, 4), np.random.default_rng(0).normal(size=(4, size))
-    recorded = TracedModel(model, tf.constant(state), 1).at_rows(state, np.arange(4))
+    recorded = TracedModel(model)(state, np.arange(4))
     assert (model.comparison().mismatch(recorded) is None) == is_right
 
 
@@ -120,7 +120,7 @@ def test_a_long_sum_in_float32_is_accurate_and_raises_no_alarm():
     x, y = rng.integers(2, size=(2, 1_000_000)).astype("f4")
     joint = tfd.JointDistributionNamed({"b": tfd.Normal(0.0, 1.0), "y": lambda b: tfd.Bernoulli(b * x)})
     model, state = build_model(joint, {"y": y}, None, 4), rng.normal(size=(4, 1)).astype("f4")
-    recorded = TracedModel(model, tf.constant(state), 1).at_rows(state, np.arange(4))
+    recorded = TracedModel(model)(state, np.arange(4))
     right = (
         special.log_expit(state.astype(float) * x * (2 * y - 1)).sum(1) - state[:, 0] ** 2 / 2 - np.log(2 * np.pi) / 2
     )

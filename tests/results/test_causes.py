@@ -24,7 +24,7 @@ def about(term, draws, dtype="float32", has_nan=None):
 
     model = build_model(tfd.JointDistributionCoroutine(parts), None, None, len(draws))
     rows = np.c_[np.random.default_rng(1).normal(size=(len(draws), 2)), draws]
-    traced = TracedModel(model, tf.constant(rows, dtype), 1)
+    traced = TracedModel(model)
     return [x.message for x in causes.about_density(model, traced, rows, np.arange(len(rows)), has_nan, is_bad=True)]
 
 

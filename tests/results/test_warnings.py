@@ -117,14 +117,14 @@ def test_rounding_is_measured_though_large_terms_cancel(trials, dtype, is_swampe
         return tfd.Binomial(dtype(trials), logits=logits).log_prob(dtype(0.4 * trials)).numpy()
 
     state = tf.constant(np.log(0.4 / 0.6) + normal(10) / np.sqrt(0.24 * trials), dtype)
-    noise = causes.rounding_noise(log_prob, state)
+    noise = causes.rounding_noise(log_prob, state.numpy())
     assert noise > causes.MAX_NOISE if is_swamped else noise < causes.SUSPECT_NOISE / 10
 
 
 def test_a_huge_constant_is_rounding_and_a_kink_is_not():
-    state = {"x": tf.constant(normal(10, 50), tf.float32)}
-    assert causes.rounding_noise(lambda state: -np.abs(state["x"]).sum(1), state) < causes.SUSPECT_NOISE / 10
-    assert causes.rounding_noise(lambda state: np.float32(1e8) - np.abs(state["x"]).sum(1), state) > 2
+    state = normal(10, 50).astype(np.float32)
+    assert causes.rounding_noise(lambda state: -np.abs(state).sum(1), state) < causes.SUSPECT_NOISE / 10
+    assert causes.rounding_noise(lambda state: np.float32(1e8) - np.abs(state).sum(1), state) > 2
 
 
 def test_slight_rounding_is_reported_only_beside_other_trouble():

@@ -12,17 +12,29 @@ from support.problems import assert_same_run, fit_line, fit_schools, quiet_sampl
 
 from entropy_hmc._graph.fingerprint import Reused
 from entropy_hmc._run import engines, program
-from entropy_hmc._run.engines import Engine
 
 
 @pytest.fixture
 def built(monkeypatch):
-    """The engine of each program that the test builds."""
+    """What XLA compiles of each program that the test builds."""
     choices, trace = [], program._trace
 
-    def spy(*arguments):
-        choices.append(arguments[4])
-        return trace(*arguments)
+    def spy(traced, options, capacity, signature, is_whole):
+        is_plain = (
+            not traced.density.get_concrete_function(signature[0].state, traced.inputs)
+            .function_def.attr["_XlaMustCompile"]
+            .b
+        )
+        choices.append(
+            "nothing"
+            if is_plain
+            else "density"
+            if not is_whole
+            else "whole"
+            if options["num_adaptation_steps"]
+            else "frozen"
+        )
+        return trace(traced, options, capacity, signature, is_whole)
 
     monkeypatch.setattr(program, "_programs", Reused(8))
     monkeypatch.setattr(program, "_trace", spy)
@@ -40,26 +52,26 @@ def factorised(x):
 @pytest.mark.parametrize(
     ("fit", "engine"),
     [
-        (fit_line, Engine.DENSITY),
-        (lambda: fit_line(jit_compile=True), Engine.WHOLE),
-        (lambda: fit_line(jit_compile=False), Engine.PLAIN),
-        (fit_schools, Engine.DENSITY),
-        (lambda: sample_normal(lambda x: 0, 10**4), Engine.WHOLE),
-        (lambda: sample_normal(factorised), Engine.DENSITY),
-        (lambda: sample_normal(factorised, 40), Engine.PLAIN),
+        (fit_line, "density"),
+        (lambda: fit_line(jit_compile=True), "whole"),
+        (lambda: fit_line(jit_compile=False), "nothing"),
+        (fit_schools, "density"),
+        (lambda: sample_normal(lambda x: 0, 10**4), "whole"),
+        (lambda: sample_normal(factorised), "density"),
+        (lambda: sample_normal(factorised, 40), "nothing"),
         (
             lambda: sample_normal(lambda x: factorised(x) + tf.linalg.inv(tf.linalg.diag(1 + x * x))[0, 0], 40),
-            Engine.DENSITY,
+            "density",
         ),
     ],
     ids=["small", "told to", "told not to", "hierarchy", "large", "small factor", "large factor", "may raise"],
 )
 def test_the_first_program(fit, engine, monkeypatch):
-    def stop(programs, position, engine, dry_run):
-        raise InterruptedError(engine)
+    def stop(programs, position, is_whole, is_frozen, dry_run):
+        raise InterruptedError("nothing" if not programs.uses_xla else "whole" if is_whole else "density")
 
     monkeypatch.setattr(program.Programs, "get", stop)
-    with pytest.raises(InterruptedError, match=str(engine)):
+    with pytest.raises(InterruptedError, match=engine):
         fit()
 
 
@@ -67,9 +79,9 @@ def test_a_long_run_is_compiled_at_the_same_step_however_it_is_cut(built, monkey
     monkeypatch.setattr(engines, "_FROZEN_SECONDS", 0.1)
     monkeypatch.setattr(engines, "_USUAL_STEPS", 1)
     fit_line(num_draws=10, checkpoint_dir=tmp_path)
-    assert built == [Engine.DENSITY]
+    assert built == ["density"]
     whole = fit_line(num_draws=400)
-    assert built == [Engine.DENSITY, Engine.FROZEN]
+    assert built == ["density", "frozen"]
     with stopping_at(333):
         fit_line(num_draws=400, checkpoint_dir=tmp_path)
     assert_same_run(fit_line(num_draws=400, checkpoint_dir=tmp_path), whole)
@@ -80,7 +92,7 @@ def test_a_singular_matrix_is_a_rejection_in_a_plain_graph(built):
         return 1e-3 * tf.linalg.trace(tf.linalg.cholesky((1 - x[0]) * tf.eye(32, dtype=x.dtype)))
 
     x = sample_normal(positive_definite_below_one).draws["x"][..., 0]
-    assert built == [Engine.PLAIN] and 0.9 < x.max() < 1
+    assert built == ["nothing"] and 0.9 < x.max() < 1
 
 
 @pytest.mark.slow

@@ -19,13 +19,12 @@ from support.problems import assert_same_run, fit_line
 
 from entropy_hmc import _memory as memory
 from entropy_hmc._graph.fingerprint import Reused
-from entropy_hmc._model.names import select_names
+from entropy_hmc._nests import select_names
 from entropy_hmc._results.diagnostics import advice
 from entropy_hmc._run import assemble, program
 from entropy_hmc._run import loop as run
 from entropy_hmc._run.checkpoints import folder as checkpoint
 from entropy_hmc._run.checkpoints import lock
-from entropy_hmc._run.engines import Engine
 from entropy_hmc._run.kept import KeptDraws
 from entropy_hmc._run.replicas import SingleReplica
 from entropy_hmc._storage import archive
@@ -145,11 +144,11 @@ def test_a_full_disk_costs_only_the_checkpoint_which_stays_usable(reference, tmp
     writes = iter(range(good_writes))
 
     def sync(descriptor):
-        if next(writes, None) is None:
+        if not stat.S_ISDIR(os.fstat(descriptor).st_mode) and next(writes, None) is None:
             raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch, pytest.warns(RuntimeWarning, match="The run goes on"):
-        patch.setattr(archive, "_sync_file", sync)
+        patch.setattr(os, "fsync", sync)
         fit = fit_line(checkpoint_dir=tmp_path)
     assert_same_run(fit, reference)
     assert any(text.startswith("Checkpoint incomplete") and "No space left" in text for text in fit.warnings)
@@ -168,7 +167,7 @@ def test_a_later_save_makes_up_for_a_file_held_open_and_a_folder_needs_no_fsync(
     replace, fsync, calls = os.replace, os.fsync, iter(range(10**6))
 
     def refuse_some(source, target):
-        if pathlib.Path(target).name == "state.npz" and next(calls) in (1, 2, 3, 4, 5):
+        if pathlib.Path(target).name == "state.npz" and next(calls) in (1, 2):
             raise PermissionError(errno.EACCES, "The file is used by another process")
         replace(source, target)
 
@@ -227,7 +226,7 @@ def test_a_device_without_xla_gets_a_plain_graph(monkeypatch):
     advance = SingleReplica.advance
 
     def refuse_xla(replicas, built, *arguments):
-        if built.engine is not Engine.PLAIN:
+        if built.advance.function_def.attr["_XlaMustCompile"].b:
             raise tf.errors.NotFoundError(None, None, "could not find registered platform with id: 0x1")
         return advance(replicas, built, *arguments)
 

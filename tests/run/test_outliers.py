@@ -2,16 +2,16 @@
 
 import numpy as np
 import pytest
+import tensorflow as tf
 from support.problems import EFFECTS, ERRORS, quiet_sample, tfd
 
-from entropy_hmc._run.outliers import are_apart, chain_heights, donors_for
+from entropy_hmc._core.outliers import FAR, distances, donors_of, rank_chains, spread_of
 
 CHAINS, STEPS = 10, 40
-OWNERS = np.tile(np.arange(CHAINS), STEPS)
 
 
 def apart(draws):
-    return np.flatnonzero(are_apart(draws.reshape(-1, draws.shape[-1]), OWNERS)).tolist()
+    return np.flatnonzero(distances(list(draws.swapaxes(0, 1)), spread_of(np.concatenate(draws))) > FAR).tolist()
 
 
 @pytest.fixture
@@ -30,25 +30,15 @@ def test_a_chain_that_has_come_from_the_bulk_is_in_a_tail_and_not_apart(draws):
     assert apart(draws) == []
 
 
-def test_a_few_draws_prove_nothing(draws):
-    draws[:, 2, 0] += 15
-    assert not are_apart(draws[:5].reshape(-1, 3), OWNERS[: 5 * CHAINS]).any()
-
-
 def test_neither_of_two_equal_modes_is_apart(draws):
     draws[:, ::2, 0] += 15
     assert apart(draws) == []
 
 
-def test_each_chain_is_judged_by_the_mean_of_its_own_draws():
-    values = np.array([[1.0, 10, 3, 20, 5], [0, 1, 0, 3, 0]])
-    assert chain_heights(values, np.array([0, 1, 0, 1, 0])).tolist() == [[-6, 6], [-1, 1]]
-
-
-def test_only_a_chain_that_is_both_apart_and_low_is_moved_and_never_to_one_that_is_apart():
-    is_apart = np.array([[True, True, False, False, False, True, False]])
-    heights = np.array([[-30.0, 9, -40, 1, 0, -20, -1]])
-    assert donors_for(is_apart, heights, 5).tolist() == [[3, -1, -1, -1, -1, 4, -1]]
+def test_the_donors_are_the_best_of_the_chains_that_are_no_outliers():
+    is_outlier = tf.constant([True, False, False, False, False, True, False])
+    ranking = rank_chains(tf.constant([30.0, 2, 5, -1, 0, 20, 1]))
+    assert donors_of(is_outlier, ranking).numpy().tolist() == [3, 4, 6, 1, 3, 4, 6]
 
 
 def test_a_chain_in_a_mode_too_shallow_for_the_kernel_to_notice_joins_the_others():

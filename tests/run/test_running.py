@@ -21,7 +21,6 @@ from entropy_hmc._model.traced import TracedModel
 from entropy_hmc._run import loop as run
 from entropy_hmc._run import program, progress
 from entropy_hmc._run.checkpoints.identity import describe
-from entropy_hmc._run.engines import Engine
 
 tfd = tfp.distributions
 
@@ -62,11 +61,10 @@ def test_no_input_of_the_program_is_a_compile_time_constant(monkeypatch):
     model = build_model(line(), {"y": Y}, None, 4)
     state = model.propose_start(np.random.default_rng(0), 0)
     options = {**LIGHT, "warm_start": None}
-    kernel = program.make_kernel(model.log_prob, state, model.observed, options)
+    kernel = program.make_kernel(lambda x: model.log_prob(x, model.observed), options)
     inputs = (program.Position(state, kernel.bootstrap_results(state)), model.observed)
     signature = tf.nest.map_structure(tf.TensorSpec.from_tensor, inputs)
-    functions = program._Functions(model, ["noise"], Engine.WHOLE, signature[0].state, signature[1:])
-    advance = program._trace(functions, options, 5, signature, Engine.WHOLE)
+    advance = program._trace(TracedModel(model, kept=["noise"], jit_compile=True), options, 5, signature, True)
     inputs += (tf.zeros([5, 2], tf.int32), tf.constant(3))
     text = tf.function(lambda *x: advance(*x), jit_compile=True).experimental_get_compiler_ir(*inputs)(stage="hlo")
     assert text[text.index("ENTRY") :].count(" parameter(") == len(tf.nest.flatten(inputs)) + len(
@@ -102,8 +100,8 @@ def test_the_traced_density_of_a_hierarchy_is_freed():
 
     model = build_model(tfd.JointDistributionCoroutine(parts), {"y": np.arange(6.0)}, None, 4)
     inputs = tf.zeros([4, 7], tf.float64), (model.observed, model.centring.initial_sites())
-    functions = program._Functions(model.centring, ["scale"], Engine.PLAIN, *inputs)
-    graphs = [weakref.ref(x.get_concrete_function(*inputs).graph) for x in (functions.evaluate, functions.constrain)]
+    functions = TracedModel(model, 1, inputs[1][1], ["scale"])
+    graphs = [weakref.ref(x.get_concrete_function(*inputs).graph) for x in (functions.density, functions.values)]
     del functions, model
     gc.collect()
     assert [graph() for graph in graphs] == [None, None]
@@ -119,7 +117,7 @@ def test_fingerprints_see_through_names_but_miss_no_difference():
             return -tf.scan(lambda total, row: total + tf.nn.softplus(identity(x) * row), data, x)[-1]
 
         model = build_model(log_prob, None, tf.ones(2), None)
-        return fingerprint(TracedModel(model, tf.ones(2), 1).function)
+        return fingerprint(TracedModel(model).function)
 
     makers = [
         lambda: digest(np.ones(3, np.float32)),

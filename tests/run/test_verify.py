@@ -1,5 +1,6 @@
 """Each rewrite of a model is broken on purpose. The run must do without it and be right, or refuse by name."""
 
+import copy
 import platform
 import warnings
 
@@ -13,9 +14,10 @@ from support.problems import EFFECTS, LIGHT, Y, assert_moments, line, quiet_samp
 from entropy_hmc._graph.fingerprint import Reused
 from entropy_hmc._model import densities, layout, walk
 from entropy_hmc._model.centring import blocks
+from entropy_hmc._model.centring.centred import Centring
 from entropy_hmc._model.centring.elements import Elements
-from entropy_hmc._model.centring.partial import PartiallyCentred
 from entropy_hmc._model.check.reference import Reference
+from entropy_hmc._model.traced import TracedModel
 from entropy_hmc._run import program
 from entropy_hmc._run.loop import Run
 from entropy_hmc.drop_in import fit_with_hmc, windowed_adaptive_nuts
@@ -48,8 +50,8 @@ def test_a_wrong_jacobian_of_the_closed_form_is_caught_though_it_is_right_at_the
 
 
 def test_wrong_values_of_a_recentred_model_are_caught(monkeypatch):
-    constrain = PartiallyCentred.constrain
-    monkeypatch.setattr(PartiallyCentred, "constrain", lambda *x: {k: 2 * y for k, y in constrain(*x).items()})
+    outputs = Centring.outputs
+    monkeypatch.setattr(Centring, "outputs", lambda *x: tf.nest.map_structure(lambda y: 2 * y, outputs(*x)))
     with pytest.warns(RuntimeWarning, match="without automatic centring.*the values of 'mean'"):
         quiet_sample(schools(), {"y": EFFECTS}, jit_compile=False, **TINY)
 
@@ -115,18 +117,13 @@ def test_a_wrong_jacobian_is_refused_by_name_and_not_blamed_on_the_centring():
 @pytest.fixture
 def xla_is_wrong_far_out(monkeypatch):
     """Whatever is compiled gains one nat beyond two standard deviations."""
-    make = program._Functions.__init__
 
-    def broken(self, coordinates, kept, engine, *specs):
-        class Wrong:
-            constrain = coordinates.constrain
+    def broken(model, num_replicas, sites, kept, jit_compile):
+        wrong = copy.copy(model)
+        wrong.log_prob = lambda x, *inputs: model.log_prob(x, *inputs) + tf.cast(x[:, 0] > 2, x.dtype)
+        return TracedModel(wrong if jit_compile else model, num_replicas, sites, kept, jit_compile)
 
-            def log_prob(x, *inputs):
-                return coordinates.log_prob(x, *inputs) + tf.cast(x[:, 0] > 2, x.dtype)
-
-        make(self, coordinates if engine.name == "PLAIN" else Wrong, kept, engine, *specs)
-
-    monkeypatch.setattr(program._Functions, "__init__", broken)
+    monkeypatch.setattr(program, "TracedModel", broken)
     monkeypatch.setattr(program, "_programs", Reused(8))
 
 

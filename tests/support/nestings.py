@@ -289,7 +289,7 @@ def verdict(text, joint):
         assert "'x" in str(refusal), refusal
         return "refused"
     state = tf.cast(np.random.default_rng(0).uniform(-1.5, 1.5, (4, model.size)), model.layout.dtype)
-    recorded = TracedModel(model, state, 1).at_rows(state.numpy(), np.arange(4))
+    recorded = TracedModel(model)(state.numpy(), np.arange(4))
     if not np.isfinite(recorded.log_prob).all():
         return "not finite"
     if fault := model.comparison().mismatch(recorded):
@@ -299,10 +299,7 @@ def verdict(text, joint):
     if model.centring is not None:
         sites = model.centring.initial_sites()
         sites = sites._replace(precision=sites.precision + 0.7, pull=sites.pull + 0.3)
-        log_prob, gradient, _ = model.centring.evaluate(state, sites)
-        if fault := model.comparison(sites).mismatch(
-            recorded._replace(log_prob=log_prob, gradient=gradient, values={})
-        ):
+        if fault := model.comparison(sites).mismatch(model.centring.evaluate(state, sites)):
             return f"{fault}, re-centred"
     return "matches"
 

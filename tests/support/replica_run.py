@@ -13,6 +13,7 @@ import tensorflow_probability as tfp
 from support.kernels import assert_same
 from support.problems import assert_moments, assert_same_run, fit_schools, quiet_sample, stopping_at
 
+import entropy_hmc as eh
 from entropy_hmc._run.replicas import StrategyReplicas
 
 MEAN = np.array([5.0, -1.0, 0.0])
@@ -60,7 +61,7 @@ def main(folder, is_hierarchy):
         folder / f"worker-{worker}.npz",
         draws=fit.draws["x"],
         learning=rows,
-        factor=factors[0].factor.operator().to_dense(),
+        factor=eh.learnt_factor(factors[0]).to_dense(),
     )
 
 

@@ -35,7 +35,7 @@ def assert_is_exact(model, sites=None):
         centring.log_prob(u, data, sites) + offset, model.log_prob(x, data) + log_det, 1e-9, 1e-6
     )
     np.testing.assert_allclose(centring.from_written(x, sites), u, atol=1e-8)
-    values, expected = centring.constrain(u, data, sites), model.constrain(x, data)
+    values, expected = model.constrain(u, data, sites), model.constrain(x, data)
     assert list(values) == list(expected)
     for name in values:
         np.testing.assert_allclose(values[name], expected[name], rtol=1e-9)

@@ -1,52 +1,47 @@
 """The user's nest of state parts, seen as one `[*groups, chains, d]` array."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
+from entropy_hmc._nests import paths_of
 
-def part_names(state: Any) -> list[str]:
+
+def part_names(state: Any, name: str = "state") -> list[str]:
     """How an error refers to each leaf of the state, in the order of `tf.nest.flatten`."""
-
-    def walk(node: Any, path: str) -> list[str]:
-        if isinstance(node, Mapping):
-            return [name for key in sorted(node) for name in walk(node[key], f"{path}[{key!r}]")]
-        if hasattr(node, "_fields"):
-            return [name for key in node._fields for name in walk(getattr(node, key), f"{path}.{key}")]
-        if isinstance(node, Sequence) and tf.nest.is_nested(node):
-            return [name for i, child in enumerate(node) for name in walk(child, f"{path}[{i}]")]
-        return (
-            [f"{path} (part {i})" for i, _ in enumerate(tf.nest.flatten(node))] if tf.nest.is_nested(node) else [path]
-        )
-
-    return walk(state, "state")
+    return [name + "".join(f"[{key!r}]" for key in path) for path in paths_of(state)]
 
 
-def state_parts(state: Any) -> list[tf.Tensor]:
+def state_parts(state: Any, name: str = "state") -> list[tf.Tensor]:
     """The leaves of the state as tensors of one float type, which plain Python numbers take from the others."""
-    leaves, names = tf.nest.flatten(state), part_names(state)
+    leaves, names = tf.nest.flatten(state), part_names(state, name)
     if not leaves:
         raise ValueError("The state has no parts. Pass a tensor, or a list, tuple or dict of tensors.")
     typed = [tf.as_dtype(leaf.dtype) for leaf in leaves if hasattr(leaf, "dtype")]
-    hint = next((dtype for dtype in typed if dtype.is_floating), None)
+    hint = next((dtype for dtype in typed if dtype.is_floating), tf.float32)
     parts = [tf.convert_to_tensor(leaf, dtype_hint=None if hasattr(leaf, "dtype") else hint) for leaf in leaves]
-    for name, part in zip(names, parts, strict=True):
+    for label, part in zip(names, parts, strict=True):
         if part.dtype not in (tf.float32, tf.float64):
             raise TypeError(
-                f"`{name}` has dtype {part.dtype.name}, but the sampler moves only float32 and float64 values. "
+                f"`{label}` has dtype {part.dtype.name}, but the sampler moves only float32 and float64 values. "
                 "Cast a continuous variable; sum a discrete one out, or update it in a Gibbs step of its own."
             )
         if part.dtype != parts[0].dtype:
             raise TypeError(
-                f"`{name}` is {part.dtype.name} while `{names[0]}` is {parts[0].dtype.name}. "
+                f"`{label}` is {part.dtype.name} while `{names[0]}` is {parts[0].dtype.name}. "
                 "Cast all parts of the state to one dtype."
             )
         if part.shape.rank is None:
-            raise ValueError(f"`{name}` has an unknown rank. Give it one with `tf.ensure_shape`.")
+            raise ValueError(f"`{label}` has an unknown rank. Give it one with `tf.ensure_shape`.")
     return parts
+
+
+def in_dtype(value: Any, dtype: tf.DType) -> tf.Tensor:
+    """A Python, NumPy or tensor value of any width, in the given dtype."""
+    return tf.cast(value, dtype) if tf.is_tensor(value) else tf.constant(np.asarray(value, dtype.as_numpy_dtype))
 
 
 def _reshaped(x: tf.Tensor, shape: list[Any]) -> tf.Tensor:
@@ -62,9 +57,11 @@ class StateLayout:
     `separate_axes` become the group axes, and the others merge into one.
     """
 
-    def __init__(self, state: Any, density_shape: tf.TensorShape, separate_axes: Sequence[int]) -> None:
-        self.parts = state_parts(state)
-        self.names = part_names(state)
+    def __init__(
+        self, state: Any, density_shape: tf.TensorShape, separate_axes: Sequence[int], name: str = "state"
+    ) -> None:
+        self.parts = state_parts(state, name)
+        self.names = part_names(state, name)
         self.dtype = self.parts[0].dtype
         self._structure = state
         rank = density_shape.rank
@@ -135,6 +132,18 @@ class StateLayout:
     def split(self, x: tf.Tensor) -> list[tf.Tensor]:
         flat = [x] if len(self._sizes) == 1 else tf.split(x, self._sizes, -1)
         return [self.ungroup(part, event) for part, event in zip(flat, self._events, strict=True)]
+
+    def broadcast(self, step_size: Any) -> tf.Tensor:
+        """Stock HMC's step size, which may differ by part, coordinate and chain, as one for each number of the state."""
+        steps = [in_dtype(step, self.dtype) for step in tf.nest.flatten(step_size)]
+        steps *= len(self.parts) if len(steps) == 1 else 1
+        try:
+            return self.join([tf.broadcast_to(x, tf.shape(part)) for x, part in zip(steps, self.parts, strict=True)])
+        except (ValueError, tf.errors.InvalidArgumentError) as error:
+            raise ValueError(
+                f"`step_size` has shapes {[step.shape for step in steps]}, which do not broadcast to the state's "
+                f"{[part.shape for part in self.parts]}. Give one number, one entry for each part, or none at all."
+            ) from error
 
     def pack(self, parts: Sequence[tf.Tensor]) -> Any:
         """Parts in the structure of the user's state."""

@@ -8,38 +8,40 @@ import tensorflow as tf
 # Chains find the typical set and the scales find their order of magnitude. Only curvature is trusted until then,
 # and for as long after as the transient lasts: taken for spread, the way they cover would blow up the factor.
 APPROACH_END = 0.1
-# From here a majority may be moved to a few better chains. Until then each has had time to find a mode of its own.
-GATHERING_START = 0.15
+# Each chain has had time to find a mode of its own. From the first of these, a majority may be moved to a few better
+# chains, and the integrator is chosen. That choice and the map's end at the second, so that the step size can follow.
+CHOICES = (0.15, 0.75)
 # With automatic trajectories the curvature is probed in every step at first, and more seldom from each of these.
 PROBE_THINNING = (0.2, 0.4)
 # The learning rate holds until here, and then falls geometrically.
 FULL_RATE_END = 0.3
-# It also holds for this long after the transient ends, but never beyond the second figure.
-ARRIVAL_STAY, LATEST_FULL_RATE = 0.1, 0.8
-# Outliers are moved only this early, so that they have the rest of warm-up to part from their donors.
-RESCUE_END = 0.4
-# With a fixed L, acceptance acts on the size of C directly from here. Any earlier, it would hide the error from β.
-DAMPING_START = 0.65
-# Running moments start afresh twice: to choose the structure, and then to judge whether warm-up settled.
-MOMENTS_START, STRUCTURE_CHOICE = 0.4, 0.65
-# The delay of the rates' decay that an arrival at the second of these causes.
-LATE_DELAY = (STRUCTURE_CHOICE + ARRIVAL_STAY - FULL_RATE_END) / (1 - FULL_RATE_END)
-# The integrator is chosen in this span, which leaves the step size time to follow.
-INTEGRATOR_CHOICE = (0.15, 0.75)
+# After a long transient it holds for as long as the approach takes, but never beyond this.
+LATEST_FULL_RATE = 0.8
+# From here the chains count as draws. None is moved any more, so that each has time to part from its donor.
+EQUILIBRIUM_START = 0.4
+# The draws until here choose the linear structure, and the rest judge whether warm-up settled. With a fixed L,
+# acceptance now acts on the size of C directly: any earlier, it would hide the error from β.
+SETTLING_START = 0.65
 # A host that re-centres the model fits its sites anew at each of these, and the linear map then starts afresh.
 SITE_FITS = (0.04, 0.09, 0.16, 0.3)
-# Under poor sites a healthy chain may lag, so outlier chains are judged only after a while under good ones.
-SITED_APPROACH_END = 0.2
-# And at these, a chain that has kept apart from the majority, at a lower density, is rescued.
+# At these it rescues the chains that have stayed apart and low. Under poor sites a healthy chain may lag, so the kernel
+# then also waits for the first of them.
 OUTLIER_CHECKS = (0.23, 0.35)
 # The stored draws are searched for drivers at each of these. The first to find any starts a hierarchical map.
-SURVEYS = (0.25, 0.4, 0.55)
-# It may be taken up or dropped until here, which leaves the step size and the length time to follow.
-MAP_CHOICE_END = 0.72
+DRIVER_SEARCHES = (0.25, 0.4, 0.55)
+# The gain of a controller or of a running estimate starts high, to forget the transient, and falls by this factor.
+GAIN_DECAY = 0.1
+# The weight of a step in a moving average by which warm-up makes a choice.
+MEMORY = 0.06
 
 
 def _share_of_decay(progress: tf.Tensor) -> tf.Tensor:
     return tf.maximum(progress - FULL_RATE_END, 0.0) / (1 - FULL_RATE_END)
+
+
+def delay_from(progress: tf.Tensor | float) -> tf.Tensor:
+    """The delay of the rates' decay that suits chains whose transient ends there. It is zero early on."""
+    return _share_of_decay(tf.minimum(progress + APPROACH_END, LATEST_FULL_RATE))
 
 
 class Clock:
@@ -47,7 +49,7 @@ class Clock:
 
     def __init__(self, step: tf.Tensor, total: tf.Tensor, dtype: tf.DType, delay: tf.Tensor | None = None) -> None:
         self.step, self.total, self.dtype = step, total, dtype  # the step is an int32, from zero
-        self._delay = delay  # for each group, from `delay_from_here`
+        self._delay = delay  # for each group, from `delay_from`
         self._is_transient: tf.Tensor | None = None  # for each group, from `with_transient`
         self._reached: dict[float, tf.Tensor] = {}
         self._decays: dict[float, tf.Tensor] = {}
@@ -108,11 +110,7 @@ class Clock:
         share = _share_of_decay(self.progress)
         return share if self._delay is None else tf.maximum(share - self._delay, 0.0) / (1 - self._delay)
 
-    def delay_from_here(self) -> tf.Tensor:
-        """The delay that suits chains which arrive in this step. It is zero early on."""
-        return _share_of_decay(tf.minimum(self.progress + ARRIVAL_STAY, LATEST_FULL_RATE))
-
-    def decayed(self, first: tf.Tensor | float, ratio: float) -> tf.Tensor:
+    def decayed(self, first: tf.Tensor | float, ratio: float = GAIN_DECAY) -> tf.Tensor:
         """For each group, a rate that holds at `first`, then falls geometrically to `ratio` times that at the end."""
         if ratio not in self._decays:
             self._decays[ratio] = ratio**self._share_of_decay

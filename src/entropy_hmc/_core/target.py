@@ -19,10 +19,18 @@ class Point(NamedTuple):
     gradient: tf.Tensor  # of U, with zeros for entries that are not finite
 
 
-def _call(log_prob_fn: Callable[..., Any], state: Any) -> Any:
+def call_density(log_prob_fn: Callable[..., Any], state: Any) -> Any:
     if isinstance(state, Mapping):
         return log_prob_fn(**state)
     return log_prob_fn(*state) if isinstance(state, Sequence) else log_prob_fn(state)
+
+
+def no_gradient(name: str) -> ValueError:
+    return ValueError(
+        f"The log density has no gradient in `{name}`. Either it ignores that part, or reaches it only through a cast "
+        "to an integer, a variable's `assign`, `tf.stop_gradient` or NumPy code. Drop the part from the state, or use "
+        "it in differentiable TensorFlow operations."
+    )
 
 
 def log_prob_and_gradients(
@@ -33,7 +41,7 @@ def log_prob_and_gradients(
     parts = [tf.identity(part) for part in parts]
     with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch(parts)
-        log_prob = _call(log_prob_fn, tf.nest.pack_sequence_as(structure, parts))
+        log_prob = call_density(log_prob_fn, tf.nest.pack_sequence_as(structure, parts))
         if not tf.is_tensor(log_prob) or not log_prob.dtype.is_floating:
             raise TypeError(
                 f"`target_log_prob_fn` returned {log_prob!r:.80}, not a float tensor. Compute it with TensorFlow "
@@ -43,11 +51,7 @@ def log_prob_and_gradients(
     gradients = []
     for name, part, gradient in zip(part_names(structure), parts, tape.gradient(log_prob, parts), strict=True):
         if gradient is None and part.shape.num_elements() != 0:
-            raise ValueError(
-                f"The log density has no gradient in `{name}`. Either it ignores that part, or reaches it only through "
-                "a cast to an integer, a variable's `assign`, `tf.stop_gradient` or NumPy code. Drop the part from the "
-                "state, or use it in differentiable TensorFlow operations."
-            )
+            raise no_gradient(name)
         gradient = tf.zeros_like(part) if gradient is None else tf.convert_to_tensor(gradient)
         gradients.append(tf.ensure_shape(gradient, part.shape))
     return log_prob, gradients
@@ -61,7 +65,7 @@ def density_shape(log_prob_fn: Callable[..., Any], state: Any, log_prob: tf.Tens
     try:
         with tf.init_scope():
             trial = [tf.fill([size or 2 for size in part.shape], tf.constant(0.5, part.dtype)) for part in parts]
-            return tf.TensorShape([None] * _call(log_prob_fn, tf.nest.pack_sequence_as(state, trial)).shape.rank)
+            return tf.TensorShape([None] * call_density(log_prob_fn, tf.nest.pack_sequence_as(state, trial)).shape.rank)
     except Exception as error:
         raise ValueError(
             "The log density has an unknown rank when traced, so the chain axes cannot be told from the others. "

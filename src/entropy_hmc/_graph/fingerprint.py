@@ -58,7 +58,8 @@ def fingerprint(function: Function) -> str:
 class Reused:
     """The functions that were made last. Tracing and compiling are slow, and XLA never frees a program's code."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int = 8) -> None:
+        """The default allows for a few models in turn, while the constants that the functions hold stay bounded."""
         self._size, self._lock = size, threading.Lock()
         self._kept: collections.OrderedDict[Any, tuple[Function, list[tf.Tensor]]] = collections.OrderedDict()
 

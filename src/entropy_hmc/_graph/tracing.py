@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
 
@@ -29,3 +30,12 @@ def whole_loop(condition: Callable[..., Any], body: Callable[..., Any], start: A
 
     with tf.experimental.function_executor_type("SINGLE_THREADED_EXECUTOR"):
         return tf.while_loop(condition, usual_body, start, parallel_iterations=1)
+
+
+def in_blocks(function: Callable[..., Any], size: int, dtype: tf.DType, *rows: Any) -> Any:
+    """Applies a function of `size` rows to nests of arrays with any number of them, in NumPy's float64."""
+    count = len(tf.nest.flatten(rows)[0])
+    arrays = tf.nest.map_structure(lambda x: np.asarray(x, dtype.as_numpy_dtype), rows)
+    picks = np.resize(np.arange(count), (-(-count // size), size))
+    results = [function(*tf.nest.map_structure(lambda x, pick=pick: x[pick], arrays)) for pick in picks]
+    return tf.nest.map_structure(lambda *x: np.concatenate(x, dtype=float)[:count], *results)

@@ -9,7 +9,6 @@ import contextlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._graph.batching.batcher import Batcher
@@ -114,12 +113,3 @@ class Vectorised:
 
 def _specs(structure: Any) -> Any:
     return tf.nest.map_structure(lambda x: tf.TensorSpec(x.shape, x.dtype), structure)
-
-
-def in_blocks(function: Callable[..., Any], size: int, dtype: tf.DType, *rows: Any) -> Any:
-    """Applies a function of `size` rows to nests of arrays with any number of them, in NumPy's float64."""
-    count = len(tf.nest.flatten(rows)[0])
-    arrays = tf.nest.map_structure(lambda x: np.asarray(x, dtype.as_numpy_dtype), rows)
-    picks = np.resize(np.arange(count), (-(-count // size), size))
-    results = [function(*tf.nest.map_structure(lambda x, pick=pick: x[pick], arrays)) for pick in picks]
-    return tf.nest.map_structure(lambda *x: np.concatenate(x, dtype=float)[:count], *results)

@@ -31,16 +31,12 @@ Mean = Callable[[list[tf.Tensor]], Sequence[tf.Tensor]]
 class Position(NamedTuple):
     """All that one replica needs to take its next step."""
 
-    state: Any
+    state: tf.Tensor  # [chains, d]
     results: EntropyAdaptiveHMCResults
 
     @property
     def learning(self) -> Learning:
         return self.results.adaptation.learning
-
-
-def joined_state(positions: list[Position]) -> Any:
-    return tf.nest.map_structure(lambda *parts: tf.concat(parts, 0), *(position.state for position in positions))
 
 
 class WarmUp:
@@ -68,18 +64,13 @@ class WarmUp:
         return History(*(np.asarray(x)[..., :rows, :] for x in self._adaptation.workings.replay))
 
     def owners(self, draws: History) -> np.ndarray:
-        """The chain of each row of the recent draws, counted within its group."""
-        return owners(int(self._adaptation.step) - 1, draws.position.shape[-2], self.present().shape[-2])
-
-    def present(self) -> np.ndarray:
-        """The state as [*groups, chains, d]."""
-        return np.asarray(self._layout.join(tf.nest.flatten(self._position.state)))
+        """The chain of each row of the recent draws."""
+        return owners(int(self._adaptation.step) - 1, draws.position.shape[-2], len(self._position.state))
 
     def with_donors(self, donors: np.ndarray) -> Position:
         """Each chain starts its next trajectory from the one that is named for it, if any, and counts as rescued."""
         workings = self._adaptation.workings
-        donor = tf.where(donors < 0, workings.stragglers.donor, tf.constant(donors, tf.int32))
-        stragglers = workings.stragglers._replace(donor=donor)
+        stragglers = workings.stragglers._replace(donor=tf.where(donors < 0, workings.stragglers.donor, donors))
         return _with(self._position, self._position.learning, workings._replace(stragglers=stragglers))
 
     def blank_hierarchy(self, scales: np.ndarray) -> Hierarchy:
@@ -117,7 +108,7 @@ class WarmUp:
         return _with(position, learning, self._begun(position, learning))
 
     def _begun(self, position: Position, learning: Learning) -> LearnerState:
-        target, flat = Target(tf.identity, self._layout, "autodiff"), self._layout.join(tf.nest.flatten(position.state))
+        target, flat = Target(tf.identity, self._layout, "autodiff"), self._layout.join([position.state])
         point = target.point(flat, *position.results.accepted_results)
         begun = choose_recipe(self._plan, learning).begin(learning, point, self._plan.num_adaptation_steps)
         return begun.workings._replace(skipped=position.results.counts.skipped_updates)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._core.layout import StateLayout
+from entropy_hmc._core.layout import StateLayout, in_dtype
 from entropy_hmc._core.learning import Learning
 from entropy_hmc._core.maps import Flow, Hierarchical
 from entropy_hmc._core.maps.banded import BandedFactor
@@ -16,10 +16,9 @@ from entropy_hmc._core.maps.couplings import Couplings
 from entropy_hmc._core.maps.diagonal import DiagonalFactor
 from entropy_hmc._core.maps.hierarchical.square import SquareFactor
 from entropy_hmc._core.maps.low_rank import LowRankFactor
-from entropy_hmc._core.maps.serial import SerialFactor
 from entropy_hmc._core.plan import Plan
 from entropy_hmc._core.transitions.proposals import QUARTER_PERIOD
-from entropy_hmc._kernel.options import earlier_learning, in_dtype, known_value
+from entropy_hmc._kernel.options import earlier_learning, known_value
 
 _DIAGONAL_OPERATORS = (
     tf.linalg.LinearOperatorDiag,
@@ -38,11 +37,10 @@ def _as_asked(learning: Learning, wanted: Factor) -> Factor | None:
     is_diagonal = tf.get_static_value(learning.is_diagonal)
     if isinstance(wanted, DiagonalFactor) and is_diagonal is not None and is_diagonal.all():
         return DiagonalFactor(tf.linalg.diag_part(factor.lower))
-    if isinstance(getattr(factor, "base", None), SerialFactor) and isinstance(wanted, LowRankFactor):
+    if isinstance(getattr(factor, "base", None), BandedFactor) and isinstance(wanted, LowRankFactor):
         # The automatic choice has a rank of its own, which a band that is asked for by name keeps.
         if isinstance(wanted.base, BandedFactor):
-            fits = wanted.base.band.shape == factor.base.band.shape
-            return factor._replace(base=BandedFactor(factor.base.band)) if fits else None
+            return factor._replace(base=factor.base.opened()) if _shapes(wanted.base) == _shapes(factor.base) else None
         if tf.executing_eagerly() and factor.name != wanted.name:
             return None
         factor = factor._replace(base=DiagonalFactor(1 / factor.base.band[..., 0, :]))
@@ -93,20 +91,10 @@ def continued(learning: Learning, plan: Plan, layout: StateLayout) -> Learning:
 
 
 def _step_size_and_scale(step_size: Any, layout: StateLayout) -> tuple[tf.Tensor, tf.Tensor]:
-    """Stock HMC's step size, which may differ by part, coordinate and chain, as one step times a diagonal scale."""
-    ones = tf.ones([*layout.groups, layout.dim], layout.dtype)
-    steps = [in_dtype(step, layout.dtype) for step in tf.nest.flatten(step_size)]
-    if len(steps) == 1 and steps[0].shape.rank == 0:
-        return steps[0], ones
-    steps *= len(layout.parts) if len(steps) == 1 else 1
-    try:
-        pairs = zip(steps, layout.parts, strict=True)
-        logs = layout.join([tf.math.log(tf.broadcast_to(step, tf.shape(part))) for step, part in pairs])
-    except (ValueError, tf.errors.InvalidArgumentError) as error:
-        raise ValueError(
-            f"`step_size` has shapes {[step.shape for step in steps]}, which do not broadcast to the state's "
-            f"{[part.shape for part in layout.parts]}. Give one number, one entry for each part, or none at all."
-        ) from error
+    """As one step times a diagonal scale."""
+    if not tf.nest.is_nested(step_size) and (step := in_dtype(step_size, layout.dtype)).shape.rank == 0:
+        return step, tf.ones([*layout.groups, layout.dim], layout.dtype)
+    logs = tf.math.log(layout.broadcast(step_size))
     step = tf.exp(tf.reduce_mean(logs, [-2, -1]))
     return step, tf.exp(tf.reduce_mean(logs, -2)) / step[..., None]
 

@@ -9,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._checks import check_count, did_you_mean
+from entropy_hmc._core.layout import in_dtype
 from entropy_hmc._core.learners.objectives import OBJECTIVES
 from entropy_hmc._core.learning import Learning, without_idle_map
 from entropy_hmc._core.maps import PRECONDITIONERS
@@ -136,11 +137,6 @@ def _check_combinations(options: Mapping[str, Any]) -> None:
             "trajectories. Give `num_leapfrog_steps` to use them, or leave them at their defaults.",
             stacklevel=4,
         )
-
-
-def in_dtype(value: Any, dtype: tf.DType) -> tf.Tensor:
-    """A Python, NumPy or tensor value of any width, in the given dtype."""
-    return tf.cast(value, dtype) if tf.is_tensor(value) else tf.constant(np.asarray(value, dtype.as_numpy_dtype))
 
 
 def earlier_learning(options: Mapping[str, Any]) -> Learning | None:

@@ -6,7 +6,8 @@ import tensorflow as tf
 
 from entropy_hmc._core.learners.state import Adaptation
 from entropy_hmc._core.learning import Learning, without_idle_map
-from entropy_hmc._core.maps import Diagonal
+from entropy_hmc._core.maps.diagonal import Diagonal, DiagonalFactor
+from entropy_hmc._core.maps.operator import FactorOperator
 
 
 class StateResults(NamedTuple):
@@ -128,7 +129,10 @@ def learnt_factor(results: Any) -> tf.linalg.LinearOperator:
     unconstrained, with the parts flattened and joined in the order of `tf.nest.flatten`. For a flow it is the linear
     map that follows the couplings, and for a hierarchical map the best linear one, which is learnt beside it.
     """
-    return find_learning(results).factor.operator()
+    learning = find_learning(results)
+    if isinstance(learning.factor, DiagonalFactor):  # As such, `initial_factor` takes it in any dimension.
+        return tf.linalg.LinearOperatorDiag(learning.factor.scale, is_non_singular=True, is_positive_definite=True)
+    return FactorOperator(learning.factor, learning.centre)
 
 
 def preconditioner_name(results: Any) -> str:

@@ -1,14 +1,13 @@
 """Telling the kinds of model apart."""
 
-import functools
 from typing import Any
 
 import tensorflow_probability as tfp
 
 from entropy_hmc._model.density import DensityModel
 from entropy_hmc._model.distribution import DistributionModel
-from entropy_hmc._model.earlier import REVISION
 from entropy_hmc._model.model import Model
+from entropy_hmc._model.supports import Innermost, innermost_support
 
 
 def build_model(
@@ -17,22 +16,13 @@ def build_model(
     initial_state: Any,
     num_chains: int | None,
     missing: str = "refuse",
-    stored: tuple[int, int] | None = None,
+    innermost: Innermost = innermost_support,
 ) -> Model:
-    """Checks the user's model and data, and puts them behind one interface.
-
-    `stored` is the revision of the supports in a checkpoint or a warm start, and its number of coordinates. Only that
-    number tells the first revisions apart.
-    """
+    """Checks the user's model and data, and puts them behind one interface."""
     if missing not in ("refuse", "impute"):
         raise ValueError(f'`missing` must be "refuse" or "impute", not {missing!r}.')
     if isinstance(model, tfp.distributions.Distribution | tfp.experimental.distributions.JointDistributionPinned):
-        build = functools.partial(DistributionModel, model, observed, initial_state, num_chains, missing == "impute")
-        revision, size = stored or (REVISION, None)
-        built = build(revision)
-        if size not in (None, built.size) and revision <= 3 and (with_seams := build(2)).size == size:
-            return with_seams
-        return built
+        return DistributionModel(model, observed, initial_state, num_chains, missing == "impute", innermost)
     if not callable(model) and isinstance(model, tfp.sts.StructuralTimeSeries):
         raise TypeError(
             "`model` is a structural time series, which is no distribution. Fit it with "

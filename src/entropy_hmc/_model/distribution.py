@@ -9,43 +9,40 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from tensorflow_probability import distributions as tfd
 
-from entropy_hmc._checks import did_you_mean
+from entropy_hmc._checks import did_you_mean, quoted
+from entropy_hmc._core.maps.linear import DEFAULT_NUM_CHAINS
+from entropy_hmc._graph.dependencies import sources_of
 from entropy_hmc._graph.gradients import gradient_of
-from entropy_hmc._graph.tracing import fresh_function
-from entropy_hmc._graph.vectorise import Outputs, Vectorised, in_blocks
+from entropy_hmc._graph.tracing import fresh_function, in_blocks
+from entropy_hmc._graph.vectorise import Outputs, Vectorised
 from entropy_hmc._memory import TooLarge, check_run_size
 from entropy_hmc._model.centring.centred import Centring
 from entropy_hmc._model.centring.partial import PartiallyCentred
 from entropy_hmc._model.centring.sites import Sites
 from entropy_hmc._model.centring.structure import find_structure
 from entropy_hmc._model.centring.survey import survey
-from entropy_hmc._model.check.comparison import Comparison, Constraining, Recorded
-from entropy_hmc._model.check.reference import Facts, Reference, read_distribution
-from entropy_hmc._model.data.gaps import check_nothing_reads_gaps, fill_gaps
+from entropy_hmc._model.check.comparison import Comparison
+from entropy_hmc._model.check.recorded import CHECKED_CHAINS, Recorded
+from entropy_hmc._model.data.gaps import fill_gaps
 from entropy_hmc._model.data.suspicious import data_warnings, misaligned_rows
 from entropy_hmc._model.data.values import as_array, as_tensor, by_dotted_name, check_observed_shape
-from entropy_hmc._model.earlier import REVISION, was_misread
 from entropy_hmc._model.families import MOVABLE_BOUNDS, family, has_own_density, unwrap, within
 from entropy_hmc._model.layout import Layout
-from entropy_hmc._model.model import DEFAULT_NUM_CHAINS
-from entropy_hmc._model.names import Data, flatten_named, pack_named
+from entropy_hmc._model.model import Model
 from entropy_hmc._model.rewrites import rewriting
-from entropy_hmc._model.supports import NotContinuous
-from entropy_hmc._model.walk import parents_of, walk, walk_with_names
+from entropy_hmc._model.supports import Innermost, NotContinuous, innermost_support
+from entropy_hmc._model.walk import parents_of, walk_with_names
+from entropy_hmc._nests import Data, flatten_named, pack_named
 
 # Stan's choice: the unconstrained coordinates start uniformly within this distance of zero.
 START_RADIUS = 2.0
 # Retries cycle through these multiples of the radius, since the support may lie nearer to zero or further away.
 RETRY_WIDTHS = (1.0, 1.0, 0.1, 1.0, 10.0, 0.01, 100.0)
 MAX_START_ATTEMPTS = 100
-# Whether a model takes batches is tried at so many points. The run's own check follows.
-_NUM_TRIED = 3
-# The check maps so many rows in one call, and fewer of a large model.
-_MAX_MAPPED_ROWS, _MAX_MAPPED_NUMBERS = 16, 2**18
 
 
-class DistributionModel:
-    """Writes the density for one point, and maps it over the chains."""
+class DistributionModel(Model):
+    """Writes the density for one point, and maps it over the chains. `parts` has each part as it is at the origin."""
 
     def __init__(
         self,
@@ -54,7 +51,7 @@ class DistributionModel:
         initial_state: Any,
         num_chains: int | None,
         allows_gaps: bool,
-        revision: int = REVISION,
+        innermost: Innermost = innermost_support,
     ) -> None:
         given = by_dotted_name(observed, "observed")
         if isinstance(distribution, tfp.experimental.distributions.JointDistributionPinned):
@@ -62,36 +59,37 @@ class DistributionModel:
             if twice := sorted(pins.keys() & given.keys()):
                 raise ValueError(f"{twice} are pinned in the model and given in `observed` too. Give each once.")
             distribution, given = distribution.distribution, pins | given
-        self.warnings: tuple[str, ...] = ()
-        self.bounded_data: tuple[str, ...] = ()  # The observed parts whose support may move with a latent.
-        self.once_misread: tuple[str, ...] = ()
-        self.layout = Layout(distribution, revision)
-        self.missing = self.layout.gaps
-        self.observed: Data = self._lay_out(given, allows_gaps)
-        self._data_warnings: tuple[str, ...] = self.warnings
+        self.layout, self.parts = Layout(distribution, innermost), dict[str, tfd.Distribution]()
+        self.observed, self.missing = self._lay_out(given, allows_gaps), self.layout.gaps
+        self._data_warnings = self.warnings
         self.warnings += tuple(misaligned_rows(given, distribution))
-        check_nothing_reads_gaps(self.layout, self.observed)
-        self.spans = {name: latent.span for name, latent in self.layout.latents.items()}
-        self.size, self._dtype = self.layout.size, self.layout.dtype
+        _check_nothing_reads_gaps(self.layout, self.observed)
+        self.spans, self.size, self.dtype = self.layout.spans, self.layout.size, self.layout.dtype
+        self.structure = tf.TensorSpec([self.size], self.dtype)
         self._initial_values = self._read_initial_state(initial_state)
         self.has_initial_state = bool(self._initial_values)
         self.num_chains = self._count_chains(num_chains)
-        check_run_size(self.num_chains, 0, 0, state_size=self.size, itemsize=self._dtype.size)
-        self.vectorised: Any = Vectorised(self._outputs, tf.zeros(self.size, self._dtype), self.observed)
-        self.reference = self._reference()
+        check_run_size(self.num_chains, 0, 0, state_size=self.size, itemsize=self.dtype.size)
+        self.vectorised: Any = Vectorised(self._outputs, self.structure, self.observed)
+        self.reference = self.layout.reference(self._names, lambda _: self.observed)
         self._batch_verdicts: dict[int, bool] = {}
 
-    def log_prob(self, state: tf.Tensor, observed: Data) -> tf.Tensor:
+    def log_prob(self, state: tf.Tensor, observed: Data, sites: Any = ()) -> tf.Tensor:
+        if sites and self.centring:
+            return self.centring.log_prob(state, observed, sites)
         if self.vectorised.has_loop and self._takes_batches(state.shape[0]):
             return self._as_batch(state, observed)
         return self.vectorised.log_prob(state, observed)
 
-    def constrain(self, state: tf.Tensor, observed: Data) -> dict[str, tf.Tensor]:
-        (values,) = self.vectorised(("values",), state, observed)
+    def constrain(self, state: tf.Tensor, observed: Data, sites: Any = ()) -> dict[str, tf.Tensor]:
+        if sites and self.centring:
+            (values,) = self.centring.outputs(("values",), state, observed, sites)
+        else:
+            (values,) = self.vectorised(("values",), state, observed)
         return {name: values[name] for name in self.layout.shapes}
 
     @functools.cached_property
-    def centring(self) -> Centring | None:
+    def centring(self) -> Centring | None:  # type: ignore[override]
         if len(self.layout.latents) == 1 or has_own_density(self.layout.distribution):
             return None
 
@@ -99,7 +97,7 @@ class DistributionModel:
             if found.names:
                 return inner.evidence(rows, Sites(0 * rows, 0 * rows)).gradient
             at = functools.partial(self.vectorised, ("log_prob", "gradient"), inputs=self.observed, with_density=True)
-            return in_blocks(lambda x: at(x)[1].get(0, 0 * x), self.num_chains, self._dtype, rows)
+            return in_blocks(lambda x: at(x)[1].get(0, 0 * x), self.num_chains, self.dtype, rows)
 
         with rewriting("automatic centring"):
             found = survey(self.layout, self.observed, reads_products=not self.vectorised.has_loop)
@@ -108,59 +106,30 @@ class DistributionModel:
             structure = find_structure(found, self.spans, gradient)
         return Centring(inner, found, structure) if found.names or structure.scales_effects else None
 
-    def give_up(self, rewrite: str) -> None:
-        if rewrite == "automatic centring":
-            self.centring = None
-        else:
-            self.vectorised.is_trusted = False
-            if vars(self).get("centring") is not None:
-                del self.centring
-
     def comparison(self, sites: Any = ()) -> Comparison:
-        """For a state in the coordinates of these sites."""
-        parts = {
-            name: (list(flatten_named(latent.values, name)), latent.columns)
-            for name, latent in self.layout.latents.items()
-        }
-        size = int(np.clip(_MAX_MAPPED_NUMBERS // self.size, 1, _MAX_MAPPED_ROWS))
-
         def as_written(x: tf.Tensor) -> Any:
             return self.vectorised(("latents",), x, self.observed)[0]
 
-        latents, before = as_written, None
-        if sites:
-            assert self.centring is not None
-            latents, before = self.centring.in_two_steps(sites, self.observed, as_written)
-        on_host = functools.partial(in_blocks, latents, size, self._dtype)
-        return Comparison(self.reference, Constraining(on_host, parts, self._dtype.as_numpy_dtype, before))
-
-    def _reference(self) -> Reference:
-        layout = self.layout
-        example = {
-            k: x for name, latent in layout.latents.items() for k, x in flatten_named(latent.values, name).items()
-        }
-        on_surfaces = {name for name, latent in layout.latents.items() if latent.is_on_surface}
-        observed, left_out = (flatten_named(x) if x else {} for x in (self.observed, layout.left_out))
-        facts = Facts(self._names, observed, layout.gaps, left_out, on_surfaces)
-        return Reference(functools.partial(read_distribution, layout.distribution, facts), example)
+        steps = (
+            self.centring.in_two_steps(sites, self.observed, as_written) if sites and self.centring else [as_written]
+        )
+        return Comparison(self.reference, self.layout.constraining(*steps))
 
     def propose_start(self, rng: np.random.Generator, attempt: int) -> tf.Tensor | None:
         if attempt == (len(RETRY_WIDTHS) if self._initial_values else MAX_START_ATTEMPTS):
             return None
         radius = START_RADIUS * RETRY_WIDTHS[attempt % len(RETRY_WIDTHS)]
-        points = tf.constant(rng.uniform(-radius, radius, (self.num_chains, self.size)), self._dtype)
+        points = tf.constant(rng.uniform(-radius, radius, (self.num_chains, self.size)), self.dtype)
         if not self._initial_values:
             return points
         return tf.stack([self._with_initial_values(point, chain) for chain, point in enumerate(points)])
 
     def prior_start(self, rng: np.random.Generator) -> tf.Tensor | None:
         """Draws from the prior, which knows the scale of a model in raw units and where a mixture's modes are."""
-        if self.layout.latents.keys() <= {key.split(".")[0] for key in self._initial_values} | set(
-            self._initial_values
-        ):
+        if self.reference.specs.keys() <= self._initial_values.keys():
             return None
         seeds = rng.integers(2**31, size=(self.num_chains, len(self.layout.latents), 2), dtype=np.int32)
-        noise = tf.constant(rng.standard_normal((self.num_chains, self.size)), self._dtype)
+        noise = tf.constant(rng.standard_normal((self.num_chains, self.size)), self.dtype)
         try:
             return tf.stack([self._draw_from_prior(seeds[i], noise[i], self._given(i)) for i in range(self.num_chains)])
         except (NotImplementedError, tf.errors.InvalidArgumentError):  # An improper prior, or a draw that overflows.
@@ -175,7 +144,7 @@ class DistributionModel:
                 "tf.where whose unused branch is NaN, or give `initial_state`."
             )
         return "".join(f"{text} " for text in self._data_warnings) + (
-            f"The log density of {', '.join(map(repr, names))} is not finite. Check that its observed and initial "
+            f"The log density of {quoted(names)} is not finite. Check that its observed and initial "
             "values lie in its support and that the arrays it depends on hold no NaN, or give `initial_state`."
         )
 
@@ -199,14 +168,14 @@ class DistributionModel:
             return value, gradient_of(tf.reduce_sum(value), [points])
 
         def agrees() -> bool:
-            spec = tf.TensorSpec([num_chains, self.size], self._dtype)
+            spec = tf.TensorSpec([num_chains, self.size], self.dtype)
             try:
                 function = fresh_function(as_batch).get_concrete_function(spec)  # No tape records in the scope below.
                 with tf.init_scope():
-                    points = tf.constant(np.random.default_rng(0).uniform(-1, 1, spec.shape), self._dtype)
+                    points = tf.constant(np.random.default_rng(0).uniform(-1, 1, spec.shape), self.dtype)
                     value, gradients = function(points)
                     state, value, gradient = map(np.asarray, (points, value, gradients.get(0, 0 * points)))
-                    recorded = Recorded(state, value, gradient, {}, np.arange(num_chains)).at(np.s_[:_NUM_TRIED])
+                    recorded = Recorded(state, value, gradient, {}, np.arange(num_chains)).at(np.s_[:CHECKED_CHAINS])
                     return bool(np.isfinite(value).all()) and not self.comparison().mismatch(recorded)
             except Exception:  # A model that was not written for batches can fail on one in any way.
                 return False
@@ -218,12 +187,11 @@ class DistributionModel:
         return self._batch_verdicts[num_chains] and self.vectorised.is_trusted
 
     def _lay_out(self, given: dict[str, Any], allows_gaps: bool) -> dict[str, Any]:
-        """Gives each latent part its slots, and returns the observed values as tensors."""
+        """Gives each latent part its place, and returns the observed values as tensors."""
         observed: dict[str, Any] = {}
         names: list[str] = []
         refusals: dict[str, ValueError] = {}
         values: dict[str, Any] = {}
-        parts: dict[str, tfd.Distribution] = {}
 
         def visit(name: str, part: tfd.Distribution) -> Any:
             dtypes = flatten_named(part.dtype, name)
@@ -250,15 +218,14 @@ class DistributionModel:
                     raise refusal from refusal.__cause__
 
         def noting(name: str, part: tfd.Distribution) -> Any:
-            parts[name], values[name] = part, visit(name, part)
-            self.once_misread += (name,) * was_misread(part, name in self.layout.latents)
+            self.parts[name], values[name] = part, visit(name, part)
             return values[name]
 
         self._names = walk_with_names(self.layout.distribution, noting)
         _check_names(given, names, "observed")
         if refusals:
             self.layout.leave_out(
-                {name: values[name] for name in _unread(self.layout, parts, values, refusals, observed)}
+                {name: values[name] for name in _unread(self.layout, self.parts, values, refusals, observed)}
             )
         if not self.layout.size:
             raise ValueError("The model has no latent variable left to sample. Leave at least one out of `observed`.")
@@ -333,22 +300,12 @@ class DistributionModel:
 
     def _unconstrain(self, choose: Callable[..., Any], given: Data) -> tf.Tensor:
         """Returns the point at which each latent part has its given value, or else `choose(name, part, support)`."""
-        coordinates: dict[str, Any] = {}
-        fixed = {**self.observed, **self.layout.left_out}
 
-        def visit(name: str, part: tfd.Distribution) -> Any:
-            if name not in self.layout.latents:
-                return fixed[name] if name in fixed else part.mean()
-            support, dtypes = self.layout.support(name, part), flatten_named(part.dtype, name)
-            chosen = {} if dtypes.keys() <= given.keys() else flatten_named(choose(name, part, support), name)
-            value = pack_named(
-                part.dtype, {k: tf.cast({**chosen, **given}[k], dtype) for k, dtype in dtypes.items()}, name
-            )
-            coordinates[name] = support.inverse(value)
-            return value
+        def values(name: str, part: tfd.Distribution, support: Any) -> Data:
+            is_given = flatten_named(part.dtype, name).keys() <= given.keys()
+            return given if is_given else {**flatten_named(choose(name, part, support), name), **given}
 
-        walk(self.layout.distribution, visit)
-        return self.layout.join(coordinates)
+        return self.layout.point_of(values, self.observed)
 
 
 def _check_names(given: Data, names: list[str], keyword: str) -> None:
@@ -381,3 +338,21 @@ def _unread(layout: Layout, parts: Data, values: Data, refusals: dict[str, Value
     if layout.latents.keys() <= unread or has_own_density(layout.distribution):
         raise next(iter(refusals.values()))
     return unread
+
+
+def _check_nothing_reads_gaps(layout: Layout, observed: Data) -> None:
+    """A later part that depends on a missing entry would silently take its stand-in for data."""
+
+    def trace(point: tf.Tensor, observed: Data) -> None:
+        run = layout.run(point, observed)
+        for name, visit in run.visits.items():
+            others = {observed[other].name: other for other in layout.gaps if other != name}
+            if found := sources_of([*visit.pieces, *tf.nest.flatten(visit.value)], others):
+                raise ValueError(
+                    f"observed['{min(found)}'] has missing values, and '{name}' depends on it. Only outcomes that "
+                    "nothing else reads can be left out. Make the missing entries a latent part of their own, and "
+                    "put them in place with tf.tensor_scatter_nd_update."
+                )
+
+    if layout.gaps:
+        fresh_function(trace).get_concrete_function(tf.zeros(layout.size, layout.dtype), observed)

@@ -4,6 +4,8 @@ import contextlib
 import warnings
 from collections.abc import Iterator
 
+from entropy_hmc._checks import Phrase
+
 
 class Misread(Exception):
     """A rewrite failed, or gave other values than the model. The arguments are its name, and what it did."""
@@ -13,9 +15,8 @@ class WrongDensity(ValueError):
     """No route gives the model's own density."""
 
     def __init__(self, part: str) -> None:
-        what = part if part.startswith("the ") else f"'{part}'"
         super().__init__(
-            f"The model cannot be sampled, since for {what} the sampler would not see what the model's own `log_prob` "
+            f"The model cannot be sampled, since for {part!r} the sampler would not see what the model's own `log_prob` "
             "gives, with or without its rewrites. If that part has a bijector or a default bijector of your own, check "
             "its Jacobian and its inverse. If it wraps a joint distribution or a support that moves, make each piece a "
             "part of its own."
@@ -34,7 +35,7 @@ def rewriting(name: str) -> Iterator[None]:
 
 
 def what_changed(fault: str) -> str:
-    return f"it changed {fault}" if fault.startswith("the ") else f"it changed the values of '{fault}'"
+    return f"it changed {fault}" if isinstance(fault, Phrase) else f"it changed the values of '{fault}'"
 
 
 def warn_of_fallback(rewrite: str, fault: str) -> None:

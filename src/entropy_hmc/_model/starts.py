@@ -3,37 +3,29 @@
 The gradient is compared with differences of the density, since TensorFlow drops a path without a word.
 """
 
+import contextlib
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
+from entropy_hmc._checks import quoted
+from entropy_hmc._core.learning import Learning
 from entropy_hmc._core.maps import transform_at
+from entropy_hmc._core.outliers import MAX_MODE_DEPTH
+from entropy_hmc._devices import NUDGE_ULPS
 from entropy_hmc._graph.operations import operation_kinds
-from entropy_hmc._kernel.results import find_learning
-from entropy_hmc._model.evaluation import Evaluation
+from entropy_hmc._model.check.recorded import MAX_GROUPS, Recorded, column_groups, names_at
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.traced import TracedModel
 
-# A prior draw is tried too for this many attempts. After that it is unlikely to succeed where the others have failed.
-PRIOR_ATTEMPTS = 20
-# Two starts may be in different modes if the density at one of these points between them is below both by this much,
-_BETWEEN = (0.25, 0.5, 0.75)
-_VALLEY_DEPTH = 5.0
-# and the lower mode may have mass if it is within this much per dimension: it would have to be e¹⁰ times as wide.
-_MAX_DROP = 10.0
-
+# Two starts may be in different modes if the density at one of these points between them is below both by this much.
+_BETWEEN, _VALLEY_DEPTH = (0.25, 0.5, 0.75), 5.0
 # Rounding, a jump and curvature each give errors that change with the step. A wrong gradient gives the same at both.
-_STEPS = (0.004, 0.012)
-_AGREEMENT = 0.2
+_STEPS, _AGREEMENT = (0.004, 0.012), 0.2
 # A gradient that is off by less than this share, as that of an ODE solver may be, costs a sampler little.
 _TOLERANCE = 0.05
-# A density is trusted to this many units in its last place.
-_ROUNDING_ULPS = 4
-# Each group of parts costs four evaluations.
-_MAX_GROUPS = 6
-_NUM_SHOWN = 5
 
 
 def find_start(model: Model, evaluate: TracedModel, state: Any, rng: np.random.Generator, is_learnt: bool) -> Any:
@@ -47,14 +39,17 @@ def find_start(model: Model, evaluate: TracedModel, state: Any, rng: np.random.G
     is_open = ~np.isfinite(score) if is_learnt else np.ones(len(score), bool)
     proposal = None
     while is_open.any():
-        from_prior = model.prior_start(rng) if attempt < PRIOR_ATTEMPTS else None
+        from_prior = model.prior_start(rng)
         for candidate in (proposal, from_prior):
             if candidate is not None:
                 candidate_score = _score(evaluate, candidate)
                 is_better = is_open & (candidate_score > score)
                 if candidate is from_prior:
                     is_better ^= is_open & _spared(evaluate, state, from_prior, score, candidate_score)
-                state, score = _where(is_better, candidate, state), np.where(is_better, candidate_score, score)
+                state, score = (
+                    tf.where(is_better[:, None], candidate, state),
+                    np.where(is_better, candidate_score, score),
+                )
         is_open = ~np.isfinite(score)
         attempt += 1
         proposal = model.propose_start(rng, attempt) if is_open.any() else None
@@ -66,9 +61,8 @@ def find_start(model: Model, evaluate: TracedModel, state: Any, rng: np.random.G
     return state
 
 
-def start_from_learning(state: tf.Tensor, results: Any, structure: Any, rng: np.random.Generator) -> tf.Tensor:
+def start_from_learning(state: tf.Tensor, learning: Learning, structure: Any, rng: np.random.Generator) -> tf.Tensor:
     """Draws from the map that a warm start describes, since there may be no warm-up in which to travel there."""
-    learning = find_learning(results)
     shape = [*learning.centre.shape[:-1], -1, state.shape[-1]]
     noise = tf.constant(rng.standard_normal(state.shape).reshape(shape), state.dtype)
     transform = transform_at(learning, structure, tf.broadcast_to(learning.centre[..., None, :], noise.shape))
@@ -83,7 +77,7 @@ def _spared(
     Were it dropped, the chains would agree and nothing would warn. A log-concave posterior has no such start.
     """
     with np.errstate(invalid="ignore"):
-        is_close = np.abs(score - prior_score) < _MAX_DROP * state.shape[1]
+        is_close = np.abs(score - prior_score) < MAX_MODE_DEPTH * state.shape[1]
     if not is_close.any():
         return is_close
     lowest = np.min([_score(evaluate, state + share * (from_prior - state)) for share in _BETWEEN], 0)
@@ -96,35 +90,23 @@ def _score(evaluate: TracedModel, state: Any) -> np.ndarray:
     return np.where(evaluation.is_finite, evaluation.log_prob, -np.inf)
 
 
-def _where(by_chain: np.ndarray, chosen: Any, other: Any) -> Any:
-    return tf.nest.map_structure(
-        lambda a, b: tf.where(by_chain.reshape([-1] + [1] * (a.shape.rank - 1)), a, b), chosen, other
-    )
-
-
 def check_gradient(model: Model, evaluate: TracedModel, state: Any) -> Iterator[str]:
     """Yields a warning if the gradient in some part is wrong at most chains of `state`.
 
     Raises:
       ValueError: If the model also assigns to a variable. The chains share it, so then its density is wrong too.
     """
-    names, rng, middle = list(model.spans), np.random.default_rng(0), evaluate(state)
-    suspects: list[str] = []
-    for group in np.array_split(names, min(len(names), _MAX_GROUPS)):
-        direction = np.zeros_like(middle.gradient)
-        for span in (model.spans[name] for name in group):
-            direction[:, span] = rng.choice([-1, 1], direction[:, span].shape)
-        try:
-            is_wrong = _is_wrong(evaluate, state, middle, direction)
-        except tf.errors.InvalidArgumentError:  # The model asserts a bound that is close by.
-            continue
-        if is_wrong.sum() > middle.is_finite.sum() / 2:
-            suspects.extend(group)
+    rng, middle, suspects = np.random.default_rng(0), evaluate(state), list[str]()
+    for columns in column_groups(model.spans.values()):
+        direction = np.zeros(middle.gradient.shape)
+        direction[:, columns] = rng.choice([-1, 1], direction[:, columns].shape)
+        with contextlib.suppress(tf.errors.InvalidArgumentError):  # The model asserts a bound that is close by.
+            if _is_wrong(evaluate, middle, direction).sum() > middle.is_finite.sum() / 2:
+                suspects += names_at(model.spans, columns)
     if not suspects:
         return
-    shown = ", ".join(f"'{name}'" for name in suspects[:_NUM_SHOWN]) + (", …" if len(suspects) > _NUM_SHOWN else "")
-    some = "some of " if len(names) > _MAX_GROUPS else ""
-    text = f"The gradient does not match differences of the log density, in {some}{shown}."
+    some = "some of " if len(model.spans) > MAX_GROUPS else ""
+    text = f"The gradient does not match differences of the log density, in {some}{quoted(suspects)}."
     if "AssignVariableOp" in operation_kinds(evaluate.function.graph):
         raise ValueError(
             f"{text} The model assigns to a variable, which cuts the gradient and is shared by all chains. Pass the "
@@ -136,29 +118,16 @@ def check_gradient(model: Model, evaluate: TracedModel, state: Any) -> Iterator[
     )
 
 
-def _is_wrong(evaluate: TracedModel, state: Any, middle: Evaluation, direction: np.ndarray) -> np.ndarray:
-    epsilon = max(np.finfo(part.dtype.as_numpy_dtype).eps for part in tf.nest.flatten(state))
+@np.errstate(all="ignore")
+def _is_wrong(evaluate: TracedModel, middle: Recorded, direction: np.ndarray) -> np.ndarray:
     errors, is_large = [], middle.is_finite
     for step in _STEPS:
-        (ahead, there), (behind, back) = (_moved(state, sign * step * direction) for sign in (1, -1))
-        high, low = evaluate(ahead), evaluate(behind)
-        with np.errstate(all="ignore"):
-            # Over so short a way, the rise lies between those that the gradients along it predict, even across a kink.
-            terms = np.array([x.gradient for x in (low, middle, high)]) * (there - back)
-            rise, predicted = high.log_prob.astype(float) - low.log_prob, terms.sum(-1)
-            error = rise - predicted[1]
-            noise = _ROUNDING_ULPS * epsilon * np.abs(middle.log_prob)
-            allowed = np.ptp(predicted, axis=0) + noise + _TOLERANCE * np.linalg.norm(terms[1], axis=-1)
-            is_large = is_large & (np.abs(error) > allowed)
+        high, low = (evaluate((middle.state + x * direction).astype(middle.state.dtype)) for x in (step, -step))
+        # Over so short a way, the rise lies between those that the gradients along it predict, even across a kink.
+        terms = np.array([x.gradient for x in (low, middle, high)]) * (high.state.astype(float) - low.state)
+        error = high.log_prob.astype(float) - low.log_prob - terms[1].sum(-1)
+        noise = NUDGE_ULPS * np.finfo(middle.state.dtype).eps * np.abs(middle.log_prob)
+        allowed = np.ptp(terms.sum(-1), axis=0) + noise + _TOLERANCE * np.linalg.norm(terms[1], axis=-1)
+        is_large = is_large & (np.abs(error) > allowed)
         errors.append(error / step)
-    with np.errstate(invalid="ignore"):
-        return is_large & (np.abs(errors[0] - errors[1]) < _AGREEMENT * np.abs(errors[1]))
-
-
-def _moved(state: Any, shift: np.ndarray) -> tuple[Any, np.ndarray]:
-    """Returns the moved state, and its rows as they are after rounding."""
-    parts = [part.numpy() for part in tf.nest.flatten(state)]
-    shifts = np.split(shift, np.cumsum([part[0].size for part in parts])[:-1], 1)
-    parts = [(part + x.reshape(part.shape)).astype(part.dtype) for part, x in zip(parts, shifts, strict=True)]
-    rows = np.concatenate([part.reshape(len(part), -1) for part in parts], 1).astype(float)
-    return tf.nest.pack_sequence_as(state, list(map(tf.constant, parts))), rows
+    return is_large & (np.abs(errors[0] - errors[1]) < _AGREEMENT * np.abs(errors[1]))

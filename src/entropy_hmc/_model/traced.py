@@ -2,102 +2,100 @@
 
 import contextlib
 import copy
-import math
+import functools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
+from entropy_hmc._core.arrays import is_finite
+from entropy_hmc._core.target import no_gradient
 from entropy_hmc._graph.editing import in_float64
+from entropy_hmc._graph.gradients import differentiable, value_and_gradients
 from entropy_hmc._graph.tracing import fresh_function
-from entropy_hmc._model.check.comparison import Recorded
-from entropy_hmc._model.evaluation import Evaluation, as_rows, from_rows
+from entropy_hmc._model.check.recorded import Recorded, differing_output
 from entropy_hmc._model.model import Model
-from entropy_hmc._model.names import Data
+from entropy_hmc._nests import Data
 
 # The part of TensorFlow's error that names an index out of range.
 BAD_INDEX = r"indices\S* = .*? is not in \[.*?\)"
 
 
-class TracedModel:
-    """The density, its gradient and the constrained values for one replica's chains, as a plain graph.
+def nan_stand_in(dtype: Any) -> np.floating:
+    """For an entry of the gradient that is not finite. It moves a chain as little as zero does, and can be counted."""
+    return 3 * np.finfo(tf.as_dtype(dtype).as_numpy_dtype).tiny
 
-    Each fit traces its model afresh, so that this graph always reflects the arrays that the model reads now.
+
+def with_nan(gradients: np.ndarray, dtype: Any) -> np.ndarray:
+    return np.where(gradients == nan_stand_in(dtype), np.nan, gradients)
+
+
+class TracedModel:
+    """The density, its gradient and the values at one replica's chains. It is all that a program holds of a model.
+
+    Each fit traces its model afresh, so that the graph always reflects the arrays that the model reads now. `inputs`
+    are the data and the sites, and only the variables in `kept` come out.
     """
 
-    def __init__(self, model: Model, state: Any, num_replicas: int) -> None:
-        self._observed, self._state = model.observed, state
-        self._num_replicas = num_replicas
-        self._has_gradient: list[bool] = []
+    def __init__(
+        self, model: Model, num_replicas: int = 1, sites: Any = (), kept: Any = None, jit_compile: bool = False
+    ) -> None:
+        self.inputs, self._model = (model.observed, sites), model
+        self._shard = tf.TensorSpec([model.num_chains // num_replicas, model.size], model.dtype)
         self.value_shapes: dict[str, list[int]] = {}
 
-        def evaluate(state: Any, observed: Data) -> tuple[tf.Tensor, ...]:
-            parts = tf.nest.flatten(state)
-            with tf.GradientTape(watch_accessed_variables=False) as tape:
-                tape.watch(parts)
-                log_prob = model.log_prob(state, observed)
-            gradients = tape.gradient(log_prob, parts)
-            self._has_gradient = [gradient is not None for gradient in gradients]
-            gradients = [tf.zeros_like(x) if g is None else g for x, g in zip(parts, gradients, strict=True)]
-            values = model.constrain(state, observed)
-            self.value_shapes = {name: value.shape[1:].as_list() for name, value in values.items()}
-            return log_prob, as_rows(gradients), as_rows(list(values.values()))
+        def density(state: tf.Tensor, inputs: tuple[Any, ...]) -> tuple[tf.Tensor, dict[int, tf.Tensor]]:
+            log_prob, gradients = value_and_gradients(lambda x: model.log_prob(x, *inputs), state)
+            return log_prob, {i: tf.where(is_finite(x), x, nan_stand_in(x.dtype)) for i, x in gradients.items()}
 
-        shard = split_chains(state, num_replicas)[0]
+        def values(state: tf.Tensor, inputs: tuple[Any, ...]) -> dict[str, tf.Tensor]:
+            found = {name: x for name, x in model.constrain(state, *inputs).items() if kept is None or name in kept}
+            self.value_shapes = {name: x.shape[1:].as_list() for name, x in found.items()}
+            return found
+
+        self.density, self.values = fresh_function(density, jit_compile=jit_compile or None), fresh_function(values)
         with explaining_trace_errors():
-            self.function = fresh_function(evaluate).get_concrete_function(shard, model.observed)
+            both = fresh_function(lambda *x: (self.density(*x), self.values(*x)))
+            self.function = both.get_concrete_function(self._shard, self.inputs)
+        if not self.function.structured_outputs[0][1]:
+            raise no_gradient("state")
 
-    def __call__(self, state: Any) -> Evaluation:
-        shards = [self.function(shard, self._observed) for shard in split_chains(state, self._num_replicas)]
-        return Evaluation(*(np.concatenate(field) for field in zip(*shards, strict=True)))
-
-    def state_of(self, rows: np.ndarray) -> Any:
-        return from_rows(rows, self._state)
-
-    def at_rows(self, rows: np.ndarray, chains: np.ndarray) -> Recorded:
-        """For any number of points, each in the place of its chain and beside the others."""
-        count, pending = len(tf.nest.flatten(self._state)[0]), list(range(len(rows)))
-        found: dict[int, list[np.ndarray]] = {}
-        while pending:
-            places = {chains[row]: row for row in pending}
-            batch = [places.get(chain, chain % len(rows)) for chain in range(count)]
-            evaluation = self(self.state_of(rows[batch]))
-            found |= {row: [x[chain] for x in evaluation] for chain, row in places.items()}
-            pending = [row for row in pending if row not in found]
-        log_prob, gradient, values = map(np.array, zip(*(found[row] for row in range(len(rows))), strict=True))
-        ends = np.cumsum([math.prod(shape) for shape in self.value_shapes.values()])
-        pairs = zip(self.value_shapes.items(), np.split(values, ends[:-1], 1), strict=True)
-        return Recorded(
-            rows, log_prob, gradient, {name: x.reshape(len(x), *shape) for (name, shape), x in pairs}, chains
+    def __call__(self, rows: Any, chains: np.ndarray | None = None) -> Recorded:
+        """On the host, for any number of points. Each takes the place of its chain, which may have its own target."""
+        rows, count = np.asarray(rows), self._model.num_chains
+        turns, places = np.divmod(np.arange(len(rows)), count)
+        if chains is not None:
+            turns, places = np.tril(chains[:, None] == chains, -1).sum(1), chains
+        batches = np.resize(np.arange(len(rows)), (turns.max() + 1, count))
+        batches[turns, places] = np.arange(len(rows))
+        shards = rows[batches].astype(self._shard.dtype.as_numpy_dtype).reshape(-1, *self._shard.shape)
+        results = [self.function(tf.constant(shard), self.inputs) for shard in shards]
+        (log_prob, slopes), values = tf.nest.map_structure(
+            lambda *x: np.concatenate(x)[turns * count + places], *results
         )
+        gradient = with_nan(slopes[0], self._shard.dtype)
+        return Recorded(rows, log_prob, gradient, {name: values[name] for name in self.value_shapes}, places)
+
+    def is_as_recorded(self, state: Any, sites: Any, stored: Data, slack: float = 0.0) -> bool:
+        """Whether the model has the outputs that a run stored, in the coordinates of its sites if it has any."""
+        if sites and (self._model.centring is None or sites.precision.shape != [self._model.size]):
+            return False
+        evaluate = (
+            functools.partial(self._model.centring.evaluate, sites=sites) if sites and self._model.centring else self
+        )
+        return not differing_output(evaluate, np.asarray(state), tf.nest.map_structure(np.asarray, stored), slack)
+
+    def log_prob(self, state: tf.Tensor, inputs: tuple[Any, ...]) -> tf.Tensor:
+        """For a kernel."""
+        return differentiable(lambda x: self.density(x, inputs), state)
 
     def in_float64(self) -> "TracedModel | None":
         """The same model with far less rounding error, if it has float32 and allows that."""
         exact = copy.copy(self)
         exact.function = in_float64(self.function)
         return None if exact.function is None else exact
-
-    def tangent(self, shard: Any) -> Callable[[Any, Data], tf.Tensor]:
-        """Returns a density with the model's value and gradient at `shard`, which is all that the kernel's bootstrap
-        reads. It spares the model a run in eager mode, where vectorising it costs as much as tracing."""
-        anchors = tf.nest.flatten(shard)
-        value, gradient, _ = self.function(shard, self._observed)
-        slopes = tf.split(gradient, [anchor.shape[1:].num_elements() for anchor in anchors], 1)
-
-        def log_prob(state: Any, observed: Data) -> tf.Tensor:
-            terms = zip(tf.nest.flatten(state), anchors, slopes, self._has_gradient, strict=True)
-            rises = [tf.reduce_sum(slope * as_rows([x - anchor]), 1) for x, anchor, slope, used in terms if used]
-            return tf.cast(tf.cast(value, tf.float64) + sum(rises), anchors[0].dtype)
-
-        return log_prob
-
-
-def split_chains(state: Any, num_replicas: int) -> list[Any]:
-    """Deals consecutive chains to each replica."""
-    pieces = [tf.split(part, num_replicas) for part in tf.nest.flatten(state)]
-    return [tf.nest.pack_sequence_as(state, list(parts)) for parts in zip(*pieces, strict=True)]
 
 
 def index_fault(error: BaseException) -> str | None:

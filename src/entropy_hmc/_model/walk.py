@@ -18,7 +18,7 @@ from entropy_hmc._graph.dependencies import sources_of
 from entropy_hmc._graph.tracing import fresh_function
 from entropy_hmc._model.families import has_own_density
 from entropy_hmc._model.mends import mended
-from entropy_hmc._model.names import flatten_named
+from entropy_hmc._nests import flatten_named
 
 Visit = Callable[[str, tfd.Distribution], Any]
 

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from entropy_hmc._devices import ULPS
 from entropy_hmc._results.diagnostics import convergence, mixing
-from entropy_hmc._results.diagnostics.scalars import CONSTANT_ULPS, Scalars
+from entropy_hmc._results.diagnostics.scalars import Scalars
 from entropy_hmc._results.labels import Labels
 
 _FORMATS = {"mcse_mean": "{:.2g}", "mcse_sd": "{:.2g}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
 # An estimate is shown to this many significant digits of its standard deviation.
 _DIGITS = 3
-_CONSTANT_SPREAD = CONSTANT_ULPS * np.finfo(np.float32).eps
+_CONSTANT_SPREAD = ULPS * np.finfo(np.float32).eps
 # A printed fit shows a vector whole up to this length, and after those the first entries of the longer ones.
 _LONG_VECTOR, _FIRST_ENTRIES, _MAX_ROWS = 10, 3, 40
 # Jupyter would read a label between dollar signs as mathematics.

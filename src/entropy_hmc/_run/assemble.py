@@ -7,14 +7,14 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._core.learning import without_idle_map
-from entropy_hmc._kernel.between_steps import Position, joined_state
+from entropy_hmc._core.maps import Flow
 from entropy_hmc._kernel.results import find_learning, preconditioner_name
+from entropy_hmc._model.check.recorded import Recorded, joined
 from entropy_hmc._model.density import DensityModel
 from entropy_hmc._model.distribution import DistributionModel
-from entropy_hmc._model.evaluation import as_rows
 from entropy_hmc._model.model import Model
-from entropy_hmc._model.names import flatten_named
 from entropy_hmc._model.traced import TracedModel
+from entropy_hmc._nests import flatten_named
 from entropy_hmc._results.diagnostics import advice, causes, verdict
 from entropy_hmc._results.diagnostics.findings import Circumstances, Finding, Kind
 from entropy_hmc._results.record import Origin, Probe, Record, add_findings
@@ -40,9 +40,10 @@ def _assembled(run: Run, written_model: Any) -> Record:
     positions = run.replicas.fetch(placed)
     results = [position.results for position in positions]
     learning = without_idle_map(find_learning(results[0]))
-    state = run.stages.written(joined_state(positions), learning.sites)
-    if isinstance(model, DistributionModel) and model.layout.revision > 3:
-        learning = learning._replace(supports=tf.constant(model.layout.revision, learning.centre.dtype))
+    last = run.present()
+    state = np.asarray(model.written(last.state, learning.sites))
+    if isinstance(model, DistributionModel) and run.request.revision > 3:
+        learning = learning._replace(supports=tf.constant(run.request.revision, learning.centre.dtype))
     num_sampled = min(step, run.num_steps) - run.num_warmup_steps  # A checkpoint may hold more than was asked for.
 
     def join(pieces: list[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
@@ -63,7 +64,7 @@ def _assembled(run: Run, written_model: Any) -> Record:
         preconditioner=preconditioner_name(results[0]),
         coords=run.labels.coords,
         dims=run.labels.dims,
-        _origin=_origin(run, written_model, positions, state),
+        _origin=_origin(run, written_model, last, state),
     )
     failure = None if run.checkpoint is None else run.checkpoint.failure
     num_draws = len(fit.stats["accept_prob"])
@@ -84,10 +85,9 @@ def _assembled(run: Run, written_model: Any) -> Record:
         return () if model.centring is None else model.centring.centred_names
 
     def about_density(is_bad: bool) -> list[Finding]:
-        far = [] if run.extremes is None else [run.stages.written(tf.constant(run.extremes.state), learning.sites)]
-        rows = np.concatenate([as_rows(state), *far])
-        chains = np.concatenate([np.arange(model.num_chains), *([run.extremes.chain] if run.extremes else [])])
-        return list(causes.about_density(model, traced, rows, chains, steps.get("has_nan_gradient"), is_bad))
+        seen = joined(last, run.extremes)
+        rows = np.asarray(model.written(seen.state, learning.sites), float)
+        return list(causes.about_density(model, traced, rows, seen.chain, steps.get("has_nan_gradient"), is_bad))
 
     def checks() -> Iterator[Finding]:
         target = options["target_accept_prob"]
@@ -98,7 +98,7 @@ def _assembled(run: Run, written_model: Any) -> Record:
             run.request.reparameterize,
             None if target is None else float(target),
             list(model.spans),
-            model.bounded_data if isinstance(model, DistributionModel) else (),
+            model.bounded_data,
         )
         is_fresh_flow = fit.preconditioner == "flow" and options["warm_start"] is None
         of_warm_up = list(advice.about_warm_up(results, run.num_warmup_steps, is_fresh_flow))
@@ -115,28 +115,24 @@ def _assembled(run: Run, written_model: Any) -> Record:
     return fit
 
 
-def _origin(run: Run, written_model: Any, positions: list[Position], state: Any) -> Origin:
+def _origin(run: Run, written_model: Any, last: Recorded, state: np.ndarray) -> Origin:
     model, request = run.model, run.request
-    log_prob, gradient = tf.nest.map_structure(
-        lambda *x: tf.concat(x, 0), *(x.results.accepted_results for x in positions)
-    )
-    last_step = {"state": as_rows(joined_state(positions)), "log_prob": log_prob, "gradient": as_rows(gradient)}
+    last_step = {"state": last.state, **last.outputs()}
     settings = {
         "options": {name: np.asarray(request.options[name]).tolist() for name in _FROZEN_OPTIONS},
         "run": {name: np.asarray(getattr(request, name)).tolist() for name in ("thin", "progress", "jit_compile")},
         "misread": [] if run.checkpoint is None else list(run.checkpoint.misread),
         "density": model.outline() if isinstance(model, DensityModel) else None,
     }
-    flow = request.options["preconditioner"] if positions[0].learning.flow else None
+    flow = request.options["preconditioner"] if isinstance(request.options["preconditioner"], Flow) else None
     can_probe = isinstance(model, DistributionModel) and run.unchecked is None  # What ended the check would end this.
     probe = _probe(model, run.traced, state) if can_probe else None
-    last_step = tf.nest.map_structure(np.asarray, last_step)
     return Origin(written_model, run.kept.omitted, None, settings, last_step, flow, probe)
 
 
-def _probe(model: Any, traced: TracedModel, state: tf.Tensor) -> Probe | None:
+def _probe(model: Any, traced: TracedModel, state: np.ndarray) -> Probe | None:
     """At the last draw of the first chain. The term of a value on a surface is not its plain `log_prob`."""
-    seen = traced.at_rows(state.numpy()[:1], np.zeros(1, int))
+    seen = traced(state[:1])
     if not np.isfinite(seen.log_prob[0]):
         return None
     terms = model.reference(dict(seen.values), seen.chain)[0].terms

@@ -7,20 +7,21 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from entropy_hmc._checks import as_count
 from entropy_hmc._devices import check_process, steady_rounding
-from entropy_hmc._model.build import build_model
+from entropy_hmc._model.check.recorded import SLACK
 from entropy_hmc._model.density import DensityModel
-from entropy_hmc._model.evaluation import Evaluation, from_rows
 from entropy_hmc._model.model import Model
-from entropy_hmc._model.traced import explaining_trace_errors
+from entropy_hmc._model.traced import TracedModel, explaining_trace_errors
 from entropy_hmc._results.diagnostics import advice, verdict
 from entropy_hmc._results.diagnostics.findings import CAUSES, Circumstances, Finding, Kind
 from entropy_hmc._results.predictive.roles import unpin
 from entropy_hmc._results.record import Record, add_findings, findings_of
 from entropy_hmc._run.assemble import assemble_fit
 from entropy_hmc._run.launch import launch
-from entropy_hmc._run.request import Request, as_count, complete_options
+from entropy_hmc._run.request import Request, complete_options
 from entropy_hmc._seeds import as_seed, fresh_seed
+from entropy_hmc._storage.earlier import misread_parts, was_sampled_wrongly
 
 # These warnings are about the model or warm-up, and still hold. Those about the draws are made anew.
 _LASTING = (Kind.MODEL, Kind.WRONG_DENSITY, Kind.WARM_UP)
@@ -42,13 +43,10 @@ def extend(fit: Record, num_draws: int, model: Any, seed: Any) -> Record:
         **settings.get("run", {}),
     )
     with steady_rounding():
-        with explaining_trace_errors():
-            built = _rebuilt(fit, model, request)
-        built.once_misread = tuple(settings.get("misread", built.once_misread))  # Earlier releases do not say.
-        more = assemble_fit(launch(built, dataclasses.replace(request, last_step=_last_step(fit, built))), model)
+        built, request = _rebuilt(fit, model, request)
+        more = assemble_fit(launch(built, dataclasses.replace(request, last_state=_last_state(fit, built))), model)
     if not len(more.stats["energy"]):
         return fit
-    _check_same_variables(fit, more)
     more.stats["rescues"] += fit.stats.get("rescues", 0 * more.stats["rescues"])[-1]
     draws, stats = (
         {k: np.concatenate([old[k], new[k]]) for k in old}
@@ -92,7 +90,7 @@ def _checked(earlier: Record, notes: list[Finding], **fields: Any) -> Record:
     return fit
 
 
-def _rebuilt(fit: Record, model: Any, request: Request) -> Model:
+def _rebuilt(fit: Record, model: Any, request: Request) -> tuple[Model, Request]:
     origin, num_chains = fit._origin, fit.stats["energy"].shape[1]
     if origin.last_step is None and (origin.omitted or callable(model)):
         raise ValueError(
@@ -103,26 +101,32 @@ def _rebuilt(fit: Record, model: Any, request: Request) -> Model:
     if callable(model) != (outline is not None):
         raise ValueError(f"This is not the fit's model, which was a {'log density' if outline else 'distribution'}.")
     if outline is not None and origin.last_step is not None:
-        return DensityModel.from_outline(model, outline, origin.last_step["state"])
+        with explaining_trace_errors():
+            return DensityModel.from_outline(model, outline, origin.last_step["state"]), request
     pins = unpin(model)[1]
     observed = {name: x for name, x in fit.observed.items() if name not in pins}
     last_draws = None if origin.last_step else {name: x[-1] for name, x in fit.draws.items()}
-    built = build_model(model, observed, last_draws, num_chains, "impute", request.stored_coordinates())
-    if max(span.stop for span in built.spans.values()) != fit.learning.centre.shape[-1]:
+    built, request = request.with_model(model, observed, last_draws, num_chains, "impute")
+    if built.size != fit.learning.centre.shape[-1]:
         raise ValueError(f"This is not the fit's model: its latent parts are {list(built.spans)}, in other sizes.")
-    return built
+    return built, request
 
 
-def _last_step(fit: Record, model: Model) -> tuple[Any, Evaluation]:
-    state, last = model.propose_start(np.random.default_rng(0), 0), fit._origin.last_step
-    if last is not None:
-        return from_rows(last["state"], state), Evaluation(last["log_prob"], last["gradient"])
-    if fit.learning.sites and model.centring is not None:
-        state = model.centring.from_written(state, model.centring.adopted(fit.learning.sites))
-    return state, Evaluation(fit.stats["target_log_prob"][-1])
-
-
-def _check_same_variables(fit: Record, more: Record) -> None:
-    old, new = ({name: x.shape[2:] for name, x in each.draws.items()} for each in (fit, more))
-    if old != new:
+def _last_state(fit: Record, model: Model) -> tf.Tensor:
+    """In the coordinates of the fit's learning. Refuses a model that has other variables or another density there."""
+    traced, sites, stored = TracedModel(model), fit.learning.sites, fit._origin.last_step
+    old = {name: list(x.shape[2:]) for name, x in fit.draws.items()}
+    if old != (new := {name: x for name, x in traced.value_shapes.items() if name not in fit._origin.omitted}):
         raise ValueError(f"This is not the fit's model: it has the variables {new}, where the fit has {old}.")
+    if stored is None:  # The model then starts at the last draws.
+        state: Any = model.propose_start(np.random.default_rng(0), 0)
+        state = model.centring.from_written(state, sites) if sites and model.centring else state
+        stored = {"state": state, "log_prob": fit.stats["target_log_prob"][-1]}
+    if traced.is_as_recorded(state := tf.cast(stored["state"], model.dtype), sites, stored, SLACK):
+        return state
+    if parts := (fit._origin.settings or {}).get("misread", misread_parts(model)):  # Earlier releases do not say.
+        raise ValueError(f"This fit cannot be extended, since {was_sampled_wrongly(parts)}. Fit the model again.")
+    raise ValueError(
+        "This is not the fit's model: it has another density at the last draws. Pass the model that was fitted, with "
+        "the same priors and covariates."
+    )

@@ -3,22 +3,22 @@
 import contextlib
 import dataclasses
 import functools
+import math
 import time
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._kernel.between_steps import Position, joined_state
-from entropy_hmc._model.check.comparison import Recorded
-from entropy_hmc._model.evaluation import side_by_side
+from entropy_hmc._kernel.between_steps import Position
+from entropy_hmc._model.check.recorded import Recorded, column_groups, joined, most_extreme
 from entropy_hmc._model.model import Model
-from entropy_hmc._model.traced import TracedModel
+from entropy_hmc._model.traced import TracedModel, with_nan
 from entropy_hmc._results.labels import Labels
 from entropy_hmc._run.checkpoints.folder import Checkpoint
-from entropy_hmc._run.engines import Engine, EngineChoice
-from entropy_hmc._run.kept import KeptDraws, Records, joined, most_extreme
-from entropy_hmc._run.program import Program, Programs, nan_stand_in
+from entropy_hmc._run.engines import uses_xla, whole_from
+from entropy_hmc._run.kept import KeptDraws, Records
+from entropy_hmc._run.program import Program, Programs
 from entropy_hmc._run.progress import ProgressBar
 from entropy_hmc._run.replicas import SingleReplica
 from entropy_hmc._run.request import Request
@@ -61,7 +61,6 @@ class Run:
     snapshot: Snapshot
     kept: KeptDraws
     stages: Stages
-    engines: EngineChoice
     extremes: Recorded | None = None  # of the draws so far
     unchecked: BaseException | None = None  # what ended the last check of the density
     wrong_density: str | None = None  # why a stored run that is being read back is not of this model
@@ -70,41 +69,38 @@ class Run:
         """Moves a checkpoint's draws to where new ones go."""
         self.num_warmup_steps, self.num_steps = self.request.num_warmup_steps, self.request.num_steps
         self.pools_learning = self.replicas.pools(self.request.options)
-        self._programs = Programs(self.model, self.request.options, self.kept.shapes)
+        may_compile = uses_xla(self.request.jit_compile, self._local.state, self.traced.function.graph)
+        self.programs = Programs(self.model, self.replicas.count, self.request.options, self.kept.shapes, may_compile)
         step = -self.num_warmup_steps
         for block in self.snapshot.blocks:
             block.draws.update(self.kept.add_draws(block.draws, step))
             step += len(block.stats["has_divergence"])
-        self.stages.schedule(self.replicas.local(self.snapshot.placed))
+        self.stages.schedule(self._local)
 
-    def engine(self) -> Engine:
-        step, placed, blocks = self.snapshot
-        return self.engines.at(step, self.replicas.local(placed), blocks)
+    @property
+    def sites(self) -> Any:
+        """Those in whose coordinates the chains are."""
+        return self._local.learning.sites
 
-    def state(self) -> tuple[Any, Any]:
-        """That of all chains, and the sites in whose coordinates it is."""
-        positions = self.replicas.fetch(self.snapshot.placed)
-        return joined_state(positions), positions[0].learning.sites
+    @property
+    def _local(self) -> Position:
+        return self.replicas.local(self.snapshot.placed)
 
     def program(self) -> Program:
         """The one for the next steps."""
-
-        def dry_run(program: Program) -> None:
-            self._steps(program, self.snapshot.placed, 0, 1)
-
-        self._program = self._programs.get(self.replicas.local(self.snapshot.placed), self.engine(), dry_run)
-        if self._program.engine is Engine.PLAIN:
-            self.engines.settled = Engine.PLAIN
-        return self._program
+        first, (step, placed, _) = self._whole_from(), self.snapshot
+        return self.programs.get(self._local, first <= step, 0 < first <= step, lambda x: self._steps(x, placed, 0, 1))
 
     def present(self) -> Recorded:
         """What is recorded of the chains where they are now."""
-        return _recorded(self.replicas.fetch(self.snapshot.placed), is_proposed=False)
+        positions = self.replicas.fetch(self.snapshot.placed)
+        return _recorded([(x.state, x.results.accepted_results) for x in positions])
 
-    def first_proposals(self) -> Recorded:
+    def first_proposals(self, program: Program) -> Recorded:
         """What the program makes of the ends of the next trajectories, if they are sound. The step is forgotten."""
-        positions = self.replicas.fetch(self._steps(self._program, self.snapshot.placed, self.snapshot.step, 1)[0])
-        return _recorded(positions, is_proposed=True).at(~np.concatenate([x.results.has_divergence for x in positions]))
+        placed, records = self._steps(program, self.snapshot.placed, self.snapshot.step, 1)
+        ends = [(x.results.proposed_state, x.results.proposed_results) for x in self.replicas.fetch(placed)]
+        return _recorded(ends).at(~records.stats["has_divergence"][0])
 
     def finish(self, program: Program, bar: ProgressBar) -> None:
         """Runs to the end, or until Ctrl-C."""
@@ -135,19 +131,21 @@ class Run:
                 self._save()
                 next_save = now + max(CHECKPOINT_SECONDS, (time.monotonic() - now) / CHECKPOINT_SHARE)
 
+    def _whole_from(self) -> float:
+        is_compiled = self.programs.uses_xla
+        return whole_from(self.request.jit_compile, self._local, self.num_warmup_steps) if is_compiled else math.inf
+
     def _layout(self) -> Any:
-        learning = self.replicas.local(self.snapshot.placed).learning
-        return [x.shape for x in tf.nest.flatten(learning)], self.engine()
+        return [x.shape for x in tf.nest.flatten(self._local.learning)], self._whole_from() <= self.snapshot.step
 
     def _steps_to_boundary(self) -> int:
-        step = self.snapshot.step
-        ends = self.stages.next_change(step), self.engines.next_review(step), self.num_steps
-        limits = [end - step for end in ends if end]
-        if step < self.num_warmup_steps:
-            limits.append(self.num_warmup_steps - step)
-            if self.pools_learning:
-                limits.append(POOLING_STEPS - step % POOLING_STEPS)
-        return min(limits)
+        step, ends = (
+            self.snapshot.step,
+            [*self.stages.changes, self._whole_from(), self.num_warmup_steps, self.num_steps],
+        )
+        if self.pools_learning and step < self.num_warmup_steps:
+            ends.append(step + POOLING_STEPS - step % POOLING_STEPS)
+        return int(min(end for end in ends if end > step)) - step
 
     def _steps(self, program: Program, placed: Any, first: int, count: int) -> tuple[Any, Records]:
         seeds = functools.partial(step_seeds, self.seed, first_step=first, count=program.capacity)
@@ -165,7 +163,7 @@ class Run:
             if self.pools_learning and (step % POOLING_STEPS == 0 or step == self.num_warmup_steps):
                 placed = self.replicas.pool(placed)
         else:
-            gradients = _with_nan(gradients)
+            gradients = with_nan(gradients, gradients.dtype)
             records.stats["has_nan_gradient"] = np.isnan(gradients).any(-1)
             chains = np.broadcast_to(np.arange(states.shape[1]), states.shape[:2])
             self._keep_extremes(Recorded(states, records.stats["target_log_prob"], gradients, records.draws, chains))
@@ -174,8 +172,8 @@ class Run:
 
     def _keep_extremes(self, steps: Recorded) -> None:
         """From arrays [step, chain, ...]."""
-        centre = np.reshape(self.replicas.local(self.snapshot.placed).learning.centre, (-1, steps.state.shape[-1]))
-        choose = functools.partial(most_extreme, spans=self.model.spans, centre=centre.mean(0))
+        centre = np.reshape(self._local.learning.centre, (-1, steps.state.shape[-1]))
+        choose = functools.partial(most_extreme, groups=column_groups(self.model.spans.values()), centre=centre.mean(0))
         rows = tf.nest.map_structure(lambda x: x.reshape(steps.chain.size, *x.shape[2:]), steps)
         self.extremes = choose(joined(self.extremes, choose(rows)))
 
@@ -187,15 +185,7 @@ class Run:
                 self.checkpoint.save(step, positions, blocks, self.extremes)
 
 
-def _recorded(positions: list[Position], is_proposed: bool) -> Recorded:
-    def rows(position: Position) -> tuple[tf.Tensor, ...]:
-        results = position.results
-        log_prob, gradient = results.proposed_results if is_proposed else results.accepted_results
-        return side_by_side(results.proposed_state if is_proposed else position.state), log_prob, side_by_side(gradient)
-
-    state, log_prob, gradient = map(np.concatenate, zip(*map(rows, positions), strict=True))
-    return Recorded(state, log_prob, _with_nan(gradient), {}, np.arange(len(state)))
-
-
-def _with_nan(gradients: np.ndarray) -> np.ndarray:
-    return np.where(gradients == nan_stand_in(gradients.dtype), np.nan, gradients)
+def _recorded(shards: list[tuple[tf.Tensor, Any]]) -> Recorded:
+    """From each replica's state and its `StateResults`."""
+    state, (log_prob, (gradient,)) = tf.nest.map_structure(lambda *x: np.concatenate(x), *shards)
+    return Recorded(state, log_prob, with_nan(gradient, state.dtype), {}, np.arange(len(state)))

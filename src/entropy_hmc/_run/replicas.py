@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from entropy_hmc._graph.tracing import fresh_function
 from entropy_hmc._kernel.between_steps import Position, pool_results
-from entropy_hmc._model.names import Data
+from entropy_hmc._nests import Data
 from entropy_hmc._run.kept import Records
 from entropy_hmc._run.program import Program
 

@@ -1,18 +1,22 @@
 """What a run was asked for, checked before any slow work."""
 
 import dataclasses
+import functools
 import pathlib
 from collections.abc import Collection, Mapping
 from typing import Any
 
-import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._checks import check_count, did_you_mean
+from entropy_hmc._checks import did_you_mean
 from entropy_hmc._kernel.kernel import EntropyAdaptiveHMC
+from entropy_hmc._model.build import build_model
+from entropy_hmc._model.model import Model
+from entropy_hmc._model.traced import explaining_trace_errors
 from entropy_hmc._run.checkpoints.folder import stored_coordinates
 from entropy_hmc._run.program import make_kernel
 from entropy_hmc._seeds import Seed
+from entropy_hmc._storage.earlier import REVISION, build_as_stored
 from entropy_hmc._storage.learning import learning_of
 
 
@@ -32,7 +36,8 @@ class Request:
     var_names: Any = None
     thin: int = 1
     reparameterize: bool = True
-    last_step: Any = None  # Of an earlier fit: a state in the coordinates of `warm_start`, and its `Evaluation`.
+    revision: int = REVISION  # That of the supports, which a stored run may set.
+    last_state: tf.Tensor | None = None  # Of an earlier fit, in the coordinates of `warm_start`.
 
     @property
     def num_warmup_steps(self) -> int:
@@ -42,17 +47,15 @@ class Request:
     def num_steps(self) -> int:
         return self.num_warmup_steps + self.thin * self.num_draws
 
-    def stored_coordinates(self) -> tuple[int, int] | None:
-        """The revision of the supports and the number of coordinates that the run must have, to go on from a file."""
+    def with_model(self, *arguments: Any) -> tuple[Model, "Request"]:
+        """Builds the model, in the coordinates of the warm start or the checkpoint if there is one."""
         if (learning := self.options["warm_start"]) is not None:
-            return (int(learning.supports) if tf.is_tensor(learning.supports) else 3), learning.centre.shape[-1]
-        return None if self.folder is None else stored_coordinates(self.folder)
-
-
-def as_count(name: str, value: Any) -> int:
-    """A count that is too large is left to the check of memory, which says more."""
-    check_count(name, min(value, 2**31 - 1) if isinstance(value, int | np.integer) else value, 1)
-    return int(value)
+            stored: Any = (int(learning.supports) if tf.is_tensor(learning.supports) else 3), learning.centre.shape[-1]
+        else:
+            stored = self.folder and stored_coordinates(self.folder)
+        with explaining_trace_errors():
+            model, revision = build_as_stored(functools.partial(build_model, *arguments), stored)
+        return model, dataclasses.replace(self, revision=revision)
 
 
 def complete_options(given: Mapping[str, Any], other_names: Collection[str] = ()) -> dict[str, Any]:
@@ -64,5 +67,5 @@ def complete_options(given: Mapping[str, Any], other_names: Collection[str] = ()
         raise TypeError(f"sample() has no option `{name}`.{guess} The options are: {', '.join(names)}.")
     if given.get("warm_start") is not None:
         given = {**given, "warm_start": learning_of(given["warm_start"])}
-    parameters = make_kernel(tf.identity, None, None, {"warm_start": None, **given}).parameters
+    parameters = make_kernel(tf.identity, given).parameters
     return {name: given.get(name, parameters[name]) for name in kernel_names}

@@ -12,20 +12,16 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._core.learners.history import History
-from entropy_hmc._core.learners.ranking import usual_gap
 from entropy_hmc._core.learning import without_idle_map
-from entropy_hmc._core.schedule import OUTLIER_CHECKS, SITE_FITS, SURVEYS
+from entropy_hmc._core.outliers import FAR, distances, donors_of, rank_chains, spread_of, usual_gap
+from entropy_hmc._core.schedule import DRIVER_SEARCHES, OUTLIER_CHECKS, SITE_FITS
 from entropy_hmc._kernel.between_steps import Position, WarmUp
 from entropy_hmc._kernel.results import StateResults
 from entropy_hmc._model.centring.centred import Centring
 from entropy_hmc._model.centring.refit import fit_diagonal, thinned
 from entropy_hmc._model.centring.sites import Sites
-from entropy_hmc._model.earlier import was_sampled_wrongly
-from entropy_hmc._model.evaluation import SLACK, Evaluation, differing_output
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.rewrites import rewriting
-from entropy_hmc._model.traced import TracedModel
-from entropy_hmc._run.outliers import are_apart, chain_heights, donors_for
 from entropy_hmc._run.replicas import SingleReplica
 from entropy_hmc._run.request import Request
 
@@ -34,11 +30,11 @@ from entropy_hmc._run.request import Request
 _MAX_EASY_STEPS = 5.0
 # Of the steps under the present sites, this share is taken for draws.
 _RECENT_SHARE = 0.7
-# The most Fisher divergence with which new sites are taken, and blank ones, as multiples of the present sites'. Fitted
-# to chains that still disagree, sites can be far off, and the chains then never move enough to mend them.
-_NEW_ALLOWANCE, _BLANK_ALLOWANCE = 1.25, 0.8
-# An outlier chain lies below the median by this share of the gap that would show it by its density alone.
-_OUTLIER_GAP = 0.25
+# New sites are kept from the present ones, and those from blank ones, unless their Fisher divergence is this many times
+# as large. Fitted to chains that still disagree, sites can be far off, and the chains then never move enough to mend them.
+_ALLOWANCE = 1.25
+# A chain that is apart counts as low at this share of the usual gap. Fewer draws do not tell that from a visit to a tail.
+_APART_GAP, _LEAST_DRAWS = 0.25, 14
 # These options describe the coordinates as they are written.
 _WRITTEN_OPTIONS = ("initial_factor", "step_size", "warm_start")
 
@@ -46,9 +42,9 @@ Change = Callable[[list[Position]], list[Position]]
 
 
 class Stages:
-    def __init__(self, model: Model, traced: TracedModel, request: Request, replicas: SingleReplica) -> None:
+    def __init__(self, model: Model, request: Request, replicas: SingleReplica) -> None:
         options, reparameterize = request.options, request.reparameterize
-        self._model, self._traced, self._options, self._replicas = model, traced, options, replicas
+        self._model, self._options, self._replicas = model, options, replicas
         self.earlier_sites: Any = () if options["warm_start"] is None else options["warm_start"].sites
         if self.earlier_sites and (not reparameterize or model.centring is None):
             raise ValueError(
@@ -59,36 +55,19 @@ class Stages:
             self.earlier_sites = self.centring.adopted(self.earlier_sites)
         is_written = any(options[name] is not None for name in _WRITTEN_OPTIONS)
         self._fits_sites = reparameterize and not is_written and not callable(options["hessian_vector_product"])
-        self._changes: dict[int, Change] = {}
+        self.changes: dict[int, Change] = {}  # by the number of steps after which each is due
 
     @property
     def centring(self) -> Centring:
         assert self._model.centring is not None
         return self._model.centring
 
-    def written(self, state: Any, sites: Any) -> Any:
-        """From the coordinates of these sites, if there are any."""
-        return self.centring.to_written(state, sites) if sites else state
-
-    def is_as_recorded(self, state: Any, sites: Sites, recorded: Evaluation, slack: float = 0.0) -> bool:
-        """Whether the model, re-centred by the sites of a stored run, has the density that this run recorded."""
-        if self._model.centring is None or sites.precision.shape != state.shape[1:]:
-            return False
-        return not differing_output(lambda u: self.centring.evaluate(u, sites), state, recorded, slack)
-
-    def continued(self, position: Position, state: Any, recorded: Evaluation) -> Position:
-        """At the last step of an earlier fit. `position` is at the same point in the written coordinates."""
-        sites = self.earlier_sites
-        if sites and self.is_as_recorded(state, sites, recorded, SLACK):
-            return self._placed(position, state, sites)
-        if not sites and not differing_output(self._traced, state, recorded, SLACK):
-            return self._without_idle_map(position)
-        if self._model.once_misread:
-            cause = was_sampled_wrongly(self._model.once_misread)
-            raise ValueError(f"This fit cannot be extended, since {cause}. Fit the model again.")
-        raise ValueError(
-            "This is not the fit's model: it has another density at the last draws. Pass the model that was fitted, "
-            "with the same priors and covariates."
+    def continued(self, position: Position, state: tf.Tensor) -> Position:
+        """At the last state of an earlier fit. `position` is at the same point in the written coordinates."""
+        return (
+            self._placed(position, state, self.earlier_sites)
+            if self.earlier_sites
+            else self._without_idle_map(position)
         )
 
     def first(self, positions: list[Position]) -> list[Position]:
@@ -108,20 +87,18 @@ class Stages:
         refits = warm_up.steps_at(SITE_FITS) if self._fits_sites and sites and sites.blocks else []
         for last, step in itertools.pairwise([0, *refits]):
             if step > last:
-                self._changes[step] = functools.partial(self._refitted, num_steps=step - last)
-        for step in warm_up.steps_at(OUTLIER_CHECKS) if refits and self._options["rescue_chains"] else ():
+                self.changes[step] = functools.partial(self._refitted, num_steps=step - last)
+        rescues = refits and self._options["rescue_chains"] and not np.size(self._options["separate_chain_axes"])
+        for step in warm_up.steps_at(OUTLIER_CHECKS) if rescues else ():
             if num_steps := int(_RECENT_SHARE * (step - max(x for x in (0, *refits) if x <= step))):
-                self._changes[step] = functools.partial(self._without_outliers, num_steps=num_steps)
-        for step in warm_up.steps_at(SURVEYS) if warm_up.may_add_hierarchy() else ():
+                self.changes[step] = functools.partial(self._without_outliers, num_steps=num_steps)
+        for step in warm_up.steps_at(DRIVER_SEARCHES) if warm_up.may_add_hierarchy() else ():
             if step > max(refits, default=0):
-                self._changes[step] = self._with_hierarchy_if_needed
-
-    def next_change(self, step: int) -> int | None:
-        return min((later for later in self._changes if later > step), default=None)
+                self.changes[step] = self._with_hierarchy_if_needed
 
     def apply_stage_change(self, step: int, placed: Any) -> Any:
         """The replicas' positions after whatever is due once `step` steps have been taken."""
-        change = self._changes.get(step)
+        change = self.changes.get(step)
         return placed if change is None else self._replicas.place(change(self._replicas.fetch(placed)))
 
     def _refitted(self, positions: list[Position], num_steps: int) -> list[Position]:
@@ -135,28 +112,30 @@ class Stages:
         rivals = present, self.centring.refitted(pooled, present), self.centring.initial_sites()
         written = self.centring.written_draws(draws.position, present)
         fits = [fit_diagonal(draws), *(fit_diagonal(self.centring.converted(written, x)[0]) for x in rivals[1:])]
-        best = np.argmin(
-            np.nan_to_num([fit.fisher for fit in fits], nan=np.inf) / (1, _NEW_ALLOWANCE, _BLANK_ALLOWANCE)
-        )
+        best = np.argmin(np.nan_to_num([fit.fisher for fit in fits], nan=np.inf) / (1, _ALLOWANCE, 1 / _ALLOWANCE))
         if rivals[best] is present:
             return positions
         first_map = self.centring.adopted((fits[best].scale, fits[best].centre))
         return self._moved(positions, rivals[best], *first_map) or positions
 
     def _without_outliers(self, positions: list[Position], num_steps: int) -> list[Position]:
+        """One chain in a minor mode would set the step and the map of all. The Jacobian of the sites can hide it."""
+
         def helped(position: Position) -> Position:
-            warm_up, sites = self._warm_up(position), position.learning.sites
-            now, recent = warm_up.present(), warm_up.recent_draws(num_steps)
-            owners = np.append(np.arange(now.shape[-2]), warm_up.owners(recent))
+            warm_up, sites, (count, dim) = self._warm_up(position), position.learning.sites, position.state.shape
+            recent = warm_up.recent_draws(num_steps)
+            is_own = np.append(np.arange(count), warm_up.owners(recent)) == np.arange(count)[:, None]
             # As written, since an outlying effect widens its own scale, and then looks usual in units of that.
-            draws = self.centring.written_draws(np.concatenate([now, recent.position], -2), sites)
-            if not (is_apart := are_apart(draws, owners)).any():
+            draws = self.centring.written_draws(np.concatenate([position.state, recent.position]), sites)
+            is_apart = distances([draws[own] for own in is_own], spread_of(draws)) > FAR
+            if not (is_apart := is_apart & (is_own.sum(1) > _LEAST_DRAWS)).any():
                 return position
-            # Sites can hide a poor fit to the data, and the non-centred form the cost of a scale that an outlier chain
-            # widens.
+            # Sites can hide a poor fit to the data, and the non-centred form the cost of a scale that a chain widens.
             views = [self.centring.converted(draws, x)[1] for x in (sites, self.centring.initial_sites())]
-            heights = chain_heights(np.array(views), owners).min(0)
-            return warm_up.with_donors(donors_for(is_apart, heights, _OUTLIER_GAP * usual_gap(now.shape[-1])))
+            means = np.array([[view[own].mean() for own in is_own] for view in views])
+            depths = (np.median(means, 1, keepdims=True) - means).max(0)
+            donors = donors_of(tf.constant(is_apart), rank_chains(tf.constant(np.where(is_apart, np.inf, depths))))
+            return warm_up.with_donors(np.where(is_apart & (depths > _APART_GAP * usual_gap(dim)), donors, -1))
 
         return list(map(helped, positions))
 
@@ -169,7 +148,7 @@ class Stages:
         moved = []
         for old in positions:
             with rewriting("automatic centring"):
-                u = self.centring.from_written(self.written(old.state, old.learning.sites), sites)
+                u = self.centring.from_written(self._model.written(old.state, old.learning.sites), sites)
                 moved.append(self._placed(old, u, sites, *first_map))
             was_finite, is_finite = (np.isfinite(x.results.target_log_prob) for x in (old, moved[-1]))
             if not np.isfinite(u).all() or np.any(was_finite > is_finite):
@@ -177,7 +156,7 @@ class Stages:
         return moved
 
     def _placed(self, position: Position, u: tf.Tensor, sites: Sites, *first_map: tf.Tensor) -> Position:
-        log_prob, gradient = map(tf.constant, self.centring.evaluate(u, sites)[:2])
+        log_prob, gradient = map(tf.constant, self.centring.evaluate(u, sites)[1:3])
         return self._warm_up(position).moved(u, StateResults(log_prob, [gradient]), sites, *first_map)
 
     def _with_hierarchy_if_needed(self, positions: list[Position]) -> list[Position]:

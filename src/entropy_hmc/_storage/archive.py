@@ -1,14 +1,11 @@
 """One stored file: a NumPy .npz of plain arrays with a JSON header, written atomically and checked when read."""
 
 import contextlib
-import errno
 import json
 import math
 import os
 import pathlib
 import secrets
-import sys
-import time
 import tokenize
 import zipfile
 import zlib
@@ -16,8 +13,10 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import tensorflow as tf
 
 from entropy_hmc._memory import in_gigabytes, memory_limit
+from entropy_hmc._nests import by_path, paths_of
 
 FORMAT_VERSION = 4
 _HEADER = "header.json"
@@ -26,27 +25,17 @@ _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, tokenize.TokenError),
     *(EOFError, KeyError, TypeError, ValueError, RuntimeError, OSError, SyntaxError),
 )
-# Windows refuses to replace a file that is open elsewhere, and a virus scanner opens each new file for a moment.
-_REPLACE_WAITS = (0.02, 0.1, 0.3)
 
 
-def map_with_path(function: Callable[[str, Any], Any], structure: Any, path: str) -> Any:
-    """Returns `structure` with each leaf replaced by `function("path/field/index", leaf)`."""
-    if isinstance(structure, Mapping):
-        mapped = {key: map_with_path(function, child, f"{path}/{key}") for key, child in structure.items()}
-        return type(structure)(mapped)  # type: ignore[call-arg]
-    if isinstance(structure, list | tuple):
-        keys = getattr(structure, "_fields", range(len(structure)))
-        children = [map_with_path(function, child, f"{path}/{key}") for key, child in zip(keys, structure, strict=True)]
-        return type(structure)(*children) if hasattr(structure, "_fields") else type(structure)(children)
-    return function(path, structure)
-
-
-def arrays_by_path(structure: Any, path: str) -> dict[str, np.ndarray]:
+def arrays_by_path(nest: Any, prefix: str) -> dict[str, np.ndarray]:
     """Names by field paths survive a reordering of the fields."""
-    arrays: dict[str, np.ndarray] = {}
-    map_with_path(lambda name, leaf: arrays.setdefault(name, np.asarray(leaf)), structure, path)
-    return arrays
+    return {"/".join(map(str, (prefix, *path))): np.asarray(leaf) for path, leaf in by_path(nest).items()}
+
+
+def restored(template: Any, read: Callable[[str, Any], Any], prefix: str) -> Any:
+    """The template with each leaf replaced by `read(name, leaf)`, for the name that `arrays_by_path` gives it."""
+    names = ["/".join(map(str, (prefix, *path))) for path in paths_of(template)]
+    return tf.nest.pack_sequence_as(template, list(map(read, names, tf.nest.flatten(template))))
 
 
 def under(arrays: Mapping[str, np.ndarray], path: str) -> dict[str, np.ndarray]:
@@ -67,8 +56,8 @@ def write_archive(path: pathlib.Path, kind: str, header: Mapping[str, Any], arra
                     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                         np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
             file.flush()
-            _sync_file(file.fileno())
-        _replace(temporary, path)
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
     except BaseException:
         with contextlib.suppress(OSError):
             temporary.unlink()
@@ -77,7 +66,7 @@ def write_archive(path: pathlib.Path, kind: str, header: Mapping[str, Any], arra
     with contextlib.suppress(OSError):
         folder = os.open(path.parent, os.O_RDONLY)
         try:
-            _sync_file(folder)
+            os.fsync(folder)
         finally:
             os.close(folder)
 
@@ -129,23 +118,3 @@ def _read_array(archive: zipfile.ZipFile, name: str, entry: zipfile.ZipInfo) -> 
         )
     with archive.open(entry) as member:
         return np.lib.format.read_array(member, allow_pickle=False)
-
-
-def _sync_file(descriptor: int) -> None:
-    try:
-        os.fsync(descriptor)
-        if sys.platform == "darwin":  # There `fsync` stops at the drive's cache.
-            import fcntl
-
-            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
-    except OSError as error:
-        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # These mean that there is no such call.
-            raise
-
-
-def _replace(source: pathlib.Path, target: pathlib.Path) -> None:
-    for wait in _REPLACE_WAITS:
-        with contextlib.suppress(PermissionError):
-            return os.replace(source, target)
-        time.sleep(wait)
-    return os.replace(source, target)

@@ -18,10 +18,10 @@ from entropy_hmc._core.maps.hierarchical.modulation import Modulation
 from entropy_hmc._core.maps.hierarchical.square import SquareFactor
 from entropy_hmc._core.maps.hierarchical.warp import Warp
 from entropy_hmc._core.maps.low_rank import LowRankFactor
-from entropy_hmc._core.maps.serial import SerialFactor
 from entropy_hmc._kernel.results import find_learning
 from entropy_hmc._model.centring.blocks import Blocks, Group
 from entropy_hmc._model.centring.sites import Sites
+from entropy_hmc._nests import children_of
 from entropy_hmc._storage.archive import arrays_by_path, read_archive, refusal, write_archive
 
 KINDS: dict[str, Any] = {
@@ -32,7 +32,6 @@ KINDS: dict[str, Any] = {
     "LowRankFactor": LowRankFactor,
     "Couplings": Couplings,
     "Layers": Layers,
-    "SerialFactor": SerialFactor,
     "SquareFactor": SquareFactor,
     "Hierarchy": Hierarchy,
     "Bends": NonlinearWeights,
@@ -43,15 +42,14 @@ KINDS: dict[str, Any] = {
     "Group": Group,
 }
 _NAMES = {kind: name for name, kind in KINDS.items()} | {tuple: "tuple", list: "list"}
+KINDS["SerialFactor"] = BandedFactor  # as versions 3 and 4 name a band that warm-up chose
 
 
 def layout_of(structure: Any) -> Any:
     """The names of the containers' kinds and fields, with None for a tensor."""
-    if not isinstance(structure, list | tuple):
+    if (children := children_of(structure)) is None:
         return None
-    keys = getattr(structure, "_fields", range(len(structure)))
-    fields = {str(key): layout_of(child) for key, child in zip(keys, structure, strict=True)}
-    return {"type": _NAMES[type(structure)], "fields": fields}
+    return {"type": _NAMES[type(structure)], "fields": {str(key): layout_of(x) for key, x in children.items()}}
 
 
 def save_learning(path: str | os.PathLike[str], source: Any) -> None:

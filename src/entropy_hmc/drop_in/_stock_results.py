@@ -5,60 +5,33 @@ and our values are written into what it returns. The operations of that bootstra
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 import tensorflow_probability as tfp
 from tensorflow_probability import bijectors as tfb
 from tensorflow_probability import distributions as tfd
 
-from entropy_hmc._kernel.results import EntropyAdaptiveHMCResults
-from entropy_hmc.drop_in._chains import LogProb, State
+from entropy_hmc._kernel.results import EntropyAdaptiveHMCResults, StateResults
 
-RunningVariance: TypeAlias = tfp.experimental.stats.RunningVariance
-# From a kernel's state and results to those in the posterior's own parts.
-AsWritten = Callable[[State, EntropyAdaptiveHMCResults], tuple[State, EntropyAdaptiveHMCResults]]
+State = list[tf.Tensor]
+
+
+def in_parts(results: EntropyAdaptiveHMCResults, split: Callable[[tf.Tensor], State]) -> EntropyAdaptiveHMCResults:
+    """As if the state were a list."""
+    accepted, proposed = (
+        StateResults(x[0], split(*x[1])) for x in (results.accepted_results, results.proposed_results)
+    )
+    state = split(results.proposed_state)
+    return results._replace(accepted_results=accepted, proposed_results=proposed, proposed_state=state)
 
 
 class SpreadResults(NamedTuple):
-    """The kernel's results, and each chain's running moments, for the variances that TFP's windowed sampler reports."""
+    """The kernel's results in parts, and the moments in warm-up that TFP's windowed sampler reports."""
 
     inner_results: EntropyAdaptiveHMCResults
-    moments: list[RunningVariance]
-
-    def means(self) -> State:
-        return [x.mean for x in self.moments]
-
-    def variances(self) -> State:
-        """One where a chain has not yet moved."""
-        return [tf.where(x > 0, x, tf.ones_like(x)) for x in map(RunningVariance.variance, self.moments)]
-
-
-class WithSpread(tfp.mcmc.TransitionKernel):
-    """Watches an `EntropyAdaptiveHMC` in the steps of a span, and changes nothing that it does."""
-
-    def __init__(self, inner_kernel: tfp.mcmc.TransitionKernel, as_written: AsWritten, span: tuple[Any, Any]) -> None:
-        self.inner_kernel, self._as_written, self._span = inner_kernel, as_written, span
-
-    @property
-    def is_calibrated(self) -> bool:
-        return self.inner_kernel.is_calibrated
-
-    def bootstrap_results(self, init_state: State) -> SpreadResults:
-        results = self.inner_kernel.bootstrap_results(init_state)
-        parts = self._as_written(init_state, results)[0]
-        return SpreadResults(results, [RunningVariance.from_shape(x.shape, x.dtype) for x in parts])
-
-    def one_step(
-        self, current_state: State, previous_kernel_results: SpreadResults, seed: Any = None
-    ) -> tuple[State, SpreadResults]:
-        state, results = self.inner_kernel.one_step(current_state, previous_kernel_results.inner_results, seed=seed)
-        step, old = results.adaptation.step, previous_kernel_results.moments
-        new = [x.update(part) for x, part in zip(old, self._as_written(state, results)[0], strict=True)]
-        is_counted = (step > self._span[0]) & (step <= self._span[1])
-        return state, SpreadResults(
-            results, tf.nest.map_structure(lambda *x: tf.where(is_counted, *x), new, old, expand_composites=True)
-        )
+    means: State
+    variances: State
 
 
 class WindowedAdaptationResults(NamedTuple):
@@ -68,7 +41,7 @@ class WindowedAdaptationResults(NamedTuple):
     step: tf.Tensor
 
 
-def _stand_in(results: EntropyAdaptiveHMCResults) -> LogProb:
+def _stand_in(results: EntropyAdaptiveHMCResults) -> Callable[..., tf.Tensor]:
     rank = results.target_log_prob.shape.rank
     return lambda *state: sum(tf.reduce_sum(part, list(range(rank, part.shape.rank))) for part in state)
 
@@ -79,7 +52,7 @@ def _step_size_like(template: Any, results: EntropyAdaptiveHMCResults) -> Any:
 
 
 def _nuts_kernel(spread: SpreadResults, first_step_size: Any) -> tfp.mcmc.TransitionKernel:
-    momenta = [tfd.Independent(tfd.Normal(tf.zeros_like(v), tf.math.rsqrt(v)), 1) for v in spread.variances()]
+    momenta = [tfd.Independent(tfd.Normal(tf.zeros_like(v), tf.math.rsqrt(v)), 1) for v in spread.variances]
     return tfp.experimental.mcmc.PreconditionedNoUTurnSampler(
         _stand_in(spread.inner_results),
         _step_size_like(first_step_size, spread.inner_results),
@@ -93,7 +66,7 @@ def nuts_results(spread: SpreadResults, first_step_size: Any, max_energy_diff: A
     is_far_off = -ours.log_accept_ratio > tf.cast(max_energy_diff, ours.log_accept_ratio.dtype)
     return (
         _nuts_kernel(spread, first_step_size)
-        .bootstrap_results(spread.means())
+        .bootstrap_results(spread.means)
         ._replace(
             target_log_prob=ours.target_log_prob,
             grads_target_log_prob=ours.accepted_results.grads_target_log_prob,
@@ -112,9 +85,10 @@ def windowed_results(spread: SpreadResults, first_step_size: Any, max_energy_dif
     """The final results of `windowed_adaptive_nuts`: NUTS, in dual averaging, in mass adaptation, in windows."""
     adaptation = spread.inner_results.adaptation
     averaging = tfp.mcmc.DualAveragingStepSizeAdaptation(_nuts_kernel(spread, first_step_size), adaptation.num_steps)
-    moments = spread.moments
+    from_stats = tfp.experimental.stats.RunningVariance.from_stats
+    moments = [from_stats(tf.cast(adaptation.num_steps, x.dtype), x, y) for x, y in zip(*spread[1:], strict=True)]
     mass = tfp.experimental.mcmc.DiagonalMassMatrixAdaptation(averaging, moments, adaptation.num_steps)
-    stock = mass.bootstrap_results(spread.means())
+    stock = mass.bootstrap_results(spread.means)
     nuts = nuts_results(spread, first_step_size, max_energy_diff)
     inner = stock.inner_results._replace(inner_results=nuts, step=adaptation.step)
     stock = stock._replace(inner_results=inner, running_variance=moments, step=adaptation.step)

@@ -6,30 +6,20 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
+from entropy_hmc._checks import Phrase
 from entropy_hmc._graph.tracing import fresh_function
 from entropy_hmc._kernel.kernel import EntropyAdaptiveHMC
-from entropy_hmc._model.check.comparison import Comparison, Constraining, Recorded
+from entropy_hmc._model.check.comparison import Comparison, Constraining
+from entropy_hmc._model.check.recorded import Recorded
 from entropy_hmc._model.check.reference import Reading, Reference
+from entropy_hmc._nests import columns_of, from_rows, side_by_side
 from entropy_hmc.drop_in._arguments import as_chain_shape, as_count_or_tensor, static_shape
-from entropy_hmc.drop_in._chains import (
-    Outcome,
-    State,
-    at_least,
-    check_start,
-    on_rows,
-    random_start,
-    run_compiled,
-    state_columns,
-    void_impossible,
-)
-from entropy_hmc.drop_in._stock_results import hmc_results
-
-# TFP's 50 steps follow a variational fit. Here warm-up does that work too, often with a single chain.
-MIN_WARM_UP = 500
+from entropy_hmc.drop_in._chains import Outcome, check_start, lengthened, random_start, run_compiled, void_impossible
+from entropy_hmc.drop_in._stock_results import hmc_results, in_parts
 
 
 class SeriesPosterior:
-    """The state is a list with one `[*chains, *batch, *event]` tensor for each of the model's parameters.
+    """The state holds the model's unconstrained parameters side by side.
 
     The observations are `[*repeats, *batch, time, 1]`, where repeats are independent series that share parameters.
     `model.joint_distribution` expects the batch axes first, and so cannot serve when there are both kinds.
@@ -41,10 +31,10 @@ class SeriesPosterior:
         if not model.parameters:
             raise ValueError("The model has no parameters, so there is nothing to sample.")
         self._model, self._chains = model, chains
-        self._dtype = tf.as_dtype(model.parameters[0].prior.dtype)
+        self.dtype = tf.as_dtype(model.parameters[0].prior.dtype)
         self.batch_shape = static_shape(model.batch_shape, model.batch_shape_tensor(), "The model's batch shape")
         self.chain_shape = chains + self.batch_shape
-        self._series, self._is_missing = _read_series(observed, self._dtype)
+        self._series, self._is_missing = _read_series(observed, self.dtype)
         leading = self._series.shape[:-2]
         self._num_repeat_axes = max(leading.rank - len(self.batch_shape), 0)
         if any(a not in (None, 1, b) for a, b in zip(leading[::-1], self.batch_shape[::-1], strict=False)):
@@ -57,7 +47,7 @@ class SeriesPosterior:
             for p in model.parameters
         ]
         self.specs = [
-            tf.TensorSpec([*self.chain_shape, *p.bijector.inverse_event_shape(tf.TensorShape(event))], self._dtype)
+            tf.TensorSpec(p.bijector.inverse_event_shape(tf.TensorShape(event)), self.dtype)
             for p, event in zip(model.parameters, self._event_shapes, strict=True)
         ]
         self.names = [parameter.name for parameter in model.parameters]
@@ -65,27 +55,38 @@ class SeriesPosterior:
 
     def comparison(self) -> Comparison:
         """A point of this check is one chain of all the members of the model's batch."""
-        specs = [tf.TensorSpec(spec.shape[len(self._chains) :], spec.dtype) for spec in self.specs]
-        on_host, (example, _) = on_rows(lambda x: (dict(zip(self.names, self.constrain(x), strict=True)), {}), specs)
+
+        def latents(rows: tf.Tensor) -> Any:
+            values = self.constrain(tf.reshape(rows, [rows.shape[0], *self.batch_shape, -1]))
+            return dict(zip(self.names, values, strict=True)), {}
 
         def read(values: dict[str, tf.Tensor], _: tf.Tensor) -> Reading:
             terms = {p.name: p.prior.log_prob(values[p.name]) for p in self._model.parameters}
             likelihood = self._model.make_state_space_model(self._series.shape[-2], values)
-            return Reading(terms | {"the series": likelihood.log_prob(self._series, mask=self._is_missing)}, {}, {})
+            return Reading(
+                terms | {Phrase("the series"): likelihood.log_prob(self._series, mask=self._is_missing)}, {}, {}
+            )
 
-        parts = {name: ([name], columns) for name, columns in zip(self.names, state_columns(specs), strict=True)}
-        return Comparison(Reference(read, example), Constraining(on_host, parts, self._dtype.as_numpy_dtype))
+        parts, example = {}, {}
+        for name, columns, event in zip(
+            self.names, columns_of(self.specs, self.batch_shape), self._event_shapes, strict=True
+        ):
+            parts[name], example[name] = ([name], columns), tf.TensorSpec(self.batch_shape + event, self.dtype)
+        return Comparison(Reference(read, example), Constraining.in_blocks(fresh_function(latents), parts, self.dtype))
 
-    def constrain(self, state: State) -> list[tf.Tensor]:
-        return [p.bijector.forward(part) for p, part in zip(self._model.parameters, state, strict=True)]
+    def parts(self, state: tf.Tensor) -> list[tf.Tensor]:
+        return from_rows(state, self.specs)
 
-    def unconstrain(self, given: Any) -> State:
+    def constrain(self, state: tf.Tensor) -> list[tf.Tensor]:
+        return [p.bijector.forward(x) for p, x in zip(self._model.parameters, self.parts(state), strict=True)]
+
+    def unconstrain(self, given: Any) -> tf.Tensor:
         parameters = self._model.parameters
         if not isinstance(given, list | tuple) or len(given) != len(parameters):
             raise ValueError(f"`initial_state` must be a list of values for {[p.name for p in parameters]}.")
         state = []
         for parameter, event, value in zip(parameters, self._event_shapes, given, strict=True):
-            value = tf.cast(tf.convert_to_tensor(value, dtype_hint=self._dtype), self._dtype)
+            value = tf.cast(tf.convert_to_tensor(value, dtype_hint=self.dtype), self.dtype)
             try:
                 value = tf.broadcast_to(value, self.chain_shape + event)
             except (ValueError, tf.errors.InvalidArgumentError) as error:
@@ -93,18 +94,18 @@ class SeriesPosterior:
                     f"`initial_state` has shape {value.shape} for '{parameter.name}', which needs "
                     f"{self.chain_shape + event}: `chain_batch_shape`, the model's batch shape, and then its own."
                 ) from error
-            state.append(tf.identity(parameter.bijector.inverse(value)))
-        return state
+            state.append(parameter.bijector.inverse(value))
+        return side_by_side(state, len(self.chain_shape))
 
-    def _log_prob(self, *state: tf.Tensor) -> tf.Tensor:
-        values = self.constrain(list(state))
+    def _log_prob(self, state: tf.Tensor) -> tf.Tensor:
+        values = self.constrain(state)
         first, count = len(self._chains), self._num_repeat_axes
         shared = [value[(*[slice(None)] * first, *[tf.newaxis] * count, ...)] for value in values]
         num_timesteps = self._series.shape[-2] or tf.shape(self._series)[-2]
         likelihood = self._model.make_state_space_model(num_timesteps, shared)
         log_prob = likelihood.log_prob(self._series, mask=self._is_missing)
         log_prob = tf.reduce_sum(log_prob, list(range(first, first + count)))
-        for parameter, part, value in zip(self._model.parameters, state, values, strict=True):
+        for parameter, part, value in zip(self._model.parameters, self.parts(state), values, strict=True):
             log_det = parameter.bijector.forward_log_det_jacobian(part, part.shape.rank - len(self.chain_shape))
             log_prob += parameter.prior.log_prob(value) + log_det
         return tf.ensure_shape(log_prob, self.chain_shape)
@@ -180,23 +181,25 @@ def fit_with_hmc(
       `log_acceptance_correction` are NaN, and the settings and sums of dual averaging are placeholders.
     """
     num_results = as_count_or_tensor("num_results", num_results, 1)
-    warm_up = at_least(as_count_or_tensor("num_warmup_steps", num_warmup_steps, 0), MIN_WARM_UP)
+    warm_up = lengthened(as_count_or_tensor("num_warmup_steps", num_warmup_steps, 0))
     with tf.name_scope(name or "fit_with_hmc"):
         posterior = SeriesPosterior(model, observed_time_series, as_chain_shape("chain_batch_shape", chain_batch_shape))
         batch_rank = len(posterior.batch_shape)
         kernel = EntropyAdaptiveHMC(posterior.log_prob, warm_up, separate_chain_axes=tuple(range(-batch_rank, 0)))
         start_seed, chain_seed = tfp.random.split_seed(tfp.random.sanitize_seed(seed))
         if initial_state is None:
-            start = random_start(posterior.log_prob, posterior.specs, posterior.chain_shape, start_seed)
+            shape = [*posterior.chain_shape, sum(spec.shape.num_elements() for spec in posterior.specs)]
+            start = random_start(posterior.log_prob, shape, posterior.dtype, start_seed)
         else:
             start = posterior.unconstrain(initial_state)
         check_start(posterior.log_prob, start, batch_rank, "initial_state")
 
-        def trace(state: State, results: Any) -> tuple[tf.Tensor, Any]:
-            step_size = state if initial_step_size is None else initial_step_size
-            return results.target_log_prob, hmc_results(state, results, step_size)
+        def trace(state: tf.Tensor, results: Any) -> tuple[tf.Tensor, Any]:
+            parts = posterior.parts(state)
+            step_size = parts if initial_step_size is None else initial_step_size
+            return results.target_log_prob, hmc_results(parts, in_parts(results, posterior.parts), step_size)
 
-        def run(start: State, seed: tf.Tensor) -> Outcome:
+        def run(start: tf.Tensor, seed: tf.Tensor) -> Outcome:
             states, (log_prob, traced), last = tfp.mcmc.sample_chain(
                 num_results,
                 start,
@@ -206,7 +209,7 @@ def fit_with_hmc(
                 return_final_kernel_results=True,
                 seed=seed,
             )
-            draws, gradient = posterior.constrain(void_impossible(states, log_prob)), last.accepted_results[1]
+            draws, gradient = posterior.constrain(void_impossible(states, log_prob)), last.accepted_results[1][0]
             recorded = Recorded(states, log_prob, gradient, dict(zip(posterior.names, draws, strict=True)))
             return Outcome((draws, traced), last.adaptation.is_settled, recorded)
 

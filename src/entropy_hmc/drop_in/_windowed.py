@@ -2,34 +2,33 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
 from entropy_hmc._checks import did_you_mean
+from entropy_hmc._core.layout import StateLayout
+from entropy_hmc._core.learners.moments import summarise
+from entropy_hmc._devices import steady_rounding
+from entropy_hmc._graph.gradients import value_and_gradients
 from entropy_hmc._kernel.kernel import EntropyAdaptiveHMC
-from entropy_hmc._model.check.comparison import Recorded
+from entropy_hmc._kernel.results import EntropyAdaptiveHMCResults, StateResults
+from entropy_hmc._model.check.recorded import Recorded
+from entropy_hmc._model.distribution import DistributionModel
+from entropy_hmc._run.launch import launch
+from entropy_hmc._run.loop import Run
+from entropy_hmc._run.request import Request, complete_options
+from entropy_hmc._seeds import as_seed
 from entropy_hmc.drop_in._arguments import as_chain_shape, as_count_or_tensor
-from entropy_hmc.drop_in._chains import (
-    Outcome,
-    State,
-    at_least,
-    check_start,
-    random_start,
-    run_compiled,
-    void_impossible,
-)
+from entropy_hmc.drop_in._chains import Outcome, check_start, lengthened, random_start, run_compiled, void_impossible
 from entropy_hmc.drop_in._joint import JointPosterior
-from entropy_hmc.drop_in._stock_results import SpreadResults, WithSpread, nuts_results, windowed_results
-from entropy_hmc.drop_in._warmed import warmed
+from entropy_hmc.drop_in._stock_results import SpreadResults, State, in_parts, nuts_results, windowed_results
 
 DEFAULT_NUM_CHAINS = 64
-# A warm-up that suffices for NUTS, whose early steps take up to a thousand gradients each, can be too short for ours.
-MIN_WARM_UP = 500
-# After the warm-up of `sample()`, at least this many frozen steps measure the variances that the results report.
-_SPREAD_STEPS = 100
 
 
 def default_trace(state: State, bijector: Any, is_adapting: tf.Tensor, results: Any) -> dict[str, Any]:
@@ -110,7 +109,7 @@ def windowed_adaptive_nuts(
     n_draws = as_count_or_tensor("n_draws", n_draws, 1)
     num_tuning = as_count_or_tensor("num_adaptation_steps", num_adaptation_steps, 0)
     is_frozen = not tf.is_tensor(num_tuning) and num_tuning == 0
-    warm_up = 0 if is_frozen else at_least(num_tuning, MIN_WARM_UP)
+    warm_up = 0 if is_frozen else lengthened(num_tuning)
     num_shown = 0 if discard_tuning else num_tuning
     depth = as_count_or_tensor("max_tree_depth", max_tree_depth, 0)
     max_steps = 2**depth * as_count_or_tensor("unrolled_leapfrog_steps", unrolled_leapfrog_steps, 1)
@@ -118,78 +117,133 @@ def windowed_adaptive_nuts(
     chains = as_chain_shape("n_chains", n_chains)
 
     posterior = JointPosterior(joint_dist, pins)
-    start = None if current_state is None else posterior.unconstrain(current_state, chains)
+    start = None if current_state is None else posterior.start_at(current_state, chains)
     if start is not None:
-        chains = _agreed_chains(chains, start[0].shape.as_list()[: -1 - len(posterior.batch_shape)])
-    num_separate = posterior.count_separate_axes(chains)
+        chains = _agreed_chains(chains, start.shape.as_list()[: -len(posterior.shape([]))])
+    shape, dtype, num_separate = posterior.shape(chains), posterior.layout.dtype, posterior.count_separate_axes(chains)
     step_size = _first_step_size(posterior, init_step_size)
     options = {"target_accept_prob": target_accept_prob, "max_leapfrog_steps": max_steps}
     kernel = EntropyAdaptiveHMC(
         posterior.log_prob,
         warm_up,
-        step_size=step_size if is_frozen else None,
+        step_size=_flat_step_size(posterior, step_size, tf.zeros(shape, dtype)) if is_frozen else None,
         separate_chain_axes=tuple(range(-num_separate, 0)),
         **options,
     ).experimental_with_shard_axes(posterior.model.experimental_shard_axis_names)
+
     start_seed, chain_seed = tfp.random.split_seed(tfp.random.sanitize_seed(seed))
     ready = None
     if tf.executing_eagerly() and not (is_frozen or num_separate or chain_axis_names):
-        ready = warmed(posterior, chains, start, start_seed, num_adaptation_steps=warm_up, **options)
+        ready = _warmed(posterior, chains, start, start_seed, num_adaptation_steps=warm_up, **options)
     if ready is None:
-        if start is None:
-            start = random_start(
-                posterior.log_prob, posterior.specs(chains), chains + posterior.batch_shape, start_seed
-            )
+        start = random_start(posterior.log_prob, shape, dtype, start_seed) if start is None else start
         check_start(posterior.log_prob, start, num_separate, "current_state")
         kernel = tfp.experimental.mcmc.Sharded(kernel, chain_axis_names) if chain_axis_names else kernel
     else:
-        start, warm_up = ready.start, at_least(num_shown, _SPREAD_STEPS)
-        kernel = EntropyAdaptiveHMC(ready.log_prob, 0, warm_start=ready.learning, **options)
-    as_written: Any = (lambda *both: both) if ready is None else ready.as_written
-    watched = WithSpread(kernel, as_written, (0 if ready else warm_up // 2, warm_up))
+        start, warm_up = ready.start, num_shown
+        kernel = EntropyAdaptiveHMC(
+            ready.log_prob, 0, warm_start=ready.adaptation.learning._replace(sites=()), **options
+        )
     reporting = (1.0 if step_size is None else step_size), max_energy_diff
 
-    def seen(state: State, spread: SpreadResults) -> tuple[State, SpreadResults]:
-        state, ours = as_written(state, spread.inner_results)
-        return state, spread._replace(inner_results=ours)
+    def seen(state: tf.Tensor, results: EntropyAdaptiveHMCResults) -> tuple[tf.Tensor, SpreadResults]:
+        state, results = ready.as_written(state, results) if ready else (state, results)
+        mean, variance = (x + tf.zeros_like(state) for x in (ready.moments if ready else _moments(results.adaptation)))
+        variance = tf.where(variance > 0, variance, tf.ones_like(variance))
+        return state, SpreadResults(in_parts(results, posterior.parts), *map(posterior.parts, (mean, variance)))
 
-    def trace(state: State, spread: SpreadResults) -> tuple[State, Any, tf.Tensor]:
-        log_prob, is_adapting = spread.inner_results.target_log_prob, spread.inner_results.adaptation.step <= warm_up
-        state, spread = seen(state, spread)
-        traced = (
-            ()
-            if trace_fn is None
-            else trace_fn(state, posterior.bijector, is_adapting, nuts_results(spread, *reporting))
-        )
-        return void_impossible(state, log_prob), traced, log_prob
+    def trace(state: tf.Tensor, results: EntropyAdaptiveHMCResults) -> tuple[tf.Tensor, Any, tf.Tensor]:
+        (state, spread), is_adapting, traced = seen(state, results), results.adaptation.step <= warm_up, ()
+        if trace_fn is not None:
+            traced = trace_fn(posterior.parts(state), posterior, is_adapting, nuts_results(spread, *reporting))
+        return void_impossible(state, results.target_log_prob), traced, results.target_log_prob
 
-    def run(start: State, seed: tf.Tensor) -> Outcome:
+    def run(start: tf.Tensor, seed: tf.Tensor) -> Outcome:
         own_states, (states, traced, log_prob), last = tfp.mcmc.sample_chain(
             n_draws + num_shown,
             start,
-            kernel=watched,
+            kernel=kernel,
             num_burnin_steps=warm_up - num_shown,
             trace_fn=trace,
             return_final_kernel_results=True,
             parallel_iterations=parallel_iterations,
             seed=seed,
         )
-        value = draws = posterior.bijector.inverse(states)
+        value = draws = posterior.values(states)
         if return_final_kernel_results:
-            final = seen([x[-1] for x in own_states], last)[1]
-            value = tfp.mcmc.CheckpointableStatesAndTrace(draws, traced, windowed_results(final, *reporting))
+            final = windowed_results(seen(own_states[-1], last)[1], *reporting)
+            value = tfp.mcmc.CheckpointableStatesAndTrace(draws, traced, final)
         elif trace_fn is not None:
             value = tfp.mcmc.StatesAndTrace(draws, traced)
-        values = dict(zip(posterior.bijector.names, tf.nest.flatten(draws), strict=True))
-        checked = {key: values[key] for keys in posterior.bijector.latents.values() for key in keys}
-        gradient = last.inner_results.accepted_results.grads_target_log_prob
-        is_settled = ready.is_settled if ready else last.inner_results.adaptation.is_settled | is_frozen
-        return Outcome(value, is_settled, Recorded(own_states, log_prob, gradient, values if ready else checked))
+        values = dict(zip(posterior.names, tf.nest.flatten(draws), strict=True))
+        checked = {key: values[key] for latent in posterior.layout.latents.values() for key in latent.values}
+        recorded = Recorded(own_states, log_prob, last.accepted_results[1][0], values if ready else checked)
+        return Outcome(value, (ready or last).adaptation.is_settled | is_frozen, recorded)
 
     comparison = ready.comparison if ready else functools.partial(posterior.comparison, chains)
     return run_compiled(
         run, start, chain_seed, comparison=comparison, rank=len(chains), warm_up_keyword="num_adaptation_steps"
     )
+
+
+class _Warmed:
+    """Chains after the warm-up of `sample()`, in the coordinates that it chose. Only the draws are left to compile."""
+
+    def __init__(self, run: Run, chains: list[int]) -> None:
+        self._model, self._sites, (state, results) = run.model, run.sites, run.snapshot.placed
+        self.start, self.adaptation = tf.reshape(state, [*chains, -1]), results.adaptation
+        self.comparison = functools.partial(self._model.comparison, self._sites)
+        self.moments = _moments(self.adaptation)
+        if self._sites:
+            draws = self._model.written(self.adaptation.workings.replay.position, self._sites)
+            self.moments = tf.nn.moments(draws, 0)
+
+    def log_prob(self, state: tf.Tensor) -> tf.Tensor:
+        rows = tf.reshape(state, [-1, state.shape[-1]])
+        return tf.reshape(self._model.log_prob(rows, self._model.observed, self._sites), state.shape[:-1])
+
+    def as_written(self, u: tf.Tensor, results: EntropyAdaptiveHMCResults) -> tuple[tf.Tensor, Any]:
+        """The state and the results that a kernel on the written model would have."""
+        if not (self._sites and (centring := self._model.centring)):
+            return u, results
+        (x,) = centring.outputs(("written",), tf.reshape(u, [-1, u.shape[-1]]), self._model.observed, self._sites)
+        log_prob, gradients = value_and_gradients(lambda x: self._model.log_prob(x, self._model.observed), x)
+        at = StateResults(tf.reshape(log_prob, u.shape[:-1]), [tf.reshape(gradients[0], u.shape)])
+        energy = results.energy + results.target_log_prob - at.target_log_prob
+        return tf.reshape(x, u.shape), results._replace(accepted_results=at, energy=energy)
+
+
+def _warmed(
+    posterior: JointPosterior, chains: list[int], start: Any, seed: tf.Tensor, **options: Any
+) -> _Warmed | None:
+    """None for a model that `sample()` refuses, such as one with NaN under a mask. TFP's density may still serve."""
+    request, count = (
+        Request(options=complete_options(options), num_draws=0, seed=as_seed(np.asarray(seed))),
+        math.prod(chains),
+    )
+    given = None if start is None else posterior.constrained(tf.reshape(start, [count, -1]))[0]
+    try:
+        with steady_rounding():
+            model = DistributionModel(posterior.model, None, given, count, allows_gaps=False)
+            if model.spans != posterior.layout.spans:
+                return None
+            run = launch(model, request)
+    except (ValueError, TypeError):
+        return None
+    if run.snapshot.step < request.num_steps:
+        raise KeyboardInterrupt
+    return _Warmed(run, chains)
+
+
+def _moments(adaptation: Any) -> tuple[tf.Tensor, tf.Tensor]:
+    return adaptation.learning.centre, summarise(adaptation.workings.moments).position_variance
+
+
+def _flat_step_size(posterior: JointPosterior, step_size: Any, like: tf.Tensor) -> tf.Tensor | None:
+    if step_size is None or (tf.is_tensor(step_size) and step_size.shape.rank == 0):
+        return step_size
+    layout = StateLayout(posterior.parts(like), like.shape[:-1], ())
+    return posterior.joined(layout.split(layout.broadcast(step_size)))
 
 
 def _target_accept_prob(options: Mapping[str, Any]) -> Any:
@@ -210,6 +264,4 @@ def _first_step_size(posterior: JointPosterior, given: Any) -> Any:
     """None, one tensor, or a list with one for each part of the state."""
     if given is None:
         return None
-    if tf.nest.is_nested(given):
-        return [tf.convert_to_tensor(leaf) for leaf in posterior.flatten(given, "init_step_size")]
-    return tf.convert_to_tensor(given)
+    return posterior.flatten(given, "init_step_size") if tf.nest.is_nested(given) else tf.convert_to_tensor(given)

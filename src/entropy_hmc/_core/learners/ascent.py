@@ -13,7 +13,6 @@ from entropy_hmc._core.learners.state import Adaptation
 from entropy_hmc._core.maps.base import Factor, OuterProducts
 from entropy_hmc._core.plan import Plan
 from entropy_hmc._core.settings import AdaptationSettings
-from entropy_hmc._core.transitions.dynamics import Waypoint
 
 # Noise in the correlations may shrink C by this share of the learning rate in a step, which the scales easily undo.
 _MAX_VOLUME_LOSS = 0.2
@@ -55,21 +54,18 @@ class Restraint:
         )
 
 
-def probe_point(info: TransitionInfo) -> Waypoint:
-    """Where the Hessian is probed: the midpoint, as in the paper, if it was kept and the trajectory did not diverge."""
-    trajectory, start = info.trajectory, info.trajectory.start
-    if trajectory.middle is None:
-        return Waypoint(start.shift, start.point.position, start.point.gradient)
-    shift, gradient = select(trajectory.has_divergence, (start.shift, start.point.gradient), trajectory.middle)
-    return Waypoint(shift, info.transform.at(shift).position, gradient)
-
-
 def probe_factor(info: TransitionInfo, probe: tf.Tensor, is_due: tf.Tensor, settings: AdaptationSettings) -> Series:
-    """The roulette's series for the Hessian as the linear factor whitens it. It is zero unless due."""
-    factor, point = info.before.learning.factor, probe_point(info)
+    """The roulette's series for the Hessian as the linear factor whitens it. It is zero unless due.
 
-    def product(x: tf.Tensor) -> tuple[tf.Tensor]:
-        return (factor.apply_transpose(info.target.hessian_product(point.position, point.gradient, factor.apply(x))),)
+    The Hessian is probed at the midpoint, as in the paper, if that was kept and the trajectory did not diverge.
+    """
+    factor, trajectory = info.before.learning.factor, info.trajectory
+    at = trajectory.start.point.position, trajectory.start.point.gradient
+    if trajectory.middle is not None:
+        at = select(trajectory.has_divergence, at, trajectory.middle)
+
+    def product(x: tf.Tensor) -> tf.Tensor:
+        return factor.apply_transpose(info.target.hessian_product(*at, factor.apply(x)))
 
     return roulette(product, probe, tf.where(is_due, draw_num_products(info.roulette, settings), 0), settings)
 
@@ -113,11 +109,9 @@ def ascend_factor(
     return state.with_learning(factor=factor).with_learner_state(adam=adam)
 
 
-def with_entropy(
-    state: Adaptation, series: Series, has_probed: tf.Tensor, log_jacobian: tf.Tensor | float = 0.0
-) -> Adaptation:
+def with_entropy(state: Adaptation, series: Series, has_probed: tf.Tensor) -> Adaptation:
     """Record the entropy and the eigenvalue, as means over the chains whose probes were finite."""
-    entropies = series.log_determinant + log_jacobian
+    entropies = series.log_determinant
     counts, zero = is_finite(entropies), tf.zeros((), entropies.dtype)
     count = tf.maximum(tf.reduce_sum(tf.cast(counts, zero.dtype), -1), 1.0)
     entropy, eigenvalue = (tf.reduce_sum(tf.where(counts, x, zero), -1) / count for x in (entropies, series.eigenvalue))

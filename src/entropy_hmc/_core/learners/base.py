@@ -8,9 +8,9 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from entropy_hmc._core.arrays import clipped, is_finite, mean_square
-from entropy_hmc._core.learners.ranking import Ranking, rank_chains, region_gap
 from entropy_hmc._core.learners.state import Adaptation
 from entropy_hmc._core.maps.base import LinearTransform, Transform
+from entropy_hmc._core.outliers import Ranking, rank_chains, region_gap
 from entropy_hmc._core.schedule import Clock
 from entropy_hmc._core.target import Point, Target
 from entropy_hmc._core.transitions.dynamics import Trajectory

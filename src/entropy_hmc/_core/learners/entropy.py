@@ -18,25 +18,20 @@ from entropy_hmc._core.settings import AdaptationSettings
 # this κ the best factor is the one that whitens the target.
 CURVATURE_WEIGHT = 1 / 3
 
-# Maps whitened vectors x to Ãx, and to any other images of x, linear in it, that the caller wants summed alongside.
-Product = Callable[[tf.Tensor], tuple[tf.Tensor, ...]]
-
 
 class Series(NamedTuple):
     """For each chain, with probe ε and y = Σⱼ (-D)ʲε / P(N ≥ j), an unbiased estimate of (I + D)⁻¹ε."""
 
     log_determinant: tf.Tensor
-    resolvent: tf.Tensor  # y
-    of_probe: tuple[tf.Tensor, ...]  # the product's images of ε
-    of_resolvent: tuple[tf.Tensor, ...]  # of y
-    of_direction: tuple[tf.Tensor, ...]  # and of b
+    of_resolvent: tf.Tensor  # Ãy
+    of_direction: tf.Tensor  # Ãb
     direction: tf.Tensor  # b, the last power iterate, with entries of root mean square one
     ideal_weight: tf.Tensor  # 2κÃy = ideal_weight·ε if Ã = I. Its mean is one.
 
     @property
     def eigenvalue(self) -> tf.Tensor:
         """μ, the power iteration's estimate of the eigenvalue of D that is furthest from zero."""
-        return -CURVATURE_WEIGHT * tf.reduce_mean(self.direction * self.of_direction[0], -1)
+        return -CURVATURE_WEIGHT * tf.reduce_mean(self.direction * self.of_direction, -1)
 
 
 def draw_num_products(uniform: tf.Tensor, settings: AdaptationSettings) -> tf.Tensor:
@@ -45,40 +40,31 @@ def draw_num_products(uniform: tf.Tensor, settings: AdaptationSettings) -> tf.Te
 
 
 def roulette(
-    product: Product, probe: tf.Tensor, num_products: tf.Tensor, settings: AdaptationSettings, num_images: int = 1
+    product: Callable[[tf.Tensor], tf.Tensor], probe: tf.Tensor, num_products: tf.Tensor, settings: AdaptationSettings
 ) -> Series:
-    """Sum the series with `num_products` products. With none, all sums are zero."""
+    """Sum the series with `num_products` products by Ã. With none, all sums are zero."""
 
     def add_term(j: tf.Tensor, unit: tf.Tensor, weight: tf.Tensor, series: Series) -> tuple[Any, ...]:
         # The term is weight·unit. Products see only unit vectors, which is what a finite difference needs.
-        images, weights = product(unit), column(weight)
-        count = tf.cast(j + 1, probe.dtype)
+        image, count = product(unit), tf.cast(j + 1, probe.dtype)
         num_chances = tf.maximum(count - (1 + settings.exact_terms), 0.0)
         summed = Series(
-            series.log_determinant - CURVATURE_WEIGHT * weight * dot(probe, images[0]) / count,
-            series.resolvent + weights * unit,
-            select(j == 0, images, series.of_probe),
-            tuple(old + weights * new for new, old in zip(images, series.of_resolvent, strict=True)),
-            images,
+            series.log_determinant - CURVATURE_WEIGHT * weight * dot(probe, image) / count,
+            series.of_resolvent + column(weight) * image,
+            image,
             unit,
             series.ideal_weight + 2 * CURVATURE_WEIGHT**count * settings.continue_prob**-num_chances,
         )
-        growth = mean_square(images[0]) ** 0.5
-        following = select(growth > 0, images[0] / column(growth), unit)
+        growth = mean_square(image) ** 0.5
+        following = select(growth > 0, image / column(growth), unit)
         smaller = weight * tf.minimum(CURVATURE_WEIGHT * growth, settings.spectral_bound)  # spectral normalisation
         smaller = tf.where(j < settings.exact_terms, smaller, smaller * (1 / settings.continue_prob))
         return shaped_like((j + 1, following, smaller, summed), (j, unit, weight, series))
 
     zeros = tf.zeros_like(probe)
-    images, nothing = (zeros,) * num_images, zeros[..., 0]
-    empty = Series(nothing, zeros, images, images, images, zeros, tf.zeros((), probe.dtype))
-    start = (tf.constant(0), probe, 1 + nothing, empty)
+    empty = Series(zeros[..., 0], zeros, zeros, zeros, tf.zeros((), probe.dtype))
+    start = (tf.constant(0), probe, 1 + zeros[..., 0], empty)
     return tf.while_loop(lambda j, *_: j < num_products, add_term, start)[-1]
-
-
-def is_usable(series: Series) -> tf.Tensor:
-    """For each chain, whether all its products were finite."""
-    return is_finite(series.log_determinant)
 
 
 def entropy_gradient(series: Series, probe: tf.Tensor, settings: AdaptationSettings) -> tf.Tensor:
@@ -87,10 +73,10 @@ def entropy_gradient(series: Series, probe: tf.Tensor, settings: AdaptationSetti
     The paper's two terms Ãεyᵀ and Ãyεᵀ have the same mean, so one of them is counted twice. The control variate
     writes I as a multiple of εεᵀ that cancels the curvature term exactly at a Gaussian's optimum.
     """
-    left = -bounded(2 * CURVATURE_WEIGHT * series.of_resolvent[0], settings.max_influence)
+    left = -bounded(2 * CURVATURE_WEIGHT * series.of_resolvent, settings.max_influence)
     if settings.control_variate:
         left += tf.minimum(series.ideal_weight, settings.max_influence) * probe
-    return tf.where(column(is_usable(series)), left, tf.zeros((), left.dtype))
+    return tf.where(column(is_finite(series.log_determinant)), left, tf.zeros((), left.dtype))
 
 
 def penalty(eigenvalue: tf.Tensor, threshold: float) -> tuple[tf.Tensor, tf.Tensor]:
@@ -104,7 +90,7 @@ def penalty_gradient(series: Series, gamma: tf.Tensor, settings: AdaptationSetti
     """The gradient of -γ·penalty(μ), from ∂μ = -2κÃbbᵀ for a unit vector b."""
     _, slope = penalty(series.eigenvalue, settings.eigenvalue_threshold)
     weight = 2 * CURVATURE_WEIGHT * gamma[..., None] * slope / series.direction.shape[-1]
-    return outer(bounded(weight[..., None] * series.of_direction[0], settings.max_influence), series.direction)
+    return outer(bounded(weight[..., None] * series.of_direction, settings.max_influence), series.direction)
 
 
 def spread_gradient(position: tf.Tensor, force: tf.Tensor, limit: float) -> OuterProducts:

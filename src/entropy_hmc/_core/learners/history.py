@@ -9,9 +9,10 @@ import tensorflow as tf
 from entropy_hmc._core.learners.base import Learner, TransitionInfo
 from entropy_hmc._core.learners.state import Adaptation
 from entropy_hmc._core.target import Point
+from entropy_hmc._memory import MAX_BUFFER
 
 # With ten chains that is a tenth of the default warm-up. A large state has fewer rows, down to the least.
-_ROWS, _LEAST_ROWS, _MAX_NUMBERS = 480, 96, 2**20
+_ROWS, _LEAST_ROWS = 480, 96
 # Rows from more chains than this would crowd out all but the last few steps.
 _MAX_CHAINS = 16
 
@@ -58,7 +59,7 @@ class Recording(Learner):
     """Keeps draws for a hierarchical map or for sites, or for a host that may yet add either."""
 
     def begin(self, state: Adaptation, point: Point) -> Adaptation:
-        rows = int(np.clip(_MAX_NUMBERS // state.learning.centre.shape.num_elements(), _LEAST_ROWS, _ROWS))
+        rows = int(np.clip(MAX_BUFFER // 4 // state.learning.centre.shape.num_elements(), _LEAST_ROWS, _ROWS))
         return state.with_learner_state(replay=rows_of(point, rows, 0))
 
     def update(self, state: Adaptation, info: TransitionInfo) -> Adaptation:

@@ -9,7 +9,8 @@ from entropy_hmc._core.arrays import blend, is_finite, leading, row, row_count, 
 from entropy_hmc._core.learners.base import Learner, TransitionInfo
 from entropy_hmc._core.learners.state import Adaptation
 from entropy_hmc._core.maps.cholesky import CholeskyFactor, on_diagonal
-from entropy_hmc._core.schedule import LATE_DELAY, MOMENTS_START, STRUCTURE_CHOICE
+from entropy_hmc._core.outliers import is_stuck
+from entropy_hmc._core.schedule import EQUILIBRIUM_START, MEMORY, SETTLING_START, delay_from
 from entropy_hmc._core.target import Point
 
 # At equilibrium the gradient's mean is zero. This many of its standard deviations away, the chains are in the
@@ -21,8 +22,6 @@ _MIN_SPREAD = 0.3
 _MAX_VIRIAL = 4.0
 # Each of these tests allows so many standard errors on top.
 _STANDARD_ERRORS = 6.0
-# A chain that accepts less than this is stuck.
-_MIN_ACCEPTANCE = 0.05
 
 # The dense factor is still noisy when it is judged, so a diagonal one must beat it by this factor.
 _DIAGONAL_ADVANTAGE = 0.9
@@ -31,8 +30,6 @@ _MAX_DIAGONAL_FISHER = 10.0
 _MIN_STEPS_TO_CHOOSE = 10
 # Neighbours' gradients agree in sign this much more, or less, than those of strangers at a correlation of about 0.1.
 _MIN_SERIALITY = 0.06
-# Over the steps that this memory spans, noise is a tenth of that.
-_SERIALITY_MEMORY = 0.05
 
 
 class Moments(NamedTuple):
@@ -77,7 +74,7 @@ class RunningMoments(Learner):
 
     def update(self, state: Adaptation, info: TransitionInfo) -> Adaptation:
         moments, clock, point = state.workings.moments, info.clock, info.trajectory.start.point
-        is_fresh = (clock.step <= clock.step_at(MOMENTS_START)) | (clock.step == clock.step_at(STRUCTURE_CHOICE) + 1)
+        is_fresh = (clock.step <= clock.step_at(EQUILIBRIUM_START)) | (clock.step == clock.step_at(SETTLING_START) + 1)
         count = tf.where(is_fresh, tf.ones_like(moments.count), moments.count + 1)
         reference = tf.where(is_fresh, info.before.learning.centre, moments.reference)
         seen = (point.position - row(reference), point.gradient, info.linear.fisher)
@@ -86,7 +83,7 @@ class RunningMoments(Learner):
         chains = tf.stack([fisher, info.shared_accept_prob, tf.cast(info.hits_wall, fisher.dtype)], -2)
         pairs = (moments.coordinates, coordinates), (moments.chains, chains)
         moments = Moments(count, reference, *(tf.where(is_fresh, new, old + (new - old) / count) for old, new in pairs))
-        is_late = tf.reduce_any(state.workings.arrival.delay > LATE_DELAY)
+        is_late = tf.reduce_any(state.workings.arrival.delay > delay_from(tf.constant(SETTLING_START, count.dtype)))
         has_settled = (state.step + 1 == state.num_steps) & ~is_late & is_settled(summarise(moments), point)
         return state._replace(is_settled=has_settled).with_learner_state(moments=moments)
 
@@ -98,7 +95,7 @@ def is_settled(seen: Summary, point: Point) -> tf.Tensor:
     # A wall adds boundary terms to the first two identities.
     holds = tf.reduce_all(is_centred & (spread > _MIN_SPREAD), -1) | tf.reduce_any(seen.wall_rate > 0, -1)
     holds &= tf.reduce_all(seen.covariance < _MAX_VIRIAL + error * spread, -1)
-    moves = (seen.accept_prob > _MIN_ACCEPTANCE) & is_finite(point.potential)
+    moves = ~is_stuck(seen.accept_prob) & is_finite(point.potential)
     return tf.reduce_all(holds) & tf.reduce_all(moves)
 
 
@@ -117,7 +114,7 @@ class DiagonalChoice(Learner):
         seen = summarise(state.workings.moments)
         scale, fisher = best_diagonal(seen)
         bar = tf.minimum(_DIAGONAL_ADVANTAGE * tf.reduce_mean(seen.fisher, -1), _MAX_DIAGONAL_FISHER)
-        drops = info.clock.is_at(STRUCTURE_CHOICE) & (seen.count > _MIN_STEPS_TO_CHOOSE) & (fisher < bar)
+        drops = info.clock.is_at(SETTLING_START) & (seen.count > _MIN_STEPS_TO_CHOOSE) & (fisher < bar)
         is_diagonal, factor = state.learning.is_diagonal | drops, state.learning.factor
         factor = select(drops, CholeskyFactor(row(scale) + 0 * factor.lower, row(1 / scale) + 0 * factor.lower), factor)
         is_kept = on_diagonal(scale.shape[-1]) | leading(~is_diagonal, factor.lower)
@@ -127,7 +124,7 @@ class DiagonalChoice(Learner):
 
 @dataclasses.dataclass(frozen=True)
 class BandChoice(Learner):
-    """Opens the band of a serial factor if the gradients of neighbouring coordinates change together."""
+    """Opens an empty band if the gradients of neighbouring coordinates change together."""
 
     def begin(self, state: Adaptation, point: Point) -> Adaptation:
         return state.with_learner_state(seriality=tf.zeros_like(state.learning.step_size))
@@ -136,7 +133,7 @@ class BandChoice(Learner):
         signs = tf.sign(info.point.gradient - info.trajectory.start.point.gradient)
         axis, far = signs.shape.rank - 1, signs.shape[-1] // 7
         agreement = tf.reduce_mean(signs * (tf.roll(signs, 1, axis) - tf.roll(signs, far, axis)), [-2, -1])
-        seriality = blend(state.workings.seriality, agreement, _SERIALITY_MEMORY)
+        seriality = blend(state.workings.seriality, agreement, MEMORY)
         factor = state.learning.factor
         factor = factor._replace(base=factor.base.opened(tf.square(seriality) > _MIN_SERIALITY**2))
         return state.with_learning(factor=factor).with_learner_state(seriality=seriality)

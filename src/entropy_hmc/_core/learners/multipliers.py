@@ -11,7 +11,7 @@ from entropy_hmc._core.learners.objectives import Multipliers, PathWeights
 from entropy_hmc._core.learners.path_gradient import bound_influence
 from entropy_hmc._core.learners.state import Adaptation
 from entropy_hmc._core.plan import Plan
-from entropy_hmc._core.schedule import DAMPING_START
+from entropy_hmc._core.schedule import MEMORY, SETTLING_START
 from entropy_hmc._core.settings import AdaptationSettings
 from entropy_hmc._core.transitions.dynamics import Trajectory
 
@@ -21,7 +21,6 @@ _MALA_ACCEPTANCE, _FIXED_LENGTH_ACCEPTANCE = 0.67, 0.8
 # β steers acceptance through the optimiser, which lags more and more as its rate falls. This much direct feedback on
 # the size of C keeps the two from oscillating.
 _DAMPING_GAIN = 0.04
-_JUMP_MEMORY = 0.05
 # If no chain's energy error reaches the first figure, log C can safely grow by the second.
 _NEGLIGIBLE_ERROR, _WIDENING_RATE = 0.02, 0.3
 
@@ -50,7 +49,7 @@ def update_multipliers(
     return Multipliers(
         tf.clip_by_value(beta, *settings.beta_range),
         tf.clip_by_value(multipliers.gamma + settings.gamma_rate * excess, *settings.gamma_range),
-        tf.where(multipliers.mean_jump > 0, blend(multipliers.mean_jump, jump, _JUMP_MEMORY), jump),
+        tf.where(multipliers.mean_jump > 0, blend(multipliers.mean_jump, jump, MEMORY), jump),
     )
 
 
@@ -69,7 +68,7 @@ class Damping(Learner):
 
     def update(self, state: Adaptation, info: TransitionInfo) -> Adaptation:
         beta = state.workings.multipliers.beta
-        is_steering = info.clock.has_reached(DAMPING_START) & (beta < self.plan.settings.beta_range[1] / 2)
+        is_steering = info.clock.has_reached(SETTLING_START) & (beta < self.plan.settings.beta_range[1] / 2)
         excess = tf.cast(is_steering, beta.dtype) * excess_acceptance(info, self.plan.target_accept_prob)
         scale = column(exp(_DAMPING_GAIN * excess)) * tf.ones_like(state.learning.centre)
         return state.with_learning(factor=state.learning.factor.scaled(scale))

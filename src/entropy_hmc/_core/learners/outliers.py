@@ -8,20 +8,15 @@ import tensorflow as tf
 
 from entropy_hmc._core.arrays import is_finite, mean_square
 from entropy_hmc._core.learners.base import Learner, TransitionInfo
-from entropy_hmc._core.learners.ranking import Ranking, region_gap, usual_gap
 from entropy_hmc._core.learners.state import Adaptation
-from entropy_hmc._core.schedule import APPROACH_END, GATHERING_START, RESCUE_END, Clock
+from entropy_hmc._core.outliers import chain_numbers, donors_of, is_low, is_stuck
+from entropy_hmc._core.schedule import APPROACH_END, CHOICES, EQUILIBRIUM_START, Clock, delay_from
 from entropy_hmc._core.target import Point
 from entropy_hmc._core.transitions.dynamics import Trajectory
 
-# A chain that accepts with less than this probability halves its own step. Otherwise the step grows back, and beyond
-# one, so that a rejection or two change nothing.
-_STUCK_ACCEPTANCE = 0.02
-_SHRINK, _REGROW, _MULTIPLIER_RANGE = 0.5, 1.5, (1e-12, 4.0)
-# An outlier chain's potential is above the median by more than a Gaussian's usually is, and this many times as far as
-# the best chain's is below it. The last matters in a hierarchy, where healthy chains differ by thousands, and moving
-# the higher ones would drive them all down the funnel.
-_LEADS = 4.0
+# A stuck chain halves its own step. Otherwise the step grows back, and beyond one, so that a rejection or two change
+# nothing.
+_REGROWTH, _MULTIPLIER_RANGE = 1.5, (1e-12, 4.0)
 # Between attempts, a chain whose target differs from its donor's goes on sampling its own.
 _RESCUE_INTERVAL = 5
 # A trajectory from the donor's position has an energy error beyond this if the two chains' targets differ.
@@ -54,63 +49,43 @@ def without_rounding(trajectory: Trajectory, clock: Clock) -> Trajectory:
     size = tf.maximum(start.point.potential, -start.point.potential)
     rounding = _ROUNDING_UNITS * float(np.finfo(error.dtype.as_numpy_dtype).eps) * size
     is_rounding = (error > 0) & (error < tf.minimum(rounding, _ROUNDING_SHARE * mean_square(start.force)))
-    is_early = (clock.step > 0) & ~clock.has_reached(RESCUE_END)
+    is_early = (clock.step > 0) & ~clock.has_reached(EQUILIBRIUM_START)
     return trajectory._replace(energy_error=tf.where(is_rounding & is_early, tf.zeros_like(error), error))
-
-
-def update_step_multiplier(
-    outliers: Outliers, accept_prob: tf.Tensor, potential: tf.Tensor, ranking: Ranking
-) -> tf.Tensor:
-    """Only chains above the median shorten their steps.
-
-    Steps that depend on a chain's own history bias it towards where it rejects. For a chain of low potential that is
-    the neck of a funnel, and in high dimension the bias is strong enough to drag it all the way down.
-    """
-    credit = tf.where(outliers.donor < 0, outliers.credit, tf.ones((), accept_prob.dtype))
-    is_stuck = (accept_prob < _STUCK_ACCEPTANCE) & (potential > ranking.median)
-    return tf.clip_by_value(tf.where(is_stuck, _SHRINK * credit, _REGROW * credit), *_MULTIPLIER_RANGE)
-
-
-def _chain_numbers(like: tf.Tensor) -> tf.Tensor:
-    known = like.shape[-1]
-    return tf.constant(np.arange(known, dtype=np.int32)) if known else tf.range(tf.shape(like)[-1])
-
-
-def choose_donors(clock: Clock, point: Point, ranking: Ranking, start: float = APPROACH_END) -> tf.Tensor:
-    """For each outlier chain, one of the better half of the chains. An impossible start is helped at once."""
-    potential, dim, best = point.potential, point.position.shape[-1], ranking.best
-    is_far = potential > ranking.median + usual_gap(dim) + _LEADS * (ranking.median - best)
-    is_far |= (potential > best + region_gap(dim)) & clock.has_reached(GATHERING_START)
-    num_donors = tf.clip_by_value(tf.reduce_sum(tf.cast(~is_far, tf.int32), -1, keepdims=True), 1, ranking.half)
-    is_due = clock.has_reached(start) & (clock.step % _RESCUE_INTERVAL == 0)
-    needs_help = is_far & (is_due | ~is_finite(potential)) & ~clock.has_reached(RESCUE_END)
-    ranks = _chain_numbers(potential) % num_donors
-    return tf.where(needs_help, tf.gather(ranking.order, ranks, batch_dims=potential.shape.rank - 1), -1)
 
 
 @dataclasses.dataclass(frozen=True)
 class StepBackoff(Learner):
-    """Lets a chain that keeps rejecting shorten its own steps."""
+    """Lets a stuck chain shorten its own steps, if its potential is above the median.
+
+    Steps that depend on a chain's own history bias it towards where it rejects. For a chain of low potential that is
+    the neck of a funnel, and in high dimension the bias is strong enough to drag it all the way down.
+    """
 
     def update(self, state: Adaptation, info: TransitionInfo) -> Adaptation:
         helped = state.workings.stragglers
-        credit = update_step_multiplier(helped, info.accept_prob, info.point.potential, info.ranking)
-        return state.with_learner_state(stragglers=helped._replace(credit=credit))
+        old = tf.where(helped.donor < 0, helped.credit, tf.ones_like(helped.credit))
+        shrinks = is_stuck(info.accept_prob) & (info.point.potential > info.ranking.median)
+        new = tf.clip_by_value(tf.where(shrinks, old / 2, _REGROWTH * old), *_MULTIPLIER_RANGE)
+        return state.with_learner_state(stragglers=helped._replace(credit=new))
 
 
 @dataclasses.dataclass(frozen=True)
 class Rescue(Learner):
-    """Has a chain far above the others start its next trajectory from one of them."""
+    """Has a low chain start its next trajectory from another. An impossible start is helped at once."""
 
     start: float = APPROACH_END  # the share of warm-up from which it does
 
     def update(self, state: Adaptation, info: TransitionInfo) -> Adaptation:
-        donor = choose_donors(info.clock, info.point, info.ranking, self.start)
+        clock, (position, potential, _) = info.clock, info.point
+        is_outlier = is_low(potential, info.ranking, position.shape[-1], clock.has_reached(CHOICES[0]))
+        is_due = clock.has_reached(self.start) & (clock.step % _RESCUE_INTERVAL == 0)
+        is_moved = is_outlier & (is_due | ~is_finite(potential)) & ~clock.has_reached(EQUILIBRIUM_START)
+        donor = tf.where(is_moved, donors_of(is_outlier, info.ranking), -1)
         return state.with_learner_state(stragglers=state.workings.stragglers._replace(donor=donor))
 
 
 def starting_point(point: Point, donor: tf.Tensor) -> Point:
-    index = tf.where(donor < 0, _chain_numbers(donor), donor)
+    index = tf.where(donor < 0, chain_numbers(donor), donor)
     return tf.nest.map_structure(lambda x: tf.gather(x, index, batch_dims=donor.shape.rank - 1), point)
 
 
@@ -140,5 +115,5 @@ class ArrivalWatch(Learner):
     def update(self, state: Adaptation, info: TransitionInfo) -> Adaptation:
         level, delay = state.workings.arrival
         level = tf.where(info.is_transient, info.ranking.median[..., 0], level)
-        delay = tf.where(info.is_transient, tf.maximum(info.clock.delay_from_here(), delay), delay)
+        delay = tf.where(info.is_transient, tf.maximum(delay_from(info.clock.progress), delay), delay)
         return state.with_learner_state(arrival=Arrival(level, delay))

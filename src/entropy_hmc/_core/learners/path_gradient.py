@@ -1,12 +1,13 @@
 """The gradient of a function of the energy error and the jump, through a leapfrog trajectory."""
 
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any
 
 import tensorflow as tf
 
 from entropy_hmc._core.arrays import finite_or_zero, mean_square, select, shaped_like
 from entropy_hmc._core.learners.objectives import PathWeights
-from entropy_hmc._core.maps.base import Factor, OuterProducts, Transform, outer
+from entropy_hmc._core.maps.base import Factor, LinearTransform, OuterProducts, outer
 from entropy_hmc._core.target import Target
 from entropy_hmc._core.transitions.dynamics import Phase, Trajectory, phase_at
 
@@ -44,64 +45,38 @@ def bound_influence(trajectory: Trajectory, weights: PathWeights, limit: float) 
     return PathWeights(*(finite_or_zero(scale * weight) for weight in weights))
 
 
-class Sensitivity(Protocol):
-    """How a transform's parameters enter the trajectory. Each method returns their cotangents and the shift's."""
-
-    def of_end(self, end: Phase, position: tf.Tensor, log_jacobian: tf.Tensor) -> tuple[tf.Tensor, Any]:
-        """From cotangents of the last position and log-Jacobian."""
-
-    def of_force(self, phase: Phase, force: tf.Tensor) -> tuple[tf.Tensor, Any]:
-        """From a cotangent of the force."""
-
-
-class LinearSensitivity:
-    """Exact sensitivities for a linear map, already projected on the factor's local coordinates."""
-
-    def __init__(self, target: Target, factor: Factor, project: Any) -> None:
-        self._target, self._factor, self._project = target, factor, project
-
-    def of_end(self, end: Phase, position: tf.Tensor, log_jacobian: tf.Tensor) -> tuple[tf.Tensor, Any]:
-        cotangent = finite_or_zero(self._factor.apply_transpose(position))
-        return cotangent, self._project(outer(cotangent, finite_or_zero(end.shift)))
-
-    def of_force(self, phase: Phase, force: tf.Tensor) -> tuple[tf.Tensor, Any]:
-        size = tf.sqrt(mean_square(force))[..., None]
-        direction = self._factor.apply(tf.math.divide_no_nan(force, size))
-        product = self._target.hessian_product(phase.point.position, phase.point.gradient, direction)
-        curved = finite_or_zero(size * self._factor.apply_transpose(product))
-        left, right = tf.concat([phase.force, curved], -2), tf.concat([force, phase.shift], -2)
-        return curved, self._project(outer(finite_or_zero(left), finite_or_zero(right)))
-
-
-def adjoint_sweep(
-    target: Target, transform: Transform, sensitivity: Sensitivity, trajectory: Trajectory, weights: PathWeights
-) -> tuple[tf.Tensor, Any]:
-    """Backpropagate through a leapfrog trajectory, and return the cotangents of its origin and of the parameters.
+def exact_path_gradient(
+    target: Target,
+    transform: LinearTransform,
+    trajectory: Trajectory,
+    weights: PathWeights,
+    project: Callable[[OuterProducts], Any],
+) -> Any:
+    """Backpropagate through a leapfrog trajectory, and sum what `project` makes of each step's terms.
 
     Leapfrog is reversible, so the sweep retraces the trajectory instead of storing it: memory does not grow with L.
     """
-    h, num_steps = trajectory.step_size[..., None], trajectory.num_steps
+    h, num_steps, factor = trajectory.step_size[..., None], trajectory.num_steps, transform.factor
     # A chain that counts for nothing may have ended anywhere. Its start is a safe place to sweep from.
     is_ignored = (weights.energy_error == 0) & (weights.squared_jump == 0)
-    start, end = (
-        phase._replace(log_jacobian=tf.zeros_like(phase.point.potential))
-        for phase in (trajectory.start, trajectory.end)
-    )
-    end = select(is_ignored, start, end)
-    position_bar = end_cotangent(trajectory._replace(end=end), weights)
+    end = Phase(*select(is_ignored, trajectory.start[:-1], trajectory.end[:-1]), trajectory.end.log_jacobian)
 
     def step_back(count: tf.Tensor, phase: Phase, shift_bar: tf.Tensor, velocity_bar: tf.Tensor, total: Any) -> Any:
         kick = tf.where((count == 0) | (count == num_steps), h / 2, h)
-        from_force, gradient = sensitivity.of_force(phase, -kick * velocity_bar)
+        force_bar = -kick * velocity_bar
+        size = tf.sqrt(mean_square(force_bar))[..., None]
+        direction = factor.apply(tf.math.divide_no_nan(force_bar, size))
+        product = target.hessian_product(phase.point.position, phase.point.gradient, direction)
+        curved = finite_or_zero(size * factor.apply_transpose(product))
+        left, right = tf.concat([phase.force, curved], -2), tf.concat([force_bar, phase.shift], -2)
+        summed = tf.nest.map_structure(tf.add, total, project(outer(finite_or_zero(left), finite_or_zero(right))))
         velocity = phase.velocity + kick * phase.force
         shift = tf.where(is_ignored[..., None], phase.shift, phase.shift - h * velocity)
         earlier = phase_at(target, transform, shift, velocity)
-        earlier = earlier._replace(log_jacobian=phase.log_jacobian)
-        carried = (earlier, shift_bar + from_force, velocity_bar + h * (shift_bar + from_force))
-        total = shaped_like(tf.nest.map_structure(tf.add, total, gradient), total)
-        return count - 1, *shaped_like(carried, (phase, shift_bar, velocity_bar)), total
+        carried = earlier, shift_bar + curved, velocity_bar + h * (shift_bar + curved), summed
+        return count - 1, *shaped_like(carried, (phase, shift_bar, velocity_bar, total))
 
-    shift_bar, total = sensitivity.of_end(end, position_bar, -weights.energy_error)
+    shift_bar = finite_or_zero(factor.apply_transpose(end_cotangent(trajectory._replace(end=end), weights)))
+    total = project(outer(shift_bar, finite_or_zero(end.shift)))
     state = (num_steps, end, shift_bar, weights.energy_error[..., None] * end.velocity, total)
-    _, _, origin_bar, _, total = tf.while_loop(lambda count, *_: count >= 0, step_back, state)
-    return origin_bar, total
+    return tf.while_loop(lambda count, *_: count >= 0, step_back, state)[-1]

@@ -14,7 +14,8 @@ from entropy_hmc._core.learners.base import Learner, TransitionInfo
 from entropy_hmc._core.learners.multipliers import excess_acceptance
 from entropy_hmc._core.learners.state import Adaptation
 from entropy_hmc._core.learning import Learning
-from entropy_hmc._core.schedule import FULL_RATE_END, INTEGRATOR_CHOICE, Clock
+from entropy_hmc._core.outliers import FAR
+from entropy_hmc._core.schedule import CHOICES, FULL_RATE_END, MEMORY, Clock
 from entropy_hmc._core.target import Point
 from entropy_hmc._core.transitions.proposals import QUARTER_PERIOD
 
@@ -33,38 +34,29 @@ _STRICT_ACCEPTANCE = (0.99, 0.88)
 # cross the target is slow to find such a region in warm-up, and slow to leave it afterwards. Under a
 # hierarchical map it always counts most: the region is then a corner that the map has missed.
 _LARGE_ERROR, _LARGE_ERROR_COST, _LARGE_ERROR_COST_RANGE = 10.0, 0.25, (2.0, 90.0)
-_STEP_GAIN, _STEP_GAIN_DECAY = 0.5, 0.1
+# The logarithm of the step moves by this times the error in the acceptance.
+_STEP_GAIN = 0.5
 # One large energy error among few chains must not undo the step.
 _MAX_ERROR = 3.0
 # A step size this far above the trajectory's length covers it in one step, whatever the jitter.
 _MAX_STEP_OVER_LENGTH = 1.2
-# A flow fits worst in the tails, where it has seen few draws and a single step would stick. It takes at least two.
-_MAX_FLOW_STEP_OVER_LENGTH = 0.6
 _MIN_STEP_SIZE = 1e-7
 # Solving the Gaussian part exactly pays when it leaves less than this share of the squared force.
 # Under a hierarchical map the rest lies in a few far corners, which suit leapfrog no better, so more is allowed.
 _MAX_RESIDUAL, _MAX_HIERARCHICAL_RESIDUAL = 0.1, 0.3
-_RESIDUAL_MEMORY = 0.08
 # One outlier chain must not keep an average of Fisher divergences high for long after it has arrived.
 MAX_FISHER = 4.0
 
-# The weight of a step in the moving averages. It starts high, to forget the approach to the typical set.
-_MEMORY, _MEMORY_DECAY = 0.15, 0.1
-# No draw counts as further out than this many of the standard deviations seen so far.
-_MAX_DEVIATIONS = 5.0
+# The first weight of a step in the estimates of the variances.
+_LENGTH_GAIN = 0.15
 # Early on the factor may be too small by any amount. A variance above this would take long to forget once it has grown.
 _MAX_EARLY_VARIANCE = 1e4
 # While more trajectories than this end beyond a wall, they are shortened. Smaller steps would not help.
 _WALL_RATE = 0.25
-# Deviations are measured from each chain's own recent mean, with this weight on its last position at first. A distance
-# that longer trajectories would not cover, such as that to another mode, then does not lengthen them.
-_OWN_MEMORY = 0.15
 # The time is for the longest variance times this, less that. Near one, stopping short saves more than it costs. Far
 # above, the ridge is usually curved, and reaches further than its variance shows.
 _STRETCH, _DISCOUNT = 2.0, 1.2
-# Under the split integrator the target is close to Gaussian, and the other directions would near half a period.
-_SPLIT_STRETCH, _SPLIT_DISCOUNT = 1.0, 0.6
-# It turns at least this far, in quarter periods. Rejections and short steps correlate successive draws, and going a
+# The split integrator turns at least this far, in quarter periods. Rejections and short steps correlate successive draws, and going a
 # little too far cancels that for means, at a cost to variances that is of second order.
 _LEAST_SPLIT_TURN = 1.03
 
@@ -77,12 +69,12 @@ def _default_acceptance(learning: Learning, clock: Clock, num_steps: tf.Tensor) 
         tf.maximum(learning.frequency, learning.hierarchy.is_used) if learning.hierarchy else learning.frequency
     )
     usual = blend(_ACCEPTANCE[1], blend(_ACCEPTANCE[0], _SPLIT_ACCEPTANCE, is_careful), share)
-    is_strict = clock.has_reached(INTEGRATOR_CHOICE[1]) & (num_steps > 1) & (learning.frequency > 0)
+    is_strict = clock.has_reached(CHOICES[1]) & (num_steps > 1) & (learning.frequency > 0)
     return tf.where(is_strict, blend(_STRICT_ACCEPTANCE[1], _STRICT_ACCEPTANCE[0], share), usual)
 
 
 def _steered(step_size: tf.Tensor, error: tf.Tensor, clock: Clock, longest: tf.Tensor) -> tf.Tensor:
-    step_size *= exp(clock.decayed(_STEP_GAIN, _STEP_GAIN_DECAY) * tf.maximum(error, -_MAX_ERROR))
+    step_size *= exp(clock.decayed(_STEP_GAIN) * tf.maximum(error, -_MAX_ERROR))
     return tf.clip_by_value(step_size, _MIN_STEP_SIZE, longest)
 
 
@@ -105,7 +97,8 @@ class StepSize(Learner):
                 cost = blend(cost, _LARGE_ERROR_COST_RANGE[1], column(learning.hierarchy.is_used))
             accept_prob -= cost * tf.cast(trajectory.energy_error > _LARGE_ERROR, length.dtype)
         error = tf.where(info.hits_wall, tf.zeros((), length.dtype), accept_prob - column(target))
-        longest = length * (_MAX_FLOW_STEP_OVER_LENGTH if learning.flow else _MAX_STEP_OVER_LENGTH)
+        # A flow fits worst in the tails, where it has seen few draws and a single step would stick. It takes two.
+        longest = length * (_MAX_STEP_OVER_LENGTH / (2 if learning.flow else 1))
         steered = _steered(step_size, tf.reduce_mean(error, -1), clock, longest)
         return state.with_learning(step_size=tf.where(clock.is_first, step_size, steered))
 
@@ -131,8 +124,8 @@ class IntegratorChoice(Learner):
 
     def update(self, state: Adaptation, info: TransitionInfo) -> Adaptation:
         fisher = tf.reduce_mean(tf.minimum(info.whitened.fisher, MAX_FISHER), -1)
-        residual, clock = blend(state.workings.residual, fisher, _RESIDUAL_MEMORY), info.clock
-        is_open = clock.has_reached(INTEGRATOR_CHOICE[0]) & ~clock.has_reached(INTEGRATOR_CHOICE[1])
+        residual, clock = blend(state.workings.residual, fisher, MEMORY), info.clock
+        is_open = clock.has_reached(CHOICES[0]) & ~clock.has_reached(CHOICES[1])
         is_used = state.learning.hierarchy.is_used if state.learning.hierarchy else 0.0
         most = blend(_MAX_RESIDUAL, _MAX_HIERARCHICAL_RESIDUAL, is_used)
         frequency = tf.where(is_open, tf.cast(residual < most, fisher.dtype), state.learning.frequency)
@@ -166,17 +159,20 @@ class TrajectoryLength(Learner):
         # Draws that happen to be spread widely have a large virial too. On a Gaussian the ratio has no noise at all.
         variance = seen.variance / tf.maximum(seen.virial, 1.0)
         # The largest of many noisy variances is too large, by about three of their standard errors.
-        noise = 1 + 3 * (info.clock.decayed(_MEMORY, _MEMORY_DECAY) / row_count(seen.recent)) ** 0.5
+        noise = 1 + 3 * (info.clock.decayed(_LENGTH_GAIN) / row_count(seen.recent)) ** 0.5
         longest = tf.maximum(variance[..., -1], tf.reduce_max(variance, -1) / noise)
-        square = blend(_STRETCH, _SPLIT_STRETCH, frequency) * longest - blend(_DISCOUNT, _SPLIT_DISCOUNT, frequency)
+        # Under the split integrator the target is close to Gaussian, and the other directions would near half a period.
+        square = (_STRETCH * longest - _DISCOUNT) / (1 + frequency)
         length = QUARTER_PERIOD * seen.reach * tf.maximum(square, blend(1.0, _LEAST_SPLIT_TURN**2, frequency)) ** 0.5
         return state.with_learning(trajectory_length=length).with_learner_state(length=seen)
 
 
 def _updated(state: LengthState, info: TransitionInfo) -> LengthState:
     clock = info.clock
-    memory, has_arrived = clock.decayed(_MEMORY, _MEMORY_DECAY), column(clock.has_arrived)
-    own_memory = column(column(clock.decayed(_OWN_MEMORY, _MEMORY_DECAY)))
+    memory, has_arrived = clock.decayed(_LENGTH_GAIN), column(clock.has_arrived)
+    # Deviations are measured from each chain's own recent mean. A distance that longer trajectories would not cover,
+    # such as that to another mode, then does not lengthen them.
+    own_memory = column(column(memory))
     # The variance is measured along the old direction. One fitted to the same draws would inflate it in high dimension.
     direction = normalised(state.direction)
 
@@ -193,10 +189,10 @@ def _updated(state: LengthState, info: TransitionInfo) -> LengthState:
 
     position, recent = deviations(info.whitened.position, state.recent)
     force, recent_force = deviations(info.whitened.force, state.recent_force)
-    variance = averaged(state.variance, position * position, _MAX_DEVIATIONS**2 * (1 + row(state.variance)))
+    variance = averaged(state.variance, position * position, FAR**2 * (1 + row(state.variance)))
     variance = tf.where(clock.has_reached(FULL_RATE_END), variance, tf.minimum(variance, _MAX_EARLY_VARIANCE))
-    virial = averaged(state.virial, position * force, 2 * _MAX_DEVIATIONS**2)
-    pull = normalised(clipped(tf.reduce_sum(position[..., :-1] * position[..., -1:], -2)))
+    virial = averaged(state.virial, position * force, 2 * FAR**2)
+    longest = normalised(clipped(tf.reduce_sum(position[..., :-1] * position[..., -1:], -2)))
     wall_rate = tf.reduce_mean(tf.cast(info.hits_wall, clock.dtype), -1)
     reach = tf.clip_by_value(state.reach * exp(2 * memory * (_WALL_RATE - wall_rate)), 1e-6, 1.0)
-    return LengthState(blend(direction, pull, column(memory)), variance, virial, recent, recent_force, reach)
+    return LengthState(blend(direction, longest, column(memory)), variance, virial, recent, recent_force, reach)

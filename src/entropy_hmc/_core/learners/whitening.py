@@ -11,6 +11,7 @@ from entropy_hmc._core.learners.base import Learner, TransitionInfo
 from entropy_hmc._core.learners.entropy import entropy_gradient, spread_gradient
 from entropy_hmc._core.learners.state import Adaptation
 from entropy_hmc._core.maps.base import OuterProducts
+from entropy_hmc._core.outliers import FAR
 from entropy_hmc._core.plan import Plan
 from entropy_hmc._core.schedule import PROBE_THINNING, Clock
 from entropy_hmc._core.target import Point
@@ -18,9 +19,8 @@ from entropy_hmc._core.transitions.noise import rademacher
 
 # Probes cost more gradients than a short trajectory. As the free signal takes over, they are this many steps apart.
 _PROBE_INTERVALS = (4, 16)
-# A whitened force is about one in each coordinate. This is far beyond it.
-_OUTLIER_FORCE = 4.0
-_CENTRE_GAIN, _CENTRE_GAIN_DECAY = 0.3, 0.1
+# The first weight of a step in the centre, whose estimate has little noise.
+_CENTRE_GAIN = 0.3
 # The first scale is a guess, and is kept in this range. Raw units give huge gradients, and a mode gives tiny ones.
 _FIRST_SCALE_RANGE = (1e-10, 1e6)
 
@@ -71,10 +71,10 @@ class Centre(Learner):
         start, force = info.trajectory.start.point, info.linear.force
         # An outlier chain's force is huge and its Newton step means little. Outside the support it means nothing.
         is_possible = tf.cast(is_finite(start.potential), force.dtype)
-        weights = is_possible / tf.maximum(mean_square(clipped(force)) / _OUTLIER_FORCE**2, 1.0)
+        weights = is_possible / tf.maximum(mean_square(clipped(force)) / FAR**2, 1.0)
         weights = column(weights / tf.reduce_sum(weights, -1, keepdims=True))
         mean = tf.reduce_sum(weights * (start.position - learning.factor.apply(force)), -2)
-        averaged = blend(learning.centre, mean, column(clock.decayed(_CENTRE_GAIN, _CENTRE_GAIN_DECAY)))
+        averaged = blend(learning.centre, mean, column(clock.decayed(_CENTRE_GAIN)))
         updated = tf.where(column(clock.has_arrived), averaged, mean)
         return state.with_learning(centre=tf.where(is_finite(updated), updated, learning.centre))
 

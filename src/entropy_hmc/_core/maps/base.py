@@ -12,6 +12,8 @@ from entropy_hmc._core.arrays import dot, row, shrinkage
 # One update may change the whitened coordinates by at most this spectral norm. Entry by entry Adam's steps are small,
 # but d² of them that agree would fold the factor over.
 MAX_SPECTRAL_STEP = 0.35
+# The power iteration starts from up to this many rows. XLA calls a library for those, but compiles a kernel for one.
+_POWER_ROWS = 32
 
 
 class OuterProducts(NamedTuple):
@@ -75,8 +77,6 @@ class Factor(Protocol):
 
     def repaired(self) -> Self:
         """A valid factor from the entrywise mean of several."""
-
-    def operator(self) -> tf.linalg.LinearOperator: ...
 
     @property
     def name(self) -> str: ...
@@ -151,7 +151,7 @@ def spectral_shrinkage(
     start: tf.Tensor,
 ) -> tf.Tensor:
     """The multiplier that keeps a step E within `MAX_SPECTRAL_STEP`, by two power iterations on EᵀE from some rows."""
-    last = apply(apply_transpose(apply(start)))
+    last = apply(apply_transpose(apply(start[..., :_POWER_ROWS, :])))
     image = apply_transpose(last)
     after, before = (tf.reduce_sum(tf.square(x), [-2, -1]) for x in (image, last))
     return shrinkage(after / tf.maximum(before, 1e-30), MAX_SPECTRAL_STEP)

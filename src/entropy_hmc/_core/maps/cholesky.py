@@ -12,8 +12,6 @@ from entropy_hmc._core.maps.base import OuterProducts, Preconditioner, spectral_
 
 # An update holds about ten d×d arrays and costs O(d³): at this size, over a gigabyte and some seconds a step.
 MAX_DENSE_DIM = 4096
-# The power iteration starts from up to this many rows. XLA calls a library for those, but compiles a kernel for one.
-_POWER_ROWS = 32
 
 
 def check_dense_size(dim: int, num_groups: int = 1) -> None:
@@ -80,7 +78,7 @@ class CholeskyFactor(NamedTuple):
             def times(x: tf.Tensor) -> tf.Tensor:
                 return tf.matmul(x, off_diagonal)
 
-            shrinkage = spectral_shrinkage(times, times, terms.right[..., :_POWER_ROWS, :])
+            shrinkage = spectral_shrinkage(times, times, terms.right)
             change = leading(2 * shrinkage, step) * step * below
             return CholeskyFactor.of(tf.matmul(self.lower, change + identity * row(exp(_diagonal(step)))))
 
@@ -89,9 +87,6 @@ class CholeskyFactor(NamedTuple):
 
     def repaired(self) -> "CholeskyFactor":
         return CholeskyFactor.of(self.lower)
-
-    def operator(self) -> tf.linalg.LinearOperator:
-        return tf.linalg.LinearOperatorLowerTriangular(self.lower, is_non_singular=True)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,9 +17,8 @@ from entropy_hmc._devices import is_on_gpu
 # A layer rescales by at most e to this power, which keeps the inverse as well conditioned as the map.
 _MAX_LOG_SCALE = 5.0
 # Up to this many layers compile faster written out. More go in a loop, whose compile time does not grow with depth.
+# On a GPU the gradient of that loop would wait for the host in every round.
 _MAX_UNROLLED = 4
-# On a GPU the gradient of that loop waits for the host in every round, so any usual number is written out.
-_MAX_UNROLLED_ON_GPU = 32
 # Each hidden unit x gives three features: x, a parabola that straightens beyond |x| = _BEND, and a swish. The first two
 # carry a curved ridge on beyond the draws seen so far, so the swish, which cannot, is given less weight.
 _BEND = 30.0
@@ -71,7 +70,7 @@ class Couplings(NamedTuple):
             return moved, log_jacobian + tf.reduce_sum(log_scale, -1)
 
         start = (x, tf.zeros_like(x[..., 0]))
-        if len(index) > (_MAX_UNROLLED_ON_GPU if is_on_gpu(x) else _MAX_UNROLLED):
+        if len(index) > _MAX_UNROLLED and not is_on_gpu(x):
             return (tf.foldr if is_inverse else tf.foldl)(couple, (layers, masks), start)
         each = [tf.nest.map_structure(lambda w, i=i: w[i], (layers, masks)) for i in range(len(index))]
         return functools.reduce(couple, each[::-1] if is_inverse else each, start)

@@ -41,9 +41,6 @@ class DiagonalFactor(NamedTuple):
     def repaired(self) -> "DiagonalFactor":
         return self
 
-    def operator(self) -> tf.linalg.LinearOperator:
-        return tf.linalg.LinearOperatorDiag(self.scale, is_non_singular=True, is_positive_definite=True)
-
 
 @dataclasses.dataclass(frozen=True)
 class Diagonal(Preconditioner):

@@ -92,22 +92,12 @@ class Flow(Preconditioner):
 
         return Image(x, pull_back)
 
-    def pull_back(self, weights: Any, z: tf.Tensor, gradient: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """The force, F(z) and the log-Jacobian, for a gradient that is already known."""
-        x, pull_back = self.linearised(weights, z)
-        force, log_jacobian = pull_back(gradient)
-        return force, x, log_jacobian
-
 
 class FlowTransform(Transform):
     def __init__(self, flow: Flow, weights: Any, factor: Factor, centre: tf.Tensor, anchor: tf.Tensor) -> None:
-        self.flow, self.weights, self.factor, self.centre, self.anchor = flow, weights, factor, centre, anchor
-        self.image = self.whiten(anchor)
+        self.flow, self.weights, self.factor, self.anchor = flow, weights, factor, anchor
+        self.image = factor.solve(anchor - centre[..., None, :])  # F at the anchor
         self.origin = flow.inverse(weights, self.image)
-
-    def whiten(self, position: tf.Tensor) -> tf.Tensor:
-        """Undo the linear map alone."""
-        return self.factor.solve(position - self.centre[..., None, :])
 
     def at(self, shift: tf.Tensor) -> Image:
         x, pull_back = self.flow.linearised(self.weights, self.origin + shift)

@@ -4,20 +4,21 @@ import dataclasses
 
 import tensorflow as tf
 
+from entropy_hmc._core.maps.banded import BandedFactor
 from entropy_hmc._core.maps.base import Factor, Preconditioner
 from entropy_hmc._core.maps.cholesky import Cholesky
 from entropy_hmc._core.maps.low_rank import LowRank, with_directions
-from entropy_hmc._core.maps.serial import SerialFactor
 
 # Each chain shows one direction a step, so this many dimensions a chain is what a default warm-up can fill in.
 _DENSE_DIM_PER_CHAIN = 30
 # Beyond this, the d³ of an update outweighs the gradients of most models.
 MAX_AUTOMATIC_DENSE_DIM = 320
-ASSUMED_CHAINS = 10
+# Ten chains in lockstep cost little more than one, and give R-hat enough to compare.
+DEFAULT_NUM_CHAINS = 10
 
 
 def is_dense_learnable(dim: int, num_chains: int | None) -> bool:
-    return dim <= min(_DENSE_DIM_PER_CHAIN * max(num_chains or ASSUMED_CHAINS, 2), MAX_AUTOMATIC_DENSE_DIM)
+    return dim <= min(_DENSE_DIM_PER_CHAIN * max(num_chains or DEFAULT_NUM_CHAINS, 2), MAX_AUTOMATIC_DENSE_DIM)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Linear(Preconditioner):
     def first_factor(self, scale: tf.Tensor, num_chains: int | None) -> Factor:
         if is_dense_learnable(scale.shape[-1], num_chains):
             return Cholesky().from_scale(scale)
-        return with_directions(SerialFactor.of(scale), scale, LowRank.rank)
+        return with_directions(BandedFactor.empty(scale, 1), scale, LowRank.rank)
 
     def from_scale(self, scale: tf.Tensor) -> Factor:
         return self.first_factor(scale, None)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
-import tensorflow_probability as tfp
 
 from entropy_hmc._checks import check_count
 from entropy_hmc._core.arrays import column, dot, exp, leading, normalised, row, row_count, shrinkage
@@ -31,57 +30,6 @@ _TURN_PACE = 2.5
 # first figure that only lengthens the long directions a little, which speeds their search. Beyond it they would run
 # away, so their bound rises with the second for its slope.
 _MAX_TIGHT_UNIT, _INFLUENCE_SLOPE = 5.0, 1.5
-
-
-def stretch(x: tf.Tensor, directions: tf.Tensor, log_stretch: tf.Tensor, power: float = 1) -> tf.Tensor:
-    """The rows of `x`, stretched along each direction. A power of -1 undoes it."""
-    along = tf.matmul(x, directions, transpose_b=True)
-    return x + tf.matmul(along * row(exp(log_stretch, power) - 1), directions)
-
-
-@tfp.experimental.auto_composite_tensor(omit_kwargs=("name",), module_name="entropy_hmc")
-class StretchOperator(tf.linalg.LinearOperator):
-    """In place of `LinearOperatorLowRankUpdate`, whose determinant XLA cannot compile in TensorFlow 2.18."""
-
-    def __init__(self, directions: tf.Tensor, log_stretch: tf.Tensor, name: str = "StretchOperator") -> None:
-        self._directions, self._log_stretch = tf.convert_to_tensor(directions), tf.convert_to_tensor(log_stretch)
-        super().__init__(
-            self._directions.dtype,
-            is_self_adjoint=True,
-            is_positive_definite=True,
-            parameters={"directions": directions, "log_stretch": log_stretch, "name": name},
-            name=name,
-        )
-
-    @property
-    def directions(self) -> tf.Tensor:
-        return self._directions
-
-    @property
-    def log_stretch(self) -> tf.Tensor:
-        return self._log_stretch
-
-    def _shape(self) -> tf.TensorShape:
-        return self._directions.shape[:-2].concatenate([self._directions.shape[-1]] * 2)
-
-    def _shape_tensor(self) -> tf.Tensor:
-        return tf.constant(self._shape().as_list())
-
-    def _on_columns(self, log_stretch: tf.Tensor, x: tf.Tensor, adjoint_arg: bool) -> tf.Tensor:
-        rows = x if adjoint_arg else tf.linalg.matrix_transpose(x)
-        return tf.linalg.matrix_transpose(stretch(rows, self._directions, log_stretch))
-
-    def _matmul(self, x: tf.Tensor, adjoint: bool = False, adjoint_arg: bool = False) -> tf.Tensor:
-        return self._on_columns(self._log_stretch, x, adjoint_arg)
-
-    def _solve(self, rhs: tf.Tensor, adjoint: bool = False, adjoint_arg: bool = False) -> tf.Tensor:
-        return self._on_columns(-self._log_stretch, rhs, adjoint_arg)
-
-    def _log_abs_determinant(self) -> tf.Tensor:
-        return tf.reduce_sum(self._log_stretch, -1)
-
-    def _determinant(self) -> tf.Tensor:
-        return tf.exp(self._log_abs_determinant())
 
 
 def _bounded_influence(x: tf.Tensor, limit: tf.Tensor | float = _MAX_TERM_INFLUENCE) -> tf.Tensor:
@@ -113,7 +61,9 @@ class LowRankFactor(NamedTuple):
         return LowRank.name if self.base.name == Diagonal.name else self.base.name
 
     def _stretch(self, x: tf.Tensor, power: float) -> tf.Tensor:
-        return stretch(x, self.directions, self.log_stretch, power)
+        """M times the rows of `x`, or with a power of -1 its inverse."""
+        along = tf.matmul(x, self.directions, transpose_b=True)
+        return x + tf.matmul(along * row(exp(self.log_stretch, power) - 1), self.directions)
 
     def apply(self, x: tf.Tensor) -> tf.Tensor:
         return self.base.apply(self._stretch(x, 1))
@@ -190,10 +140,6 @@ class LowRankFactor(NamedTuple):
         q, r = tf.linalg.qr(tf.linalg.matrix_transpose(self.directions))
         signs = tf.where(tf.linalg.diag_part(r) < 0, -tf.ones((), r.dtype), tf.ones((), r.dtype))
         return LowRankFactor(self.base.repaired(), tf.linalg.matrix_transpose(q) * signs[..., None], self.log_stretch)
-
-    def operator(self) -> tf.linalg.LinearOperator:
-        operators = [self.base.operator(), StretchOperator(self.directions, self.log_stretch)]
-        return tf.linalg.LinearOperatorComposition(operators, is_non_singular=True)
 
 
 def _per_coordinate(x: tf.Tensor, like: tf.Tensor) -> tf.Tensor:

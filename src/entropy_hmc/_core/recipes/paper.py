@@ -25,7 +25,7 @@ from entropy_hmc._core.learners.multipliers import (
     path_weights,
     update_multipliers,
 )
-from entropy_hmc._core.learners.path_gradient import LinearSensitivity, adjoint_sweep, fast_path_gradient
+from entropy_hmc._core.learners.path_gradient import exact_path_gradient, fast_path_gradient
 from entropy_hmc._core.learners.state import Adaptation
 from entropy_hmc._core.learning import Learning
 from entropy_hmc._core.maps.base import LinearTransform, OuterProducts, outer
@@ -74,8 +74,7 @@ class SpeedMeasure(Learner):
                 return factor.project(more._replace(unit=unit))[0]
 
             transform = LinearTransform(factor, state.learning.centre, trajectory.start.point.position)
-            sensitivity = LinearSensitivity(info.target, factor, project)
-            _, exact = adjoint_sweep(info.target, transform, sensitivity, trajectory, weights)
+            exact = exact_path_gradient(info.target, transform, trajectory, weights, project)
             exact = _clipped(exact, settings.max_influence * row_count(probe) * unit)
         else:
             terms = terms.join(fast_path_gradient(factor, trajectory, weights))

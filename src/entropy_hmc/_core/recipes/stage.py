@@ -13,10 +13,10 @@ from entropy_hmc._core.learners.outliers import ArrivalWatch, Rescue, StepBackof
 from entropy_hmc._core.learners.state import Adaptation, LearnerState
 from entropy_hmc._core.learners.whitening import Centre, FirstScale
 from entropy_hmc._core.learning import Learning
+from entropy_hmc._core.maps.banded import BandedFactor
 from entropy_hmc._core.maps.cholesky import CholeskyFactor
-from entropy_hmc._core.maps.serial import SerialFactor
 from entropy_hmc._core.plan import Plan
-from entropy_hmc._core.schedule import APPROACH_END, SITED_APPROACH_END, Clock
+from entropy_hmc._core.schedule import APPROACH_END, OUTLIER_CHECKS, Clock
 from entropy_hmc._core.target import Point
 from entropy_hmc._core.transitions.proposals import Proposal
 
@@ -74,9 +74,9 @@ def linear_helpers(plan: Plan, learning: Learning) -> list[Learner]:
     wanted = {
         Recording(): bool(learning.hierarchy or learning.sites or plan.may_take_up_hierarchy(learning)),
         DiagonalChoice(): chooses and isinstance(learning.factor, CholeskyFactor),
-        BandChoice(): chooses and isinstance(getattr(learning.factor, "base", None), SerialFactor),
+        BandChoice(): chooses and isinstance(getattr(learning.factor, "base", None), BandedFactor),
         StepBackoff(): plan.settings.guided_start,
-        Rescue(SITED_APPROACH_END if learning.sites else APPROACH_END): plan.rescue_chains,
+        Rescue(OUTLIER_CHECKS[0] if learning.sites else APPROACH_END): plan.rescue_chains,
     }
     first_scale = [] if plan.has_factor else [FirstScale(plan)]
     return [Centre(), *watchers(plan), *(x for x, is_wanted in wanted.items() if is_wanted), *first_scale]

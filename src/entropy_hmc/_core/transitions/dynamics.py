@@ -70,17 +70,9 @@ class Phase(NamedTuple):
     log_jacobian: tf.Tensor  # the part of the transform's log-determinant that varies from point to point
 
 
-class Waypoint(NamedTuple):
-    """A point on the way, where the density itself is never computed."""
-
-    shift: tf.Tensor
-    position: tf.Tensor
-    gradient: tf.Tensor
-
-
 class Trajectory(NamedTuple):
     start: Phase
-    middle: tuple[tf.Tensor, tf.Tensor] | None  # the shift and ∇U after ⌊L/2⌋ steps, where that was asked for
+    middle: tuple[tf.Tensor, tf.Tensor] | None  # the position and ∇U after ⌊L/2⌋ steps, where that was asked for
     end: Phase
     step_size: tf.Tensor  # for each chain
     num_steps: tf.Tensor
@@ -172,9 +164,9 @@ def integrate(
         def half(index: tf.Tensor, carried: Any) -> Any:
             count, phase = carried[0]
             stop = tf.where(keep_middle & (index == 0), num_steps // 2, num_steps)
-            return advance(stop, count, phase), (phase.shift, phase.point.gradient)
+            return advance(stop, count, phase), (phase.point.position, phase.point.gradient)
 
-        (_, end), middle = repeated(1 + tf.cast(keep_middle, tf.int32), half, (first, (start.shift, point.gradient)))
+        (_, end), middle = repeated(1 + tf.cast(keep_middle, tf.int32), half, (first, (point.position, point.gradient)))
     return Trajectory(start, middle, end, step_size, num_steps, _energy_error(start, end))
 
 

@@ -4,9 +4,8 @@ Under XLA each random operation adds about 0.3 s of compilation, and on a CPU Ph
 error function take a third of the time of `tf.random.stateless_normal`.
 """
 
+import numpy as np
 import tensorflow as tf
-
-_MANTISSA_BITS = {tf.float32: 23, tf.float64: 52}
 
 
 class Noise:
@@ -67,4 +66,4 @@ def draw_noise(seed: tf.Tensor, like: tf.Tensor) -> Noise:
         shape=[*chains, dim + 4], key=key, counter=counter, alg=tf.random.Algorithm.PHILOX.value, dtype=like.dtype
     )
     # The midpoints of the generator's grid are symmetric about a half, and never 0 or 1.
-    return Noise(uniform + 2.0 ** -(_MANTISSA_BITS[like.dtype] + 1))
+    return Noise(uniform + float(np.finfo(like.dtype.as_numpy_dtype).eps) / 2)

@@ -11,13 +11,12 @@ from entropy_hmc._core.maps.hierarchical.warp import Warped
 from entropy_hmc._devices import serial_blas
 from entropy_hmc._model.centring.blocks import placed
 from entropy_hmc._model.centring.partial import PartiallyCentred
-from entropy_hmc._model.centring.refit import StandIn, blank_sites, with_scales
+from entropy_hmc._model.centring.refit import MIN_WARP_ROWS, StandIn, blank_sites, with_scales
 from entropy_hmc._model.centring.sites import Sites
 from entropy_hmc._model.centring.structure import Structure
 from entropy_hmc._model.centring.survey import Survey
-from entropy_hmc._model.centring.warps import MIN_WARP_ROWS
-from entropy_hmc._model.evaluation import Evaluation
-from entropy_hmc._model.names import Data
+from entropy_hmc._model.check.recorded import Recorded
+from entropy_hmc._nests import Data
 
 # A few hundred draws say little of the tails, so the warps also see the draws moved this many times as far out.
 _STRETCH = 1.8
@@ -44,16 +43,16 @@ class Centring:
         point, local, log_jacobian = placed(u, sites)
         return self.partial.log_prob(point, observed, local) + log_jacobian
 
-    def constrain(self, u: tf.Tensor, observed: Data, sites: Sites) -> dict[str, tf.Tensor]:
-        point, local, _ = placed(u, sites)
-        return self.partial.constrain(point, observed, local)
+    def outputs(self, names: tuple[str, ...], u: tf.Tensor, observed: Data, sites: Sites) -> list[Any]:
+        """Such as "values" and "written", while tracing."""
+        return self.partial.forward(names, placed(u, sites)[:2], observed)
 
     def to_written(self, u: tf.Tensor, sites: Sites) -> tf.Tensor:
-        return self._tensors(self.partial.evidence(*placed(u, sites)[:2]).written)
+        return self.adopted(self.partial.evidence(*placed(u, sites)[:2]).written)
 
     def from_written(self, x: tf.Tensor, sites: Sites) -> tf.Tensor:
         def unplaced(local: Sites) -> tf.Tensor:
-            return self._tensors(self.partial.unplaced(x, local)) if self.names else x
+            return self.adopted(self.partial.unplaced(x, local)) if self.names else x
 
         if not sites.blocks:
             return unplaced(placed(x, sites).sites)
@@ -61,15 +60,16 @@ class Centring:
         u, local = sites.blocks.inverse(unplaced(Sites(0 * x, 0 * x)), sites)
         return sites.blocks.inverse(unplaced(local), sites)[0] if np.any(sites.precision) else u
 
-    def evaluate(self, u: tf.Tensor, sites: Sites) -> Evaluation:
+    def evaluate(self, u: Any, sites: Sites) -> Recorded:
         """The log density and its gradient, on the host."""
+        u = tf.constant(u)
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(u)
             point, local, log_jacobian = placed(u, sites)
-        seen = self._tensors(self.partial.evidence(point, local))
+        seen = self.adopted(self.partial.evidence(point, local))
         cotangents = seen.gradient, seen.precision_gradient, seen.pull_gradient, tf.ones_like(log_jacobian)
         gradient = tape.gradient((point, local.precision, local.pull, log_jacobian), u, cotangents)
-        return Evaluation(np.asarray(seen.log_prob + log_jacobian), gradient.numpy())
+        return Recorded(u.numpy(), np.asarray(seen.log_prob + log_jacobian), gradient.numpy(), {}, np.arange(len(u)))
 
     def in_two_steps(self, sites: Sites, observed: Data, as_written: Callable[[tf.Tensor], Any]) -> tuple[Any, Any]:
         """The map to the latent values and the one before it, as the check measures them.
@@ -84,7 +84,11 @@ class Centring:
 
         def second(rows: np.ndarray) -> Any:
             point, *local = np.split(rows, 3, 1)
-            return self.partial.latents(point, observed, Sites(*local)) if self.names else as_written(point)
+            return (
+                self.partial.forward(("latents",), (point, Sites(*local)), observed)[0]
+                if self.names
+                else as_written(point)
+            )
 
         mixed = self.structure.dense
         groups = {"the small groups": mixed[None], "the rest": np.setdiff1d(np.arange(len(self.feeds_scale)), mixed)}
@@ -92,11 +96,7 @@ class Centring:
 
     def initial_sites(self) -> Sites:
         """Those of the non-centred form."""
-        return self._tensors(blank_sites(self.structure))
-
-    def adopted(self, sites: Any) -> Any:
-        """Those of another run, or any other arrays, in this model's dtype."""
-        return self._tensors(sites)
+        return self.adopted(blank_sites(self.structure))
 
     @np.errstate(all="ignore")
     @serial_blas()
@@ -108,7 +108,7 @@ class Centring:
         try:
             scales = point[:, self.structure.warped]
             blocks = with_scales(blank_sites(self.structure).blocks, self.structure, scales, self._forces(draws, sites))
-            fitted = self._tensors(StandIn(self.partial, self.structure, blocks, point, local).fit())
+            fitted = self.adopted(StandIn(self.partial, self.structure, blocks, point, local).fit())
         except (np.linalg.LinAlgError, ValueError, tf.errors.InvalidArgumentError):  # The curvature overflows there.
             return sites
         return fitted if all(np.isfinite(x).all() for x in tf.nest.flatten(fitted)) else sites
@@ -120,8 +120,8 @@ class Centring:
     def converted(self, written: np.ndarray, sites: Sites) -> tuple[History, np.ndarray]:
         """Written draws [..., d] in the coordinates of these sites, with their gradients; and their log density."""
         u, shape = self.from_written(tf.constant(written.reshape(-1, written.shape[-1])), sites), written.shape
-        log_prob, gradient, _ = self.evaluate(u, sites)
-        return History(np.reshape(u, shape), -gradient.reshape(shape)), log_prob.reshape(shape[:-1])
+        seen = self.evaluate(u, sites)
+        return History(seen.state.reshape(shape), -seen.gradient.reshape(shape)), seen.log_prob.reshape(shape[:-1])
 
     def _forces(self, draws: History, sites: Sites) -> History:
         """The warped coordinates as written and the potential's slope in them, at the draws and further out."""
@@ -137,12 +137,14 @@ class Centring:
             own = _stretched(far[:, warped])
             written = old.middle + old.width * old.warp.inverse(_stretched(through_warp(far).value))[0]
             far[:, warped] = np.where((written > own) == (own > far[:, warped]), written, own)
-            u, force = np.vstack([u, far]), np.vstack([force, -self.evaluate(tf.constant(far), sites).gradient])
+            u, force = np.vstack([u, far]), np.vstack([force, -self.evaluate(far, sites).gradient])
         at = through_warp(u)
         rows = np.array([old.middle + old.width * at.value, (force[:, warped] + at.curvature / old.width) / at.slope])
         return History(*rows[:, np.isfinite(rows).all((0, 2))].astype(float))
 
-    def _tensors(self, arrays: Any) -> Any:
+    def adopted(self, arrays: Any) -> Any:
+        """Sites, or any other arrays, as tensors in this model's dtype."""
+
         def convert(x: Any) -> tf.Tensor:
             return tf.constant(x) if np.asarray(x).dtype.kind == "i" else tf.cast(x, self.partial.dtype)
 

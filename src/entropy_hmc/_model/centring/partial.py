@@ -9,14 +9,14 @@ import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._graph.gradients import gradient_of
-from entropy_hmc._graph.tracing import fresh_function
-from entropy_hmc._graph.vectorise import Outputs, Vectorised, in_blocks
+from entropy_hmc._graph.tracing import fresh_function, in_blocks
+from entropy_hmc._graph.vectorise import Outputs, Vectorised
 from entropy_hmc._model.centring.forms import Form, read_form
 from entropy_hmc._model.centring.products import Effect
 from entropy_hmc._model.centring.sites import Sites
 from entropy_hmc._model.centring.survey import Survey
 from entropy_hmc._model.layout import Layout, Trace
-from entropy_hmc._model.names import Data
+from entropy_hmc._nests import Data
 
 
 class Evidence(NamedTuple):
@@ -53,14 +53,7 @@ class PartiallyCentred:
     def log_prob(self, point: tf.Tensor, observed: Data, sites: Sites) -> tf.Tensor:
         if self._runs_as_batch(point):
             return tf.reduce_sum(self._run(point, observed, sites)[0].stacked_terms(), -1)
-        return self._forward.log_prob((point, sites), observed)
-
-    def constrain(self, point: tf.Tensor, observed: Data, sites: Sites) -> dict[str, tf.Tensor]:
-        (values,) = self._forward(("values",), (point, sites), observed)
-        return {name: values[name] for name in self._layout.shapes}
-
-    def written(self, point: tf.Tensor, observed: Data, sites: Sites) -> tf.Tensor:
-        return self._forward(("written",), (point, sites), observed)[0]
+        return self.forward.log_prob((point, sites), observed)
 
     def from_written(self, x: tf.Tensor, observed: Data, sites: Sites) -> tf.Tensor:
         return self._backward(("point",), (x, sites), observed)[0]
@@ -75,12 +68,9 @@ class PartiallyCentred:
         """Likewise `from_written`."""
         return self._on_host(self.from_written)
 
-    def latents(self, point: tf.Tensor, observed: Data, sites: Sites) -> Any:
-        return self._forward(("latents",), (point, sites), observed)[0]
-
     def _evidence(self, point: tf.Tensor, observed: Data, sites: Sites) -> Evidence:
         if not self._runs_as_batch(point):
-            log_prob, gradients, *rest = self._forward(
+            log_prob, gradients, *rest = self.forward(
                 ("log_prob", "gradient", *Evidence._fields[4:]), (point, sites), observed, with_density=True
             )
             return Evidence(log_prob, *(gradients.get(index, tf.zeros_like(point)) for index in range(3)), *rest)
@@ -93,7 +83,8 @@ class PartiallyCentred:
         return Evidence._make([log_prob, *gradients, x, x, self._overwrite(tf.zeros_like(point), slopes)])
 
     @functools.cached_property
-    def _forward(self) -> Vectorised:
+    def forward(self) -> Vectorised:
+        """It has the outputs of the written model, the written point, and what `Evidence` needs."""
         return self._vectorised(self._outputs)
 
     @functools.cached_property
@@ -176,8 +167,8 @@ class PartiallyCentred:
         return {name: Sites(precision[name], pull[name]) for name in self._survey.names}
 
     def _overwrite(self, point: tf.Tensor, parts: dict[str, tf.Tensor]) -> tf.Tensor:
-        return self._layout.join(self._layout.split(point) | parts, tuple(point.shape[:-1]))
+        return self._layout.join(self._layout.split(point) | parts, point.shape.rank - 1)
 
     def _runs_as_batch(self, points: tf.Tensor) -> bool:
         """Products were traced for one point."""
-        return self._forward.has_loop and not self._survey.products and self._takes_batches(points.shape[0])
+        return self.forward.has_loop and not self._survey.products and self._takes_batches(points.shape[0])

@@ -6,13 +6,15 @@ import numpy as np
 import scipy.linalg
 import tensorflow as tf
 
+from entropy_hmc._core.learners.fisher import fit_warps
 from entropy_hmc._core.learners.history import History
 from entropy_hmc._core.maps.hierarchical.warp import Warp
+from entropy_hmc._core.outliers import spread_of
 from entropy_hmc._model.centring.blocks import KNOTS, Blocks, Group, features
+from entropy_hmc._model.centring.diagonal import MAX_RESIDUAL, curvature, sites_through
 from entropy_hmc._model.centring.partial import Evidence, PartiallyCentred
-from entropy_hmc._model.centring.sites import MAX_RESIDUAL, Sites, curvature, sites_through
+from entropy_hmc._model.centring.sites import Sites
 from entropy_hmc._model.centring.structure import Structure, moved
-from entropy_hmc._model.centring.warps import fit_warps
 
 # So many draws go through the model, and the curvature is the mean of that at so many of them.
 _ROWS, _CURVED_ROWS = 80, 3
@@ -26,12 +28,8 @@ _NUDGE = 0.5
 _NUDGED_ROWS, _TURNS = 12, 64
 # The groups' scales are measured at these multiples of a scale's spread, or of the least reach.
 _OFFSETS, _LEAST_REACH = np.array([-3.0, -2, -1, -0.5, 0.5, 1, 2, 3]), 0.5
-MEDIAN_ABSOLUTE = 0.6745  # of a standard normal
-
-
-def spread_of(rows: np.ndarray) -> np.ndarray:
-    """Like the standard deviation of rows [..., n, d], but deaf to an outlier chain."""
-    return np.median(np.abs(rows - np.median(rows, -2, keepdims=True)), -2) / MEDIAN_ABSOLUTE
+# Fewer draws than this say too little about the tails to fit a warp.
+MIN_WARP_ROWS = 150
 
 
 def thinned(rows: np.ndarray) -> np.ndarray:
@@ -82,8 +80,9 @@ def with_scales(blocks: Blocks, structure: Structure, scales: np.ndarray, seen: 
     """With the warps, and the way that the groups follow the scales, from draws of the warped coordinates."""
     middle, width = np.median(scales, 0), spread_of(scales)
     width = np.where(width > 0, width, 1)
-    warp = fit_warps((seen.position - middle) / width, seen.gradient * width)
-    blocks = blocks._replace(middle=middle, width=width, warp=warp)
+    blocks = blocks._replace(middle=middle, width=width)
+    if len(seen.position) >= MIN_WARP_ROWS and len(middle):
+        blocks = blocks._replace(warp=fit_warps((seen.position - middle) / width, seen.gradient * width))
     if not (count := len(structure.scales)):
         return blocks
     reach = np.maximum(width[:count], _LEAST_REACH)

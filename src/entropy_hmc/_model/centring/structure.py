@@ -10,13 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from entropy_hmc._memory import MAX_BUFFER
 from entropy_hmc._model.centring.products import MIN_EFFECTS
 from entropy_hmc._model.centring.survey import Survey
 
 # The small groups have at most this many effects in all. A gradient multiplies by about twice its square.
 MAX_DENSE_EFFECTS = 256
-# Their coupling to a large part is kept if it has at most this many entries.
-MAX_COUPLING_SIZE = 2**22
 # Each coordinate that is tried costs ten gradients. The scales of a larger part belong to single effects.
 _MAX_CANDIDATES, _MAX_CANDIDATE_PART = 64, 16
 _MAX_WARPED = 500
@@ -136,7 +135,7 @@ def find_structure(survey: Survey, spans: dict[str, slice], gradient: Gradient) 
     ordered = [np.array(groups[key]) for key in sorted(groups, key=lambda key: (key == fixed, len(groups[key])))]
 
     local = [name for name in parts if name in survey.names and name not in dense]
-    coupled = [name for name in local if name in effects and len(_joined(ordered)) * size <= MAX_COUPLING_SIZE][-1:]
+    coupled = [name for name in local if name in effects and len(_joined(ordered)) * size <= MAX_BUFFER][-1:]
     is_local, is_coupled = (np.isin(np.arange(size), _joined(parts[x] for x in names)) for names in (local, coupled))
     skewed = [index for index in _joined(parts[name] for name in others)[:_MAX_WARPED] if index not in scales]
     warped = np.array([*scales, *skewed], int)

@@ -15,7 +15,7 @@ from entropy_hmc._model.centring.forms import Form, read_form
 from entropy_hmc._model.centring.products import Product, is_standard, read_product
 from entropy_hmc._model.families import unwrap
 from entropy_hmc._model.layout import Layout
-from entropy_hmc._model.names import Data
+from entropy_hmc._nests import Data
 
 
 class Prior(NamedTuple):
@@ -109,17 +109,17 @@ def survey(layout: Layout, observed: Data, reads_products: bool) -> Survey:
         priors[name] = priors[name]._replace(is_normal=False)
     for name, (loc, scale) in fixed.items():
         priors[name] = priors[name]._replace(loc=np.ravel(loc), scale=np.ravel(scale))
-    feeds_scale = np.zeros(layout.size, bool)
+    feeds_scale, spans = np.zeros(layout.size, bool), layout.spans
     if parents:
         for name in feeders:
-            feeds_scale[layout.latents[name].span] = True
+            feeds_scale[spans[name]] = True
         if feeds_scale.sum() > len(feeders):
             feeds_scale &= slope.numpy() != 0
         # In sited coordinates, a part that feeds a scale moves with its own parents.
         for name in reversed(parents):
             for parent in parents[name] if name in feeders else ():
                 feeders.add(parent)
-                feeds_scale[layout.latents[parent].span] = True
+                feeds_scale[spans[parent]] = True
     affine_chains = frozenset(name for name, is_affine in chains.items() if is_affine)
     coordinates: dict[str, list[str]] = {name: [] for name in layout.latents}
     for tensor_name, name in sources.items():

@@ -1,5 +1,6 @@
 """Whether the densities, gradients and values that a program recorded are those of the reference."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -7,35 +8,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._model.check.jacobian import STEPS, Stage, Volume
+from entropy_hmc._checks import Phrase
+from entropy_hmc._devices import NUDGE_ULPS, ULPS
+from entropy_hmc._graph.tracing import in_blocks
+from entropy_hmc._memory import MAX_BUFFER
+from entropy_hmc._model.check.jacobian import SAFETY_FACTOR, STEPS, Stage, Volume
+from entropy_hmc._model.check.recorded import SLACK, STRETCHES, Recorded, column_groups
 from entropy_hmc._model.check.reference import Arrays, Reference
 
-DENSITY, GRADIENT = "the log density", "the gradient"
+DENSITY, GRADIENT = Phrase("the log density"), Phrase("the gradient")
 # A density that is off by less than this biases nothing that a run could measure.
-_SLACK = 0.01
-# The share by which a gradient may be off, as that of an ODE's solver is, and the share of a value's spread.
-_GRADIENT_SLACK, _VALUE_SLACK = 0.03, 1e-3
-# A result is trusted to so many roundings, and XLA's special functions to this share.
-_ULPS, _LEAST_SHARE = 16, 1e-6
+_DENSITY_SLACK = 0.01
+# The share by which a gradient may be off, as that of an ODE's solver is.
+_GRADIENT_SLACK = 0.03
+# XLA's special functions are trusted to this share.
+_LEAST_SHARE = 1e-6
 # A gradient costs two more Jacobians, so it is compared at one point in so many.
 _GRADIENT_SPACING = 3
-# A difference counts only if it is this many times what other steps and other roundings make of the reference.
-_SAFETY_FACTOR = 6
-_STRETCHES, _NUDGE_ULPS = (0.5, 2.0, 0.25, 4.0), 4
-
-
-class Recorded(NamedTuple):
-    """What a program says at some points. Each array has a row for each."""
-
-    state: np.ndarray
-    log_prob: np.ndarray
-    gradient: np.ndarray  # NaN where it was not recorded
-    values: Mapping[str, np.ndarray]  # any of those that the user gets, likewise
-    chain: Any = None  # in which each was recorded
-
-    def at(self, rows: Any) -> "Recorded":
-        values = {name: x[rows] for name, x in self.values.items()}
-        return Recorded(self.state[rows], self.log_prob[rows], self.gradient[rows], values, self.chain[rows])
+# So many rows are mapped in one call, and fewer of a large model.
+_MAX_ROWS = 16
 
 
 class Constraining(NamedTuple):
@@ -52,6 +43,12 @@ class Constraining(NamedTuple):
     parts: Mapping[str, tuple[list[str], np.ndarray]] | None
     dtype: Any
     before: tuple[Callable[[np.ndarray], np.ndarray], Mapping[str, np.ndarray]] | None = None
+
+    @classmethod
+    def in_blocks(cls, latents: Callable[..., Any], parts: Any, dtype: tf.DType, before: Any = None) -> "Constraining":
+        """For a traced function, which always gets the same number of rows."""
+        size = int(np.clip(MAX_BUFFER // _MAX_ROWS // sum(x.size for _, x in parts.values()), 1, _MAX_ROWS))
+        return cls(functools.partial(in_blocks, latents, size, dtype), parts, dtype.as_numpy_dtype, before)
 
 
 class Expected(NamedTuple):
@@ -77,6 +74,7 @@ class Comparison:
         self._reference, self._constraining = reference, constraining
         self._first, groups = constraining.before or ((lambda rows: rows), {})
         parts = constraining.parts or {}
+        self.groups = column_groups(columns.ravel() for _, columns in parts.values()) if parts else []
 
         def by_group(rows: np.ndarray) -> dict[str, list[np.ndarray]]:
             mapped = self._first(rows)
@@ -106,7 +104,7 @@ class Comparison:
             return None
         expected = self.expected(recorded)
         residuals, allowed = self._residuals(recorded, expected), self._allowed(recorded, expected)
-        trials = [(stretch, trial, False) for trial, stretch in enumerate(_STRETCHES, 1)]
+        trials = [(stretch, trial, False) for trial, stretch in enumerate(STRETCHES, 1)]
         fault, others = _differing(residuals, allowed), []
         for trial in trials + [(1.0, 0, True)] * self._reference.is_single:
             if fault is None:
@@ -116,7 +114,7 @@ class Comparison:
             except tf.errors.InvalidArgumentError:  # A value was moved out of a support that the model asserts.
                 continue
             noise = {k: _noise(x, np.array([other[k] for other in others]), k == DENSITY) for k, x in residuals.items()}
-            fault = _differing(residuals, {name: x + _SAFETY_FACTOR * noise[name] for name, x in allowed.items()})
+            fault = _differing(residuals, {name: x + SAFETY_FACTOR * noise[name] for name, x in allowed.items()})
         return fault
 
     @np.errstate(all="ignore")
@@ -125,7 +123,7 @@ class Comparison:
         state, dtype = recorded.state.astype(float), self._constraining.dtype
         values, jacobians, total, volumes = self._mapped(state, stretch)
         if trial:
-            rng, ulp = np.random.default_rng((trial + 1) // 2), (-1) ** trial * _NUDGE_ULPS * np.finfo(dtype).eps
+            rng, ulp = np.random.default_rng((trial + 1) // 2), (-1) ** trial * NUDGE_ULPS * np.finfo(dtype).eps
             values = {name: x * (1 + ulp * rng.choice([-1, 1], x.shape)) for name, x in values.items()}
         reading, gradient = self._reference(values, recorded.chain, is_exact)
         terms = reading.terms | {name: reading.terms.get(name, 0) + x for name, x in jacobians.items()}
@@ -173,12 +171,12 @@ class Comparison:
     def _allowed(self, recorded: Recorded, expected: Expected) -> Arrays:
         """The error of a sum of n terms grows as √n."""
         epsilon = np.finfo(np.float32 if self._reference.is_single else self._constraining.dtype).eps
-        share = max(epsilon * (_ULPS + math.sqrt(self._reference.longest_sum)), _LEAST_SHARE)
+        share = max(epsilon * (ULPS + math.sqrt(self._reference.longest_sum)), _LEAST_SHARE)
         size = np.nan_to_num(sum(map(np.abs, expected.terms.values())), posinf=0)
-        allowed = {DENSITY: _SLACK + share * size + expected.error}
+        allowed: Arrays = {DENSITY: _DENSITY_SLACK + share * size + expected.error}
         for name in recorded.values:
             x = np.nan_to_num(expected.values[name], posinf=0, neginf=0)
-            allowed[name] = _VALUE_SLACK * x.std(0) + share * np.abs(x).max(initial=0)
+            allowed[name] = SLACK * x.std(0) + share * np.abs(x).max(initial=0)
         rises = np.linalg.norm(recorded.gradient[::_GRADIENT_SPACING] * expected.steps, axis=1)
         slack = _GRADIENT_SLACK * np.fmax(rises, math.sqrt(epsilon)) + expected.rise_error
         return allowed | {GRADIENT: np.nan_to_num(slack / np.linalg.norm(expected.steps, axis=1), nan=np.inf)}

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from entropy_hmc._memory import MAX_BUFFER
+
 # From rows of coordinates to each part's results, side by side. A block of coordinates has a block of each array.
 Map = Callable[[np.ndarray], Mapping[str, list[np.ndarray]]]
 
@@ -17,10 +19,10 @@ Map = Callable[[np.ndarray], Mapping[str, list[np.ndarray]]]
 STEPS = {4: 0.02, 8: 1e-4}
 # A larger block is measured in pieces: at so many coordinates from each end, and so many that stand for the rest.
 _MAX_TRIANGULAR, _MAX_DENSE, _NUM_AT_ENDS, _NUM_SAMPLED = 64, 512, 6, 20
-# The rest is then known to so many standard errors, and this share.
-_STANDARD_ERRORS, _LEAST_SHARE = 6.0, 0.05
-# The rows that are mapped at once have at most this many numbers.
-_MAX_NUMBERS = 2**20
+# The rest is then known to this share at best.
+_LEAST_SHARE = 0.05
+# A difference counts only if it is this many times the error that sampling, other steps or other roundings give.
+SAFETY_FACTOR = 6
 
 
 class Volume(NamedTuple):
@@ -40,8 +42,8 @@ class Volume(NamedTuple):
         if not (count := self.sampled.shape[1]):
             return np.zeros(len(self.measured))
         change = self.sampled - other
-        spread = _STANDARD_ERRORS * change.std(1) / math.sqrt(count) + self.share * np.abs(change.mean(1))
-        return self.weight * count * spread + _STANDARD_ERRORS * np.abs(change).max(1)
+        spread = SAFETY_FACTOR * change.std(1) / math.sqrt(count) + self.share * np.abs(change.mean(1))
+        return self.weight * count * spread + SAFETY_FACTOR * np.abs(change).max(1)
 
 
 class _Blocks(NamedTuple):
@@ -75,7 +77,7 @@ class Stage:
     def _slopes(self, name: str, blocks: _Blocks, points: np.ndarray, step: float) -> Iterator[np.ndarray]:
         """For each point, [blocks, probes, results]. A probe moves one column of every block."""
         moved = blocks.columns[:, blocks.probed].T
-        size = max(_MAX_NUMBERS // (2 * points.shape[1]), 1)
+        size = max(MAX_BUFFER // (8 * points.shape[1]), 1)
         for group in np.array_split(points, min(math.ceil(len(points) * len(moved) / size), len(points))):
             pieces = [
                 self._differences(name, group, moved[first : first + size], step)

@@ -12,6 +12,7 @@ import numpy as np
 import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
+from entropy_hmc._checks import Phrase
 from entropy_hmc._graph.editing import in_float64
 from entropy_hmc._graph.tracing import fresh_function
 from entropy_hmc._model.families import event_rank, family, has_own_density, is_fixed, move_axis, within
@@ -19,7 +20,7 @@ from entropy_hmc._model.mends import mended
 
 Tensors = dict[str, tf.Tensor]
 Arrays = dict[str, np.ndarray]
-WHOLE_MODEL = "the model"
+WHOLE_MODEL = Phrase("the model")
 
 
 def _sample_axes(part: tfd.Distribution, rank: int) -> list[int]:
@@ -111,13 +112,15 @@ class Reference:
         def with_gradient(values: Tensors, chain: tf.Tensor) -> tuple[Reading, Tensors]:
             reading = read(dict(values), chain)
             terms = {name: tf.reduce_sum(tf.cast(x, tf.float64)) for name, x in reading.terms.items()}
-            slopes = tf.gradients(sum(terms.values()), list(values.values()), unconnected_gradients="zero")
-            return reading._replace(terms=terms), dict(zip(values, map(tf.convert_to_tensor, slopes), strict=True))
+            slopes = zip(values, tf.gradients(sum(terms.values()), list(values.values())), strict=True)
+            return reading._replace(terms=terms), {name: tf.convert_to_tensor(x) for name, x in slopes if x is not None}
 
         self.read, self.specs = read, {name: tf.TensorSpec(x.shape, x.dtype) for name, x in example.items()}
         self._function = fresh_function(with_gradient).get_concrete_function(self.specs, tf.TensorSpec([], tf.int32))
         tensors = (x for op in self._function.graph.get_operations() for x in op.outputs if x.dtype.is_floating)
         self.longest_sum = max((x.shape.num_elements() or 1 for x in tensors), default=1)
+        slopes = self._function.structured_outputs[1]
+        self.unread = [name for name, x in self.specs.items() if name not in slopes and x.shape.num_elements()]
         self.is_single = any(x.dtype == tf.float32 for x in self.specs.values())
 
     def __call__(self, values: Arrays, chains: np.ndarray, is_exact: bool = False) -> tuple[Reading, Arrays]:
@@ -165,7 +168,7 @@ class Facts(NamedTuple):
     on_surfaces: Collection[str]
 
 
-def read_distribution(model: tfd.Distribution, facts: Facts, latents: Tensors, *_: Any) -> Reading:
+def read_distribution(model: tfd.Distribution, facts: Facts, latents: Tensors) -> Reading:
     """Each part's own `log_prob`, given its parents."""
     values, reading, is_whole = (
         {**facts.observed, **facts.left_out, **latents},

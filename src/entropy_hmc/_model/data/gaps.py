@@ -4,12 +4,8 @@ import numpy as np
 import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
-from entropy_hmc._graph.dependencies import sources_of
-from entropy_hmc._graph.tracing import fresh_function
 from entropy_hmc._model.data.values import full_shape
 from entropy_hmc._model.families import event_rank, unwrap
-from entropy_hmc._model.layout import Layout
-from entropy_hmc._model.names import Data
 
 
 def fill_gaps(name: str, part: tfd.Distribution, array: np.ndarray) -> np.ndarray:
@@ -32,21 +28,3 @@ def fill_gaps(name: str, part: tfd.Distribution, array: np.ndarray) -> np.ndarra
     is_outside = axes.from_core(~np.isfinite(terms).reshape(*terms.shape, *[1] * rank)) if len(present) else True
     is_open = gaps & np.asarray(is_outside)
     return np.where(is_open, part.sample(seed=(0, 0)), filled) if is_open.any() else filled
-
-
-def check_nothing_reads_gaps(layout: Layout, observed: Data) -> None:
-    """A later part that depends on a missing entry would silently take its stand-in for data."""
-
-    def trace(point: tf.Tensor, observed: Data) -> None:
-        run = layout.run(point, observed)
-        for name, visit in run.visits.items():
-            others = {observed[other].name: other for other in layout.gaps if other != name}
-            if found := sources_of([*visit.pieces, *tf.nest.flatten(visit.value)], others):
-                raise ValueError(
-                    f"observed['{min(found)}'] has missing values, and '{name}' depends on it. Only outcomes that "
-                    "nothing else reads can be left out. Make the missing entries a latent part of their own, and "
-                    "put them in place with tf.tensor_scatter_nd_update."
-                )
-
-    if layout.gaps:
-        fresh_function(trace).get_concrete_function(tf.zeros(layout.size, layout.dtype), observed)

@@ -11,12 +11,12 @@ import numpy as np
 import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
+from entropy_hmc._checks import listed
 from entropy_hmc._model.data.values import full_shape
 from entropy_hmc._model.families import IN_UNIT_INTERVAL, POSITIVE, event_rank, family, unwrap
 
 # Shares that were rounded to two decimals still count as adding up to one.
 _SUM_TOLERANCE = 0.03
-_NUM_SHOWN = 4
 
 
 class _Support(NamedTuple):
@@ -41,7 +41,7 @@ def data_warnings(name: str, part: tfd.Distribution, array: np.ndarray) -> Itera
         is_outside = ~support.holds(array) & ~np.isnan(array)
     if is_outside.any():
         values = np.unique(array[is_outside])
-        shown = ", ".join(f"{x:.7g}" for x in values[:_NUM_SHOWN]) + (", …" if len(values) > _NUM_SHOWN else "")
+        shown = listed(f"{x:.7g}" for x in values)
         text = (
             f"observed['{name}'] has {is_outside.sum()} of {array.size} values outside the support of its "
             f"{family(axes.core)}, which is {support.description}: {shown}. The posterior takes them at face value. "
@@ -142,11 +142,7 @@ def _union(components: list[tfd.Distribution]) -> _Support | None:
     for core in (unwrap(component).core for component in components):
         if family(core) == "Deterministic":
             atoms = np.unique(core.loc)
-            supports.append(
-                _Support(
-                    ", ".join(f"{x:g}" for x in atoms[:_NUM_SHOWN]), functools.partial(np.isin, test_elements=atoms)
-                )
-            )
+            supports.append(_Support(listed(f"{x:g}" for x in atoms), functools.partial(np.isin, test_elements=atoms)))
         elif (family(core) in _SUPPORTS or not event_rank(core)) and (support := _support(core)) is not None:
             supports.append(support)
         else:

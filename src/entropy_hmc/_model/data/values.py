@@ -9,6 +9,8 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
+from entropy_hmc._nests import flatten_named, pack_named
+
 
 def by_dotted_name(values: Any, keyword: str, prefix: str = "") -> dict[str, Any]:
     """Flattens nested mappings. Lists are left whole, because they hold data, and None means "not given"."""
@@ -70,6 +72,12 @@ def as_tensor(value: Any, dtype: tf.DType, label: str, cure: str = "Fill them in
     if cast.dtype.kind != "f" and not np.array_equal(cast, array):
         raise ValueError(f"{label} holds values that the model's {cast.dtype} cannot hold, such as fractions.")
     return tf.constant(cast)
+
+
+def pack(name: str, part: tfp.distributions.Distribution, leaves: Mapping[str, Any]) -> Any:
+    """Returns the part's value, in its own structure and dtypes, from arrays by dotted name."""
+    cast = {key: tf.cast(leaves[key], dtype) for key, dtype in flatten_named(part.dtype, name).items()}
+    return pack_named(part.dtype, cast, name)
 
 
 def full_shape(distribution: tfp.distributions.Distribution) -> tuple[int, ...]:

@@ -5,16 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from entropy_hmc._core.learners.ranking import usual_gap
+from entropy_hmc._checks import listed
 from entropy_hmc._core.maps.flow import MIN_FLOW_WARM_UP
-from entropy_hmc._results.diagnostics.findings import Circumstances, Finding, Kind, any_of, chains, listed
+from entropy_hmc._core.outliers import MAX_MODE_DEPTH, MIN_ACCEPTANCE, is_stuck, usual_gap
+from entropy_hmc._results.diagnostics.findings import Circumstances, Finding, Kind, any_of, chains
 
-# A chain is stuck if it accepts less than this share of its proposals. Warm-up aims for well over half.
-MIN_ACCEPTANCE = 0.1
 # The steps before a rescue by which a chain is judged to have come to rest.
 REST_STEPS = 20
-# To make up for a log density this much lower per dimension, a mode must be 20,000 times wider in every direction.
-MAX_MODE_DEPTH = 10.0
 # In a wide mode, steps that suit a narrow one only drift: over those steps, by less than this share of the depth.
 MAX_DRIFT = 0.05
 # A chain has explored a mode once its log density varies by this share of what a Gaussian's does.
@@ -94,7 +91,7 @@ def about_rescues(warmup_stats: Mapping[str, np.ndarray], dimension: int, has_in
         early, late = np.split(log_prob, 2)
         # A chain in a mode goes up and down. One that is still climbing never returns to where it was.
         is_at_rest = late.min() < early.max() or np.ptp(log_prob) < MAX_DRIFT * depth
-        return is_at_rest and warmup_stats["accept_prob"][window].mean() > MIN_ACCEPTANCE
+        return is_at_rest and not is_stuck(warmup_stats["accept_prob"][window].mean())
 
     moves = {chain: step for step, chain in np.argwhere(is_moved) if has_initial_state or may_be_in_a_mode(step, chain)}
     if moves:
@@ -121,7 +118,7 @@ def _is_light(warmup_stats: Mapping[str, np.ndarray], window: tuple[slice, int],
 
 
 def about_steps(stats: Mapping[str, np.ndarray], run: Circumstances) -> Iterator[Finding]:
-    stuck = np.flatnonzero(stats["accept_prob"].mean(0) < MIN_ACCEPTANCE)
+    stuck = np.flatnonzero(is_stuck(stats["accept_prob"].mean(0)))
     if stuck.size:
         cures = [
             "raise num_adaptation_steps",

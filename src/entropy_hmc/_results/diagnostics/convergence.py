@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from entropy_hmc._checks import MAX_LISTED, listed
+from entropy_hmc._core.outliers import FAR, distances, is_stuck
+from entropy_hmc._devices import ULPS
 from entropy_hmc._results.diagnostics import mixing
-from entropy_hmc._results.diagnostics.advice import MIN_ACCEPTANCE
-from entropy_hmc._results.diagnostics.findings import MAX_LISTED, Finding, Kind, chains, listed
-from entropy_hmc._results.diagnostics.scalars import CONSTANT_ULPS, Scalars, Table
+from entropy_hmc._results.diagnostics.findings import Finding, Kind, chains
+from entropy_hmc._results.diagnostics.scalars import Scalars, Table
 
 # The thresholds that Vehtari et al. (2021) recommend for rank-normalised R-hat and for bulk and tail ESS.
 MAX_R_HAT = 1.01
@@ -20,9 +22,6 @@ FALSE_ALARM_RATE = 0.05
 # In a larger model the diagnostics cover only this many scalars, the worst by a screen that is twenty times quicker.
 MAX_DIAGNOSED_SCALARS = 300
 
-# A chain is an outlier if its mean of some scalar is this many of the usual standard deviations from the chains'
-# median.
-_MIN_DISTANCE = 3.0
 # Chains differ by a permutation if sorting each draw leaves less than this share of the distance between them.
 _SORTED_SHARE = 0.2
 # Modes whose mean log densities are this close may be mirror images.
@@ -102,19 +101,19 @@ def about_mixing(
 
 def _why_chains_disagree(draws: Mapping[str, np.ndarray], stats: Mapping[str, np.ndarray]) -> str | None:
     """The finding and its cure, or None if the chains may merely be slow."""
-    distances = {name: _distance(x) for name, x in draws.items() if x[0, 0].size}
-    outliers = np.flatnonzero(np.max(list(distances.values()), 0) > _MIN_DISTANCE)
+    apart = {name: _distance(x) for name, x in draws.items() if x[0, 0].size}
+    outliers = np.flatnonzero(np.max(list(apart.values()), 0) > FAR)
     log_prob = stats["target_log_prob"].mean(0, dtype=float)
-    stuck = np.flatnonzero(stats["accept_prob"].mean(0) < MIN_ACCEPTANCE)
+    stuck = np.flatnonzero(is_stuck(stats["accept_prob"].mean(0)))
     if not np.isin(stuck, outliers).all() or 2 * stuck.size >= len(log_prob):
         return "Some are stuck, so more draws will not help. Give an `initial_state` near the posterior."
     if not outliers.size:
         return None
     for name, x in draws.items():
-        is_apart = x.ndim > 2 and name in distances and distances[name].max() > _MIN_DISTANCE
+        is_apart = x.ndim > 2 and name in apart and apart[name].max() > FAR
         if is_apart and np.ptp(log_prob) < _SAME_DENSITY:
             ordered = min(_distance(np.sort(x, axis)).max() for axis in range(2, x.ndim))
-            if ordered < _SORTED_SHARE * distances[name].max():
+            if ordered < _SORTED_SHARE * apart[name].max():
                 return (
                     f"They have the entries of '{name}' in different orders, which is label switching. Order one "
                     "parameter, as with tfb.Ascending, or give all chains one `initial_state`."
@@ -132,7 +131,5 @@ def _why_chains_disagree(draws: Mapping[str, np.ndarray], stats: Mapping[str, np
 def _distance(x: np.ndarray) -> np.ndarray:
     """For each chain of draws [draw, chain, ...], over the scalars that vary."""
     x = x[:: max(len(x) // 200, 1)].reshape(-1, x.shape[1], x[0, 0].size).astype(float)
-    means, spread = np.median(x, 0), np.median(x.std(0), 0)
-    middle = np.quantile(means, 0.5, 0, method="lower")
-    is_varying = spread > CONSTANT_ULPS * np.finfo(np.float32).eps * np.abs(middle)
-    return np.where(is_varying, np.abs(means - middle) / spread, 0).max(1)
+    spread = np.median(x.std(0), 0)
+    return distances(list(x.swapaxes(0, 1)), spread * (spread > ULPS * np.finfo(np.float32).eps * np.abs(x[0, 0])))

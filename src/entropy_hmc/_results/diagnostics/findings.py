@@ -7,7 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-MAX_LISTED = 5
+from entropy_hmc._checks import listed, quoted
+
+# Divergences or NaN gradients in more than this share of the steps are reported, whatever else is known.
+MAX_BAD_SHARE = 0.01
 # Each raises the acceptance rate enough to take clearly shorter steps than the one before.
 _ACCEPTANCE_TARGETS = (0.95, 0.99)
 
@@ -79,7 +82,7 @@ class Circumstances:
     def about_walls(self) -> str:
         if not self.bounded_data:
             return "They are harmless if they come from a hard boundary of the density."
-        names = listed([f"'{name}'" for name in self.bounded_data])
+        names = quoted(self.bounded_data)
         return (
             f"If a latent sets a bound of the support of {names}, the data are a wall, against which chains mix "
             "slowly: end that latent's prior at the data."
@@ -90,7 +93,7 @@ class Circumstances:
         centred = self.centred()
         if centred is None:
             return ["put any centred hierarchical term in non-centred form (mu + tau * z)"]
-        names = listed([f"'{name}'" for name in centred if name not in self.recentred])
+        names = quoted(name for name in centred if name not in self.recentred)
         if names and not self.reparameterize:
             return [f"let sample() re-centre {names} with reparameterize=True"]
         return [f"write {names} in non-centred form (mu + tau * z)"] if names else []
@@ -103,8 +106,4 @@ def any_of(cures: Sequence[str]) -> str:
 
 
 def chains(indices: np.ndarray) -> str:
-    return f"chain{'s' if len(indices) > 1 else ''} {listed([str(index) for index in indices])}"
-
-
-def listed(items: Sequence[str]) -> str:
-    return ", ".join(items[:MAX_LISTED]) + (" and others" if len(items) > MAX_LISTED else "")
+    return f"chain{'s' if len(indices) > 1 else ''} {listed(map(str, indices))}"

@@ -8,31 +8,27 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from entropy_hmc._results.diagnostics.findings import Circumstances, Finding, Kind, any_of, chains
+from entropy_hmc._checks import listed
+from entropy_hmc._results.diagnostics.convergence import FALSE_ALARM_RATE
+from entropy_hmc._results.diagnostics.findings import MAX_BAD_SHARE, Circumstances, Finding, Kind, any_of, chains
 from entropy_hmc._results.diagnostics.scalars import Scalars, Table
 
 Stats = Mapping[str, np.ndarray]
 
-# More divergences than this share of the steps are reported wherever they start.
-MAX_DIVERGENT_SHARE = 0.01
 # A chain that diverges stays put, so its next step tests the same point again. In accurate fits of half-normals and
 # non-centred hierarchies up to 17% of divergences repeat, and in centred funnels 38% to 73%.
 MAX_REPEATED_SHARE = 0.25
 MIN_REPEATS = 3
-# A scalar's tail is this share of its draws, but enough of them that one run of rejections does not fill it.
+# A scalar's tail is this share of its draws.
 TAIL_SHARE = 0.02
-MIN_TAIL_DRAWS = 100
+# Fewer steps are too noisy to judge a tail or a chain by: one run of rejections could fill them.
+MIN_STEPS = 100
 # A tail's acceptance over that of all steps: 0.45 or more in those accurate fits, and down to 0.03 in the funnels.
 MIN_TAIL_ACCEPTANCE = 0.3
-# Divergences are traced to a scalar if too many start in this outer share of its draws,
+# Divergences are traced to a scalar if more start in this outer share of its draws than chance explains.
 START_SHARE = 0.1
-# and chance would do as much for any scalar of the model less often than this.
-START_FALSE_ALARM_RATE = 0.05
-MAX_NAMED_VARIABLES = 3
 # Betancourt's (2016) threshold is 0.3, which accurate fits of many hierarchies come near. This one is RStan's.
 MIN_BFMI = 0.2
-# The estimate from fewer steps is too noisy to judge a chain by.
-MIN_BFMI_STEPS = 100
 
 
 def about_divergences(
@@ -52,7 +48,7 @@ def about_divergences(
     count, repeats = diverged.sum(), (diverged[1:] & diverged[:-1]).sum()
     is_trapping = repeats >= max(MIN_REPEATS, MAX_REPEATED_SHARE * count)
     sticky = _sticky_tail(scalars, suspects, kept["accept_prob"])
-    if not (sticky or count and (is_trapping or mixes_badly or diverged.mean() > MAX_DIVERGENT_SHARE)):
+    if not (sticky or count and (is_trapping or mixes_badly or diverged.mean() > MAX_BAD_SHARE)):
         return
     cures = [*run.other_coordinates(), *run.smaller_steps(steps["accept_prob"]), "give that region less prior weight"]
     if not count:
@@ -72,7 +68,7 @@ def about_divergences(
 
 def about_energy(energy: np.ndarray, run: Circumstances) -> Iterator[Finding]:
     """`energy` is [step, chain]."""
-    if len(energy) < MIN_BFMI_STEPS:
+    if len(energy) < MIN_STEPS:
         return
     with np.errstate(all="ignore"):
         bfmi = np.mean(np.diff(energy.astype(np.float64), axis=0) ** 2, 0) / energy.var(0, np.float64, ddof=1)
@@ -88,7 +84,7 @@ def about_energy(energy: np.ndarray, run: Circumstances) -> Iterator[Finding]:
 
 
 def _sticky_tail(scalars: Scalars, suspects: np.ndarray, accept_prob: np.ndarray) -> str | None:
-    size = max(int(TAIL_SHARE * accept_prob.size), MIN_TAIL_DRAWS)
+    size = max(int(TAIL_SHARE * accept_prob.size), MIN_STEPS)
     if not suspects.size or size > START_SHARE * accept_prob.size:
         return None
     acceptance, bounds = _tail_means(scalars, suspects, accept_prob, size)
@@ -109,12 +105,11 @@ def _where_they_start(scalars: Scalars, diverged: np.ndarray) -> str:
     shares = np.clip(means * size / count, START_SHARE, 1 - 1e-9)
     # Chernoff's bound on the binomial tail.
     surprise = count * (shares * np.log(shares / START_SHARE) + (1 - shares) * np.log((1 - shares) / (1 - START_SHARE)))
-    least = max(np.log(surprise.size / START_FALSE_ALARM_RATE), surprise.max() / 2)
+    least = max(np.log(surprise.size / FALSE_ALARM_RATE), surprise.max() / 2)
     places: dict[str, str] = {}
     for index, side in sorted(np.argwhere(surprise >= least), key=lambda pair: -surprise[tuple(pair)]):
-        if len(places) < MAX_NAMED_VARIABLES and scalars.name(index) not in places:
-            places[scalars.name(index)] = _place(scalars, index, side, bounds[index, side])
-    return " or ".join(places.values())
+        places.setdefault(scalars.name(index), _place(scalars, index, side, bounds[index, side]))
+    return listed(places.values())
 
 
 def _tail_means(scalars: Scalars, chosen: np.ndarray, values: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:

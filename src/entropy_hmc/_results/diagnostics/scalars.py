@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from entropy_hmc._devices import ULPS
 from entropy_hmc._results.labels import Labels
 
 Table = dict[str, np.ndarray]
@@ -15,8 +16,6 @@ Table = dict[str, np.ndarray]
 BLOCK_NUMBERS = 2**16
 # NumPy sorts and transforms without the interpreter's lock. Beyond a few threads, the rest of the work holds them up.
 MAX_THREADS = 4
-# A constant that is computed, such as the diagonal of a correlation matrix, varies by up to this many roundings.
-CONSTANT_ULPS = 16
 
 
 class Scalars:
@@ -73,5 +72,6 @@ class Scalars:
             x = x if x.ndim > 2 else x[..., None]
             block[rows] = x[(..., *np.unravel_index(indices[rows] - self._offsets[variable], x.shape[2:]))].T
             epsilon[rows] = np.finfo(x.dtype).eps if x.dtype.kind == "f" else 0
+        # A constant that is computed, such as the diagonal of a correlation matrix, varies by its rounding.
         spread = np.ptp(block, (1, 2))
-        return block, np.isfinite(spread) & (spread > CONSTANT_ULPS * epsilon * np.abs(block[:, 0, 0]))
+        return block, np.isfinite(spread) & (spread > ULPS * epsilon * np.abs(block[:, 0, 0]))

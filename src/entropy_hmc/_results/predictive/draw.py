@@ -10,9 +10,10 @@ import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._graph.dependencies import ancestors
+from entropy_hmc._model.data.values import pack
 from entropy_hmc._model.families import is_fixed
-from entropy_hmc._model.names import flatten_named
 from entropy_hmc._model.walk import walk
+from entropy_hmc._nests import flatten_named
 from entropy_hmc._results.predictive import parts
 from entropy_hmc._results.predictive.roles import Matching, Role, gaps_of, unsamplable
 
@@ -48,11 +49,11 @@ class DrawWalker:
             # Data that no parameter explains, such as a pinned scale, are a constant to the parts that follow.
             if step.data is None or (leaves.keys() & names and not step.is_pinned_anew and self._rests_on(leaves)):
                 return value
-            given = flatten_named(parts.pack(name, part, step.example), name)
+            given = flatten_named(pack(name, part, step.example), name)
             if self._plan.leaves(Role.NEW) and not is_fixed(part):
-                evidence[name] = part.log_prob(parts.pack(name, part, given))
+                evidence[name] = part.log_prob(pack(name, part, given))
             filled = {k: tf.where(gaps_of(x), leaves[k], given[k]) for k, x in step.data.items() if gaps_of(x).any()}
-            return parts.pack(name, part, given | filled)
+            return pack(name, part, given | filled)
 
         walk(self._plan.distribution, visit)
         for name, term in evidence.items():
@@ -79,7 +80,7 @@ class DrawWalker:
                     f"This model gives '{name}' the shape {next(iter(step.own_shapes.values()))}, which the fit's data "
                     f"do not have. To score other data, pin them: model.experimental_pin({name}=values)."
                 )
-            value = parts.pack(name, part, step.example)
+            value = pack(name, part, step.example)
             self._without_nan(name, part)
             if tf.nest.is_nested(part.dtype):
                 terms[name] = part.log_prob(value)
@@ -94,7 +95,7 @@ class DrawWalker:
     def _unobserved(self, name: str, part: tfd.Distribution) -> Any:
         step = self._plan.steps[name]
         if step.role is Role.PINNED:
-            return parts.pack(name, part, step.example)
+            return pack(name, part, step.example)
         if step.role is Role.DERIVED:
             value = part.mean()
             # Another model may derive it from other covariates, so the fit's draws of it stand in only for its own.
@@ -103,7 +104,7 @@ class DrawWalker:
         if step.role is Role.NEW:
             value = self._sample(name, part)
         else:
-            value = parts.pack(name, part, step.example if step.role is Role.OMITTED else self._draw)
+            value = pack(name, part, step.example if step.role is Role.OMITTED else self._draw)
         value = tf.nest.map_structure(tf.identity, value)
         self._latent_of.update({leaf.name: name for leaf in tf.nest.flatten(value)})
         return value

@@ -7,12 +7,13 @@ import numpy as np
 import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
+from entropy_hmc._model.check.recorded import SLACK
 from entropy_hmc._model.check.reference import WHOLE_MODEL
 from entropy_hmc._model.data.gaps import fill_gaps
-from entropy_hmc._model.evaluation import SLACK
+from entropy_hmc._model.data.values import pack
 from entropy_hmc._model.families import is_fixed
-from entropy_hmc._model.names import flatten_named
 from entropy_hmc._model.walk import walk
+from entropy_hmc._nests import flatten_named
 from entropy_hmc._results.predictive import parts
 from entropy_hmc._results.predictive.draw import gaps_of_terms
 from entropy_hmc._results.predictive.roles import Arrays, gaps_of, unpin
@@ -34,11 +35,11 @@ def changed_parts(model: Any, observed: Arrays, probe: Probe | None, among: Coll
         if not keys.keys() <= known.keys():
             return part.mean() if is_fixed(part) else parts.without_nan(part)[0].sample(seed=(0, 0))
         if name in known and gaps_of(data := np.asarray(known[name])).any():
-            value = parts.pack(name, part, {name: fill_gaps(name, part, data)})
+            value = pack(name, part, {name: fill_gaps(name, part, data)})
             term = parts.pointwise_log_prob(part, value)
             terms[name] = tf.where(gaps_of_terms(data, term.shape.rank), tf.zeros_like(term), term)
             return value
-        value = parts.pack(name, part, known)
+        value = pack(name, part, known)
         if name in among:
             terms[name] = part.log_prob(value)
         return value

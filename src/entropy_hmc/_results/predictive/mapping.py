@@ -10,16 +10,13 @@ import tensorflow as tf
 from entropy_hmc._devices import steady_rounding
 from entropy_hmc._graph.fingerprint import Reused
 from entropy_hmc._graph.tracing import fresh_function
-from entropy_hmc._memory import check_memory
+from entropy_hmc._memory import MAX_BUFFER, MAX_CHUNK, check_memory
 from entropy_hmc._model.traced import explaining_trace_errors
 
 Tensors = dict[str, tf.Tensor]
 
-# A chunk's inputs and results stay within some tens of megabytes,
-MAX_CHUNK_NUMBERS = 2**22
-# and Ctrl-C, which waits for the end of a chunk, is heard even if one draw is slow.
-MAX_CHUNK_DRAWS = 250
-_compiled = Reused(8)
+
+_compiled = Reused()
 
 
 def map_draws(
@@ -57,7 +54,7 @@ def map_draws(
     sizes = {name: x.shape.num_elements() or 1 for name, x in outputs.items()}
     check_memory(f"{count:,} draws of {order}", count * sum(sizes[k] * x.dtype.size for k, x in outputs.items()), cure)
     numbers = sum(sizes.values()) + sum(x[0].size for x in rows.values())
-    num_chunks = math.ceil(count / np.clip(MAX_CHUNK_NUMBERS // numbers, 1, MAX_CHUNK_DRAWS))
+    num_chunks = math.ceil(count / np.clip(MAX_BUFFER // numbers, 1, MAX_CHUNK))
     size = math.ceil(count / num_chunks)
 
     def loop(chunk: Tensors, seeds: tf.Tensor) -> Tensors:

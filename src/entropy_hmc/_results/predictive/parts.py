@@ -1,7 +1,6 @@
 """One part of a model: its shape, draws in the shape of its data, and its log density entry by entry."""
 
 import contextlib
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,15 +9,9 @@ from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._model.data.values import full_shape
 from entropy_hmc._model.families import event_rank, family
-from entropy_hmc._model.names import flatten_named, pack_named
+from entropy_hmc._nests import flatten_named
 
 Shape = tuple[int, ...]
-
-
-def pack(name: str, part: tfd.Distribution, leaves: Mapping[str, Any]) -> Any:
-    """Returns the part's value, in its own structure and dtypes, from arrays by dotted name."""
-    cast = {key: tf.cast(leaves[key], dtype) for key, dtype in flatten_named(part.dtype, name).items()}
-    return pack_named(part.dtype, cast, name)
 
 
 def shapes_of(name: str, part: tfd.Distribution) -> dict[str, Shape]:

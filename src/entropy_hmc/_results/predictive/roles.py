@@ -16,11 +16,11 @@ from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._model.data.gaps import fill_gaps
 from entropy_hmc._model.data.suspicious import data_warnings
-from entropy_hmc._model.data.values import as_array, as_tensor, by_dotted_name
+from entropy_hmc._model.data.values import as_array, as_tensor, by_dotted_name, pack
 from entropy_hmc._model.families import family, is_fixed, unwrap
-from entropy_hmc._model.names import flatten_named
 from entropy_hmc._model.traced import BAD_INDEX, index_fault
 from entropy_hmc._model.walk import walk
+from entropy_hmc._nests import flatten_named
 from entropy_hmc._results.predictive import parts
 from entropy_hmc._results.predictive.parts import Shape
 from entropy_hmc._results.record import Origin
@@ -104,10 +104,10 @@ def match_parts(model: Any, draws: Arrays, observed: Arrays, origin: Origin) -> 
             _check_held_out(name, part, data[name])
         if data is not None:
             filled = {key: fill_gaps(key, part, x) if gaps_of(x).any() else x for key, x in data.items()}
-            value = parts.pack(name, part, filled)
+            value = pack(name, part, filled)
         elif role is Role.FITTED:
             _check_fitted_shapes(shapes, draws)
-            value = parts.pack(name, part, {key: draws[key][0, 0] for key in shapes})
+            value = pack(name, part, {key: draws[key][0, 0] for key in shapes})
         else:
             value = part.mean() if is_fixed(part) else _example(name, part, shapes, role)
         steps[name] = MatchedPart(
@@ -186,7 +186,7 @@ def _example(name: str, part: tfd.Distribution, shapes: Mapping[str, Shape], rol
     except NotImplementedError:
         if role is Role.NEW:
             raise unsamplable(name, part) from None
-        return parts.pack(name, part, {key: np.ones(shape) for key, shape in shapes.items()})
+        return pack(name, part, {key: np.ones(shape) for key, shape in shapes.items()})
 
 
 def unsamplable(name: str, part: tfd.Distribution) -> ValueError:

@@ -8,10 +8,10 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc import _seeds as seeds
-from entropy_hmc._checks import check_count
+from entropy_hmc._checks import as_count
 from entropy_hmc._devices import check_process
 from entropy_hmc._model.families import has_own_density
-from entropy_hmc._model.names import select_names
+from entropy_hmc._nests import select_names
 from entropy_hmc._results.predictive.draw import HAS_NAN, DrawWalker, Tensors
 from entropy_hmc._results.predictive.identity import changed_parts
 from entropy_hmc._results.predictive.mapping import map_draws
@@ -38,8 +38,7 @@ def sample_prior(model: Any, *, num_draws: int = 1000, seed: Any = None) -> dict
       ValueError: If a part cannot be sampled, or the draws would not fit in memory.
     """
     check_process("sample_prior()")
-    check_count("num_draws", min(num_draws, 2**31 - 1) if isinstance(num_draws, int) else num_draws, 1)
-    return _prior(model, unpin(model)[1], int(num_draws), seed)
+    return _prior(model, unpin(model)[1], as_count("num_draws", num_draws), seed)
 
 
 def prior_of(observed: Arrays, origin: Origin, seed: Any) -> dict[str, np.ndarray]:

@@ -8,26 +8,25 @@ import os
 import pathlib
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._kernel.between_steps import Position, joined_state
-from entropy_hmc._model.check.comparison import Recorded
-from entropy_hmc._model.distribution import DistributionModel
-from entropy_hmc._model.earlier import REVISION
-from entropy_hmc._model.evaluation import Evaluation, differing_output
+from entropy_hmc._kernel.between_steps import Position
+from entropy_hmc._model.check.recorded import Recorded, differing_output
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.traced import TracedModel
+from entropy_hmc._nests import from_rows, side_by_side
 from entropy_hmc._run.checkpoints.identity import differing_input
-from entropy_hmc._run.checkpoints.migrations import migrate_state
 from entropy_hmc._run.checkpoints.position import core_of, position_arrays, rebuilt
 from entropy_hmc._run.kept import Records
 from entropy_hmc._seeds import Seed
-from entropy_hmc._storage.archive import arrays_by_path, map_with_path, read_archive, refusal, under, write_archive
+from entropy_hmc._storage.archive import arrays_by_path, read_archive, refusal, restored, under, write_archive
+from entropy_hmc._storage.earlier import misread_parts
 from entropy_hmc._storage.learning import layout_of, learning_from
+from entropy_hmc._storage.migrations import migrate_state
 
 _OTHER_RUN_CURE = "Call sample() as that run did, or choose another checkpoint_dir"
 # What a run did before these settings existed. Other settings that a stored run lacks are not compared.
@@ -52,8 +51,7 @@ class Checkpoint:
         self.misread: tuple[str, ...] = ()
         self.extremes: Recorded | None = None
         self._run_path, self._state_path = directory / "run.npz", directory / "state.npz"
-        self._evaluate, self._once_misread = evaluate, model.once_misread
-        self._revision = model.layout.revision if isinstance(model, DistributionModel) else REVISION
+        self._model, self._evaluate, self._is_earlier = model, evaluate, False
         self._inputs = {**arrays_by_path(model.observed, "observed"), **arrays_by_path(settings, "settings")}
         self._run_id = uuid.uuid4().hex
         self._saved_step: int | None = None
@@ -62,7 +60,7 @@ class Checkpoint:
         if os.path.exists(directory) and not directory.is_dir():
             raise refusal(directory, "is a file", "`checkpoint_dir` must be a folder")
 
-    def stored_seed(self, state: Any, seed: Seed | None) -> Seed | None:
+    def stored_seed(self, seed: Seed | None) -> Seed | None:
         """Checks the stored run against this one and returns its seed, or None if no run was begun here."""
         if not os.path.exists(self._run_path):  # Also if the folder may not be entered.
             if os.path.exists(self._state_path) or any(self.directory.glob("steps-*.npz")):
@@ -70,9 +68,8 @@ class Checkpoint:
             return None
         header, arrays = read_archive(self._run_path, "run")
         stored_seed = (header["seed"][0], header["seed"][1])
-        if "revision" in header:
-            self._once_misread = ()
-        for key, value in self._outline(state).items():
+        self._is_earlier = "revision" not in header
+        for key, value in self._outline().items():
             if header[key] != value:
                 cause = f"is from another model: its {key} were {header[key]}, and are now {value}"
                 raise refusal(self._run_path, cause, _OTHER_RUN_CURE)
@@ -82,25 +79,23 @@ class Checkpoint:
         if seed not in (None, stored_seed):
             cause = f"is from a run with other settings: seed was {stored_seed}, and is now {seed}"
             raise refusal(self._run_path, cause, _OTHER_RUN_CURE)
-        self._check_probe(self._run_path, arrays, _restore(self._run_path, arrays, state, "start"))
+        like = from_rows(tf.zeros([self._model.num_chains, self._model.size]), self._model.structure)
+        self._check_probe(self._run_path, arrays, side_by_side(_restore(self._run_path, arrays, like, "start")))
         self._run_id = header["run_id"]
         return stored_seed
 
-    def begin(self, state: Any, seed: Seed) -> None:
+    def begin(self, state: tf.Tensor, seed: Seed, revision: int) -> None:
         """Records what the run is."""
-        header = {"run_id": self._run_id, "seed": list(seed), "revision": self._revision, **self._outline(state)}
-        arrays = {**self._inputs, **arrays_by_path(state, "start"), **arrays_by_path(self._evaluate(state), "probe")}
+        header = {"run_id": self._run_id, "seed": list(seed), "revision": revision, **self._outline()}
+        arrays = self._inputs | arrays_by_path(from_rows(state, self._model.structure), "start") | self._probe(state)
         with self._surviving_faults():
             self.directory.mkdir(parents=True, exist_ok=True)
             write_archive(self._run_path, "run", header, arrays)
 
     def load(
-        self, templates: list[Position], options: Mapping[str, Any], is_as_recorded: Callable[..., bool]
+        self, templates: list[Position], options: Mapping[str, Any]
     ) -> tuple[int, list[Position], list[Records]] | None:
-        """Returns the step, the replicas' positions and the records so far, or None if no state was saved yet.
-
-        `is_as_recorded(state, sites, evaluation)` says whether the re-centred model still gives that evaluation.
-        """
+        """Returns the step, the replicas' positions and the records so far, or None if no state was saved yet."""
         if not os.path.exists(self._state_path):
             if any(self.directory.glob("steps-*.npz")):
                 raise refusal(self._state_path, "is missing, though the folder holds steps")
@@ -109,14 +104,15 @@ class Checkpoint:
         positions = []
         for index, template in enumerate(templates):
             own = under(arrays, f"replicas/{index}")
-            core = _restore(self._state_path, arrays, core_of(template), f"replicas/{index}")
+            core = _restore(self._state_path, arrays, core_of(template, self._model.structure), f"replicas/{index}")
             learning = learning_from(self._state_path, header, own)
             positions.append(rebuilt(template, options, header["step"], core, learning, under(own, "scratch")))
-        self._check_probe(self._state_path, arrays, joined_state(positions))
-        for state, results in positions:
-            log_prob, (gradient, *_) = results.accepted_results
-            sites = results.adaptation.learning.sites
-            if sites and not is_as_recorded(state, sites, Evaluation(log_prob.numpy(), gradient.numpy())):
+        self._check_probe(self._state_path, arrays, np.concatenate([x.state for x in positions]))
+        for x in positions:
+            (log_prob, (gradient,)), sites = x.results.accepted_results, x.learning.sites
+            if sites and not self._evaluate.is_as_recorded(
+                x.state, sites, {"log_prob": log_prob, "gradient": gradient}
+            ):
                 self._refuse_model(self._state_path, ", or from one that is now re-centred in another way")
         if own := under(arrays, "extremes"):
             self.extremes = Recorded(own["state"], own["log_prob"], own["gradient"], under(own, "values"), own["chain"])
@@ -153,10 +149,10 @@ class Checkpoint:
                 header = {"run_id": self._run_id, "start": start, "stop": stop}
                 write_archive(self._steps_path(start), "steps", header, arrays)
                 start = stop
-        arrays = arrays_by_path(self._evaluate(joined_state(positions)), "probe")
+        arrays = self._probe(np.concatenate([x.state for x in positions]))
         arrays |= arrays_by_path(self.extremes or {}, "extremes")
         for index, position in enumerate(positions):
-            arrays |= position_arrays(position, f"replicas/{index}")
+            arrays |= position_arrays(position, self._model.structure, f"replicas/{index}")
         layout = layout_of(positions[0].learning)
         write_archive(self._state_path, "state", {"run_id": self._run_id, "step": step, "layout": layout}, arrays)
         self._saved_step = step
@@ -172,11 +168,11 @@ class Checkpoint:
                 self._has_warned = True
                 warnings.warn(f"The checkpoint in {self.failure}. The run goes on.", RuntimeWarning, stacklevel=1)
 
-    def _outline(self, state: Any) -> dict[str, Any]:
+    def _outline(self) -> dict[str, Any]:
         return {
             "variables": self._evaluate.value_shapes,
             "observed names": sorted(under(self._inputs, "observed")),
-            "dtypes": sorted({part.dtype.name for part in tf.nest.flatten(state)}),
+            "dtypes": [self._model.dtype.name],
         }
 
     def _steps_path(self, start: int) -> pathlib.Path:
@@ -188,12 +184,15 @@ class Checkpoint:
             raise refusal(path, f"belongs to another run than {self._run_path.name} does")
         return header, arrays
 
+    def _probe(self, state: Any) -> dict[str, np.ndarray]:
+        return arrays_by_path(self._evaluate(state).outputs(), "probe")
+
     def _check_probe(self, path: pathlib.Path, arrays: Mapping[str, np.ndarray], state: Any) -> None:
-        if output := differing_output(self._evaluate, state, Evaluation(**under(arrays, "probe"))):
-            self._refuse_model(path, f": at the stored points, this model's {output} differs")
+        if output := differing_output(self._evaluate, np.asarray(state), under(arrays, "probe")):
+            self._refuse_model(path, f": at the stored points, this model's `{output}` differs")
 
     def _refuse_model(self, path: pathlib.Path, evidence: str) -> None:
-        self.misread = self._once_misread
+        self.misread = misread_parts(self._model) if self._is_earlier else ()
         if not self.misread:
             raise refusal(path, f"is from another model or other data{evidence}", _OTHER_RUN_CURE)
 
@@ -211,7 +210,7 @@ def _restore(path: pathlib.Path, arrays: Mapping[str, np.ndarray], template: Any
             raise refusal(path, cause, _OTHER_RUN_CURE)
         return tf.constant(arrays[name])
 
-    return map_with_path(read, template, prefix)
+    return restored(template, read, prefix)
 
 
 def _length(block: Records) -> int:

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-# Data that was itself computed, with a logarithm for instance, can differ by this much between machines.
-_INPUT_ULPS = 16
+from entropy_hmc._devices import ULPS
+from entropy_hmc._nests import children_of
 
 
 class Description(NamedTuple):
@@ -43,10 +43,8 @@ def describe(options: Mapping[str, Any]) -> Description:
             label = value
         elif dataclasses.is_dataclass(value):
             children = [(field.name, getattr(value, field.name)) for field in dataclasses.fields(value)]
-        elif isinstance(value, Mapping) or hasattr(value, "_asdict"):
-            children = (value if isinstance(value, Mapping) else value._asdict()).items()
-        elif isinstance(value, list | tuple):
-            label, children = f"{len(value)} items", enumerate(value)
+        elif (nested := children_of(value)) is not None:
+            label, children = f"{len(value)} items" if type(value) in (list, tuple) else label, nested.items()
         elif isinstance(value, tf.linalg.LinearOperator):
             children = [(key, child) for key, child in value.parameters.items() if key != "name"]
         else:
@@ -74,10 +72,11 @@ def differing_input(stored: Mapping[str, np.ndarray], current: Mapping[str, np.n
 
 
 def _is_same_input(old: np.ndarray, new: np.ndarray) -> bool:
+    """Data that was itself computed, with a logarithm for instance, can round otherwise on another machine."""
     if old.shape != new.shape or (old.dtype.kind in "US") != (new.dtype.kind in "US"):
         return False
     if old.dtype.kind != "f" or new.dtype.kind != "f":
         return np.array_equal(old, new)
-    tolerance = _INPUT_ULPS * max(np.finfo(old.dtype).eps, np.finfo(new.dtype).eps)
+    tolerance = ULPS * max(np.finfo(old.dtype).eps, np.finfo(new.dtype).eps)
     finite = np.abs(old[np.isfinite(old)])
     return np.allclose(old, new, tolerance, tolerance * np.median(finite) if finite.size else 0, equal_nan=True)

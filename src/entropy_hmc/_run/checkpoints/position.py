@@ -13,19 +13,20 @@ import tensorflow as tf
 from entropy_hmc._core.learning import Learning
 from entropy_hmc._kernel.between_steps import Position, WarmUp
 from entropy_hmc._kernel.results import Counts, StateResults
-from entropy_hmc._storage.archive import arrays_by_path, map_with_path
+from entropy_hmc._nests import from_rows, side_by_side
+from entropy_hmc._storage.archive import arrays_by_path, restored
 
 # These are large, and of no use after warm-up.
 _SPENT = ("adam", "flow_adam", "hierarchy", "replay")
 
 
-def core_of(position: Position) -> dict[str, Any]:
-    """All of the core but the learning, which has a layout of its own."""
+def core_of(position: Position, structure: Any) -> dict[str, Any]:
+    """All of the core but the learning, which has a layout of its own. The state is stored in its own structure."""
     results, adaptation = position.results, position.results.adaptation
     return {
-        "state": position.state,
+        "state": from_rows(position.state, structure),
         "log_prob": results.accepted_results.target_log_prob,
-        "gradient": results.accepted_results.grads_target_log_prob,
+        "gradient": tf.nest.flatten(from_rows(results.accepted_results.grads_target_log_prob[0], structure)),
         "divergences": results.counts.divergences,
         "rescues": results.counts.rescues,
         "skipped_updates": results.counts.skipped_updates,
@@ -35,11 +36,11 @@ def core_of(position: Position) -> dict[str, Any]:
     }
 
 
-def position_arrays(position: Position, prefix: str) -> dict[str, np.ndarray]:
+def position_arrays(position: Position, structure: Any, prefix: str) -> dict[str, np.ndarray]:
     adaptation = position.results.adaptation
     is_over = int(adaptation.step) >= int(adaptation.num_steps)
     scratch = adaptation.workings._replace(**dict.fromkeys(_SPENT if is_over else (), ()))
-    return arrays_by_path({**core_of(position), "learning": adaptation.learning, "scratch": scratch}, prefix)
+    return arrays_by_path({**core_of(position, structure), "learning": adaptation.learning, "scratch": scratch}, prefix)
 
 
 def rebuilt(
@@ -51,11 +52,12 @@ def rebuilt(
     scratch: Mapping[str, np.ndarray],
 ) -> Position:
     """`template` is the position of a new run with these options."""
+    state = side_by_side(core["state"])
     results = template.results._replace(
-        accepted_results=StateResults(core["log_prob"], core["gradient"]),
+        accepted_results=StateResults(core["log_prob"], [side_by_side(core["gradient"])]),
         counts=Counts(core["divergences"], core["rescues"], core["skipped_updates"]),
     )
-    results = WarmUp(options, Position(core["state"], results)).with_learning(learning).results
+    results = WarmUp(options, Position(state, results)).with_learning(learning).results
 
     def stored(name: str, fresh: tf.Tensor) -> tf.Tensor:
         array = scratch.get(name.removeprefix("/"))
@@ -64,7 +66,7 @@ def rebuilt(
 
     adaptation = results.adaptation._replace(
         step=tf.constant(step),
-        workings=map_with_path(stored, results.adaptation.workings, ""),
+        workings=restored(results.adaptation.workings, stored, ""),
         **{name: core[name] for name in ("is_settled", "entropy", "eigenvalue")},
     )
-    return Position(core["state"], results._replace(adaptation=adaptation))
+    return Position(state, results._replace(adaptation=adaptation))

@@ -1,17 +1,13 @@
-"""One step of Adam down the Fisher divergence of a hierarchical map, on stored points.
-
-Half the Fisher divergence |z - g̃|² is, up to a constant, the sum of two terms: minus the proposal's entropy to first
-order in the curvature, |g̃|²/2 - log det J, and minus the log-likelihood of the draws under the map,
-|z|²/2 + log det J.
-"""
+"""One step of Adam on a hierarchical map, down its Fisher divergence at stored points."""
 
 import math
 from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import clipped, custom_gradient, finite_or_zero, mean_square, row
-from entropy_hmc._core.learners.adam import AdamState, adam_step, initial_adam
+from entropy_hmc._core.arrays import clipped, custom_gradient, finite_or_zero, row
+from entropy_hmc._core.learners.adam import AdamState, initial_adam
+from entropy_hmc._core.learners.fisher import descent_step, fisher_slope
 from entropy_hmc._core.learners.hierarchy.survey import MEAN_ABSOLUTE
 from entropy_hmc._core.learners.history import History
 from entropy_hmc._core.maps.base import BaseProducts, Factor
@@ -21,16 +17,14 @@ from entropy_hmc._core.maps.hierarchical.warp import Warp
 
 # All weights move in whitened units. Hundreds act on each coordinate, so the rate is a sixth of a linear factor's.
 _RATE = 0.025
-_ADAM = {"beta_1": 0.9, "beta_2": 0.98, "epsilon": 0.05}
+# A gradient below this takes a proportionally smaller step, so that the weights come to rest.
+_EPSILON = 0.05
 # Warps and log scales have far to go. If a log scale lags, the other weights bend to a funnel that is not there.
 _FAST_PACE = 2.0
 # The noise in every follower's slopes adds up in a driver's force. Beyond this many, each moves more slowly.
 _CROWD = 40
 # A weight that the draws say nothing about returns to zero.
 _RIDGE = 0.005
-# The loss of a point is the logarithm of one plus its Fisher divergence over this, so that no point can outweigh the
-# rest.
-_ROBUST_FISHER = 1.0
 
 
 class Slope(NamedTuple):
@@ -64,10 +58,7 @@ def slope_at(hierarchy: Hierarchy, rows: History, has_funnels: bool = True) -> S
         force = _transposed(hierarchy.factor, outer_force)
         pulled = hierarchy.force_from_factor(passed, force)
         residual = at.z - (pulled if has_funnels else tf.where(follows > 0, pulled, tf.stop_gradient(pulled)))
-    known = tf.where(residual == residual, clipped(residual), tf.constant(1e15, residual.dtype))
-    fisher = mean_square(known)
-    cotangent = known * (-1 / rows.position.shape[-2] / (1 + fisher / _ROBUST_FISHER))[..., None]
-    bends, of_position, of_force = tape.gradient(residual, (hierarchy.bends, at.before_factor, force), cotangent)
+    fisher, (bends, of_position, of_force) = fisher_slope(tape, residual, (hierarchy.bends, at.before_factor, force))
     # C ← C(I + E) takes w to (I - E)w and the force f to (I + E)ᵀf.
     left, right = (clipped(tf.concat(x, -2)) for x in ([-of_position, force], [at.before_factor, of_force]))
     # Until the outer log scale is learnt, it acts on values that are far wider than their conditional scale.
@@ -131,7 +122,7 @@ def descend(
     weights, unit = _table(bends), _table(slope.units)
     factor_gradient, take = hierarchy.factor.project(slope.factor)
     gradient = unit * finite_or_zero(_table(slope.bends)) - _RIDGE * weights
-    (step, factor_step), adam = adam_step(adam, (gradient, factor_gradient), count, _RATE * pace, **_ADAM)
+    (step, factor_step), adam = descent_step(adam, (gradient, factor_gradient), count, _RATE * pace, _EPSILON)
     weights += unit * step
     parts = [tf.reshape(part, x.shape) for part, x in zip(tf.split(weights, counts, -2), leaves, strict=True)]
     return (

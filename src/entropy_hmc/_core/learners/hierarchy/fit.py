@@ -18,7 +18,7 @@ from entropy_hmc._core.learners.state import Adaptation
 from entropy_hmc._core.learners.step_size import MAX_FISHER, initial_length_state
 from entropy_hmc._core.maps.hierarchical.hierarchy import Hierarchy
 from entropy_hmc._core.maps.hierarchical.square import SquareFactor
-from entropy_hmc._core.schedule import MAP_CHOICE_END, SURVEYS
+from entropy_hmc._core.schedule import CHOICES, DRIVER_SEARCHES, MEMORY
 from entropy_hmc._core.target import Point
 from entropy_hmc._core.transitions.proposals import QUARTER_PERIOD
 
@@ -31,7 +31,6 @@ _RATE_DECAY = 0.01
 # The map is taken up if its Fisher divergence on new draws is below this share of the linear map's, and dropped once
 # above that.
 _ADVANTAGE = 0.7
-_FISHER_MEMORY = 0.06
 # The factor's columns for the drivers are aligned with their axes this much more firmly than the others.
 _DRIVER_WEIGHT = 30.0
 
@@ -49,7 +48,7 @@ Pair = tuple[Hierarchy, Fitting]
 class HierarchyFit(Learner):
     is_forced: bool  # whether the map is used even if it is no better
     # Whether the map starts from its strongest driver alone. A fixed L crosses a funnel so slowly that the effects pass
-    # for drivers too, and a driver is never modulated. Later surveys see the draws of a better map.
+    # for drivers too, and a driver is never modulated. Later searches see the draws of a better map.
     starts_with_one: bool = False
     has_funnels: bool = True  # or whether sites have removed them
 
@@ -60,17 +59,17 @@ class HierarchyFit(Learner):
 
     def update(self, state: Adaptation, info: TransitionInfo) -> Adaptation:
         clock, pair = info.clock, (state.learning.hierarchy, state.workings.hierarchy)
-        is_survey = functools.reduce(operator.or_, map(clock.is_at, SURVEYS))
-        pair = repeated(is_survey, lambda _, pair: self._surveyed(state, info, *pair), pair)
+        is_search = functools.reduce(operator.or_, map(clock.is_at, DRIVER_SEARCHES))
+        pair = repeated(is_search, lambda _, pair: self._searched(state, info, *pair), pair)
 
-        is_training = clock.has_reached(SURVEYS[0]) & tf.reduce_any(pair[1].count >= 0)
+        is_training = clock.has_reached(DRIVER_SEARCHES[0]) & tf.reduce_any(pair[1].count >= 0)
         step = functools.partial(descend, pace=clock.decayed(1.0, _RATE_DECAY), has_funnels=self.has_funnels)
         hierarchy, fitting = repeated(is_training, lambda _, pair: _trained(state, info, step, pair), pair)
 
         own, linear = tf.unstack(fitting.misfits, axis=-1)
         was_used = hierarchy.is_used > 0
         is_better = own < tf.where(was_used, linear, _ADVANTAGE * linear)
-        is_open = is_training & ~clock.has_reached(MAP_CHOICE_END)
+        is_open = is_training & ~clock.has_reached(CHOICES[1])
         is_used = tf.where(is_open, (fitting.count >= 0) & (is_better | self.is_forced), was_used)
         state = state.with_learning(hierarchy=hierarchy._replace(is_used=tf.cast(is_used, clock.dtype)))
         if state.workings.length:  # It was measured in the coordinates of the other map.
@@ -79,7 +78,7 @@ class HierarchyFit(Learner):
             state = state.with_learner_state(length=select(is_used != was_used, fresh, state.workings.length))
         return state.with_learner_state(hierarchy=fitting)
 
-    def _surveyed(self, state: Adaptation, info: TransitionInfo, hierarchy: Hierarchy, fitting: Fitting) -> Pair:
+    def _searched(self, state: Adaptation, info: TransitionInfo, hierarchy: Hierarchy, fitting: Fitting) -> Pair:
         """With any new drivers. The first of them start the map, as a copy of the linear one."""
         replay = state.workings.replay
         drivers = find_drivers(replay, rows_per_step(info.point.position.shape[-2]), hierarchy.drivers)
@@ -128,5 +127,5 @@ def _trained(state: Adaptation, info: TransitionInfo, step: Callable[..., Any], 
         hierarchy = hierarchy._replace(factor=hierarchy.factor.repaired(is_due=clock.step + 1 == clock.total))
     misfits = tf.reduce_mean(tf.minimum(tf.stack([fisher, linear_fisher], -2), MAX_FISHER), -1)
     # At first a plain mean, which soon forgets the values that it began with.
-    memory = tf.maximum(1 / (fitting.count / _ROUNDS + 4), _FISHER_MEMORY)
+    memory = tf.maximum(1 / (fitting.count / _ROUNDS + 4), MEMORY)
     return hierarchy, fitting._replace(misfits=blend(fitting.misfits, misfits, column(memory)))

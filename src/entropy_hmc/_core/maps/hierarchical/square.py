@@ -13,7 +13,6 @@ from entropy_hmc._core.maps.cholesky import CholeskyFactor
 _POLAR_ROUNDS = 40
 # Each round of Newton's iteration for the inverse squares its error, which after a step is at most about 0.1.
 _INVERSE_ROUNDS = 4
-_POWER_ROWS = 8
 
 
 def _improved_inverse(matrix: tf.Tensor, inverse: tf.Tensor) -> tf.Tensor:
@@ -61,9 +60,7 @@ class SquareFactor(NamedTuple):
 
         def take(step: tf.Tensor) -> SquareFactor:
             shrinkage = spectral_shrinkage(
-                lambda x: tf.matmul(x, step, transpose_b=True),
-                lambda x: tf.matmul(x, step),
-                terms.right[..., :_POWER_ROWS, :],
+                lambda x: tf.matmul(x, step, transpose_b=True), lambda x: tf.matmul(x, step), terms.right
             )
             step *= leading(shrinkage, step)
             matrix = self.matrix + tf.matmul(self.matrix, step)
@@ -75,6 +72,3 @@ class SquareFactor(NamedTuple):
     def repaired(self, is_due: tf.Tensor | bool = True) -> "SquareFactor":
         rounds = _INVERSE_ROUNDS * tf.cast(is_due, tf.int32)
         return self._replace(inverse=repeated(rounds, lambda _, x: _improved_inverse(self.matrix, x), self.inverse))
-
-    def operator(self) -> tf.linalg.LinearOperator:
-        return tf.linalg.LinearOperatorFullMatrix(self.matrix, is_non_singular=True)

@@ -1,12 +1,16 @@
 """What earlier releases made of a model, for the sake of the runs that they stored."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
+from entropy_hmc._checks import quoted
 from entropy_hmc._model.bijectors import Support
+from entropy_hmc._model.check.reference import WHOLE_MODEL
+from entropy_hmc._model.distribution import DistributionModel
 from entropy_hmc._model.families import ON_SPHERE, event_rank, family, unwrap, within
+from entropy_hmc._model.model import Model
 from entropy_hmc._model.supports import Innermost, default_support, innermost_support, support_kind
 
 # Stored with a run. It rises whenever a model's coordinates or its density change.
@@ -17,7 +21,27 @@ _KEPT_SEAM = ("Autoregressive", "BatchReshape")
 _NEVER_DEFAULT = ("LKJ", "TruncatedCauchy", "TruncatedNormal", "WishartLinearOperator", *ON_SPHERE)
 
 
-def innermost_at(revision: int) -> Innermost:
+def build_as_stored(build: Callable[[Innermost], Model], stored: tuple[int, int] | None) -> tuple[Model, int]:
+    """The model in the coordinates of a stored run, and their revision.
+
+    `stored` is the revision that the run claims, and its number of coordinates. Only that tells the first ones apart.
+    """
+    revision, size = stored or (REVISION, None)
+    model = build(_innermost_at(revision))
+    if size not in (None, model.size) and revision <= 3 and (with_seams := build(_innermost_at(2))).size == size:
+        return with_seams, 2
+    return model, revision
+
+
+def misread_parts(model: Model) -> tuple[str, ...]:
+    """Those whose density a release before revision 5 could get wrong."""
+    if isinstance(model, DistributionModel):
+        return tuple(name for name, part in model.parts.items() if _was_misread(part, name in model.spans))
+    is_hard = model.vectorised is not None and (model.vectorised.has_moving_shape or model.vectorised.has_open_loop)
+    return (WHOLE_MODEL,) * is_hard
+
+
+def _innermost_at(revision: int) -> Innermost:
     """Stored runs go on in their own coordinates, which for some families were still those of TFP's default."""
 
     def innermost(part: tfd.Distribution, wrappers: tuple[tfd.Distribution, ...]) -> Support:
@@ -34,8 +58,7 @@ def innermost_at(revision: int) -> Innermost:
     return innermost_support if revision >= REVISION else innermost
 
 
-def was_misread(part: tfd.Distribution, is_latent: bool) -> bool:
-    """Whether the releases before revision 5 could get this part's density wrong."""
+def _was_misread(part: tfd.Distribution, is_latent: bool) -> bool:
     return any(
         (family(inner) == "Inflated" and inner.inflated_loc_logits is not None)
         or (is_latent and _had_wrong_jacobian(inner))
@@ -59,8 +82,7 @@ def was_sampled_wrongly(parts: Collection[str]) -> str:
     """The cause, for a stored run whose density is not the model's. `parts` are those that were once misread."""
     if not parts:
         return "the run recorded another density than the model's own at its draws"
-    names = ", ".join(name if name.startswith("the ") else f"'{name}'" for name in parts)
     return (
-        f"release 0.3.0 or an earlier one made this run, and sampled a wrong density for {names}, as the changelog "
-        "explains. (Or the model has changed since)"
+        f"release 0.3.0 or an earlier one made this run, and sampled a wrong density for {quoted(parts)}, as the "
+        "changelog explains. (Or the model has changed since)"
     )
