@@ -30,8 +30,7 @@ from benchmarks.efficiency.ratios import median_efficiency
 from benchmarks.hierarchies import FORMS, NAMES
 from benchmarks.hierarchies.fit import measure as measure_model
 from benchmarks.samplers.entropy import compiled
-from entropy_hmc._core.learners import whitening
-from entropy_hmc._core.learners.hierarchy import fit
+from entropy_hmc._core.learners import hierarchical, whitening
 from entropy_hmc._kernel import between_steps
 
 SIGNALS, CLOSED_FORM = ("entropy", "Fisher divergence"), "closed form"
@@ -42,7 +41,7 @@ MEASURES = ("sampling", "whole run")
 def switchable() -> Iterator[Callable[[str], None]]:
     """Gives a function that says which signal the kernels traced in here go without."""
     has_entropy, has_fisher = tf.Variable(True), tf.Variable(True)
-    is_due, spread, find = whitening.is_probe_due, whitening.spread_gradient, fit.find_drivers
+    is_due, spread, find = whitening.is_probe_due, whitening.spread_gradient, hierarchical.find_drivers
 
     def switched_spread(*arguments: Any) -> Any:
         terms = spread(*arguments)
@@ -59,7 +58,7 @@ def switchable() -> Iterator[Callable[[str], None]]:
     with (
         mock.patch.object(whitening, "is_probe_due", lambda clock: (is_due(clock) | ~has_fisher) & has_entropy),
         mock.patch.object(whitening, "spread_gradient", switched_spread),
-        mock.patch.object(fit, "find_drivers", switched_find),
+        mock.patch.object(hierarchical, "find_drivers", switched_find),
         mock.patch.object(between_steps, "find_drivers", switched_find),
     ):
         yield go_without

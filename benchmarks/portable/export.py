@@ -64,7 +64,7 @@ def export(job: Record) -> Record:
     import tensorflow_probability as tfp
 
     import entropy_hmc as eh
-    from entropy_hmc._core.maps import band_algebra, couplings
+    from entropy_hmc._core.maps import banded, flow
 
     name, dtype, chains = job["model"], job["dtype"], job["chains"]
     target, options = models.MODELS[name](make_ops("tf", dtype))
@@ -88,8 +88,8 @@ def export(job: Record) -> Record:
 
     state, stem = tf.constant(initial_points(target.dim, 0, chains), dtype), f"{name}-{dtype}-{chains}"
     with (
-        mock.patch.object(band_algebra, "is_on_gpu", return_value=True),
-        mock.patch.object(couplings, "is_on_gpu", return_value=True),
+        mock.patch.object(banded, "is_on_gpu", return_value=True),
+        mock.patch.object(flow, "is_on_gpu", return_value=True),
     ):
         captures = run.get_concrete_function(state).captured_inputs
         program = run.experimental_get_compiler_ir(state)(stage="stablehlo")

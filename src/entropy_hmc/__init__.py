@@ -4,7 +4,7 @@ import sys as _sys
 
 from entropy_hmc._core.learning import Learning
 from entropy_hmc._core.maps import Banded, Cholesky, Diagonal, Flow, Hierarchical, LowRank
-from entropy_hmc._core.settings import AdaptationSettings
+from entropy_hmc._core.plan import AdaptationSettings
 from entropy_hmc._fit import Fit, load_fit
 from entropy_hmc._kernel.kernel import EntropyAdaptiveHMC
 from entropy_hmc._kernel.results import EntropyAdaptiveHMCResults, learnt_factor, preconditioner_name, trace_stats

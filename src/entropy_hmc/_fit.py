@@ -15,10 +15,9 @@ import numpy as np
 
 from entropy_hmc._nests import select_names
 from entropy_hmc._results import export
-from entropy_hmc._results.labels import Labels
 from entropy_hmc._results.predictive import simulate
 from entropy_hmc._results.predictive.roles import repeated_shapes
-from entropy_hmc._results.record import Record, findings_of
+from entropy_hmc._results.record import Labels, Record, findings_of
 from entropy_hmc._results.saving import findings_by_text, read_fit, write_fit
 from entropy_hmc._run import continuation
 

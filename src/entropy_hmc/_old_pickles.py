@@ -7,13 +7,14 @@ import types
 from typing import Any
 
 from entropy_hmc._core.maps import Banded, Cholesky, Diagonal, Flow, Hierarchical, LowRank
-from entropy_hmc._core.settings import AdaptationSettings
+from entropy_hmc._core.plan import AdaptationSettings
 from entropy_hmc._fit import Fit
 from entropy_hmc._results.record import Origin
 from entropy_hmc._storage.learning import KINDS
 
 _MOVED = re.compile(
-    r"entropy_hmc\.(_core\.maps\.serial|_driver|_learning|_settings|_maps|_preconditioners|_results\.(fit|origin))\b"
+    r"entropy_hmc\.(_driver|_learning|_settings|_maps|_preconditioners|_results\.(fit|origin)"
+    r"|_core\.(settings|maps\.(serial|couplings))|_model\.centring\.blocks)\b"
 )
 _CLASSES = (Fit, Origin, AdaptationSettings, Banded, Cholesky, Diagonal, Flow, Hierarchical, LowRank, *KINDS.values())
 

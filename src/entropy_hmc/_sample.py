@@ -10,9 +10,8 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._checks import as_count
-from entropy_hmc._devices import check_process, steady_rounding
 from entropy_hmc._fit import Fit, issued
-from entropy_hmc._memory import check_run_size
+from entropy_hmc._machine import check_process, check_run_size, steady_rounding
 from entropy_hmc._run.assemble import assemble_fit
 from entropy_hmc._run.launch import launch
 from entropy_hmc._run.request import Request, complete_options

@@ -6,10 +6,10 @@ import tensorflow as tf
 from support.kernels import STRUCTURES, bent, dense, flat_target, random_factor, random_flow, starts
 
 import entropy_hmc as eh
+from entropy_hmc._core.dynamics import integrate
 from entropy_hmc._core.maps.base import LinearTransform
 from entropy_hmc._core.maps.flow import FlowTransform
-from entropy_hmc._core.transitions.dynamics import integrate
-from entropy_hmc._core.transitions.noise import draw_noise, rademacher
+from entropy_hmc._core.proposals import draw_noise, rademacher
 
 DIM, STEP, STEPS = 4, 0.2, 4
 CENTRE = tf.constant([0.3, -0.2, 0.1, 0.0], tf.float64)

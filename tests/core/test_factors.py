@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support.kernels import STRUCTURES, as_matrix, dense, random_factor
 
-from entropy_hmc._core.maps import band_algebra
+from entropy_hmc._core.maps import banded
 from entropy_hmc._core.maps.banded import BandedFactor
 from entropy_hmc._core.maps.base import OuterProducts, outer
 from entropy_hmc._core.maps.operator import FactorOperator
@@ -112,9 +112,9 @@ def test_band_solves_for_any_size(dim, width, rows):
     matrix = np.tril(np.triu(random.normal(0, 0.3, (dim, dim)), -width), -1) + np.diag(random.uniform(1, 2, dim))
     band = tf.constant(np.stack([np.r_[np.zeros(k), np.diag(matrix, -k)] for k in range(width + 1)]))
     y = random.normal(size=(rows, dim))
-    np.testing.assert_allclose(band_algebra.solve(band, tf.constant(y)) @ matrix.T, y, atol=1e-10)
-    np.testing.assert_allclose(band_algebra.solve_transpose(band, tf.constant(y)) @ matrix, y, atol=1e-10)
-    np.testing.assert_allclose(band_algebra.multiply_transpose(band, tf.constant(y)), y @ matrix, atol=1e-12)
+    np.testing.assert_allclose(banded.solve_band(band, tf.constant(y)) @ matrix.T, y, atol=1e-10)
+    np.testing.assert_allclose(banded.solve_band_transpose(band, tf.constant(y)) @ matrix, y, atol=1e-10)
+    np.testing.assert_allclose(banded.multiply_transpose(band, tf.constant(y)), y @ matrix, atol=1e-12)
 
 
 @pytest.mark.parametrize(("dim", "width"), [(2**14 + 1, 1), (20_000, 1), (70_003, 1), (20_000, 2)])
@@ -129,11 +129,11 @@ def test_band_solves_a_long_series_near_a_unit_root(dim, width, jit_compile):
 
     @tf.function(input_signature=[tf.TensorSpec([2, None, dim], tf.float64)], jit_compile=jit_compile)
     def solved(y):
-        return band_algebra.solve(band, y), band_algebra.solve_transpose(band, y)
+        return banded.solve_band(band, y), banded.solve_band_transpose(band, y)
 
     forwards, backwards = solved(y)
-    np.testing.assert_allclose(band_algebra.multiply(band, forwards), y, atol=1e-10)
-    np.testing.assert_allclose(band_algebra.multiply_transpose(band, backwards), y, atol=1e-10)
+    np.testing.assert_allclose(banded.multiply(band, forwards), y, atol=1e-10)
+    np.testing.assert_allclose(banded.multiply_transpose(band, backwards), y, atol=1e-10)
 
 
 @pytest.mark.parametrize("dim", [2, 7, 64, 1000])

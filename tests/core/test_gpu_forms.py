@@ -7,10 +7,10 @@ import pytest
 import tensorflow as tf
 
 import entropy_hmc as eh
-from entropy_hmc import _devices
-from entropy_hmc._core.maps import band_algebra, couplings
-from entropy_hmc._devices import steady_rounding
+from entropy_hmc import _machine
+from entropy_hmc._core.maps import banded, flow
 from entropy_hmc._graph.operations import operation_kinds
+from entropy_hmc._machine import steady_rounding
 
 
 @pytest.fixture
@@ -30,15 +30,15 @@ def assert_same_without_a_loop(function, *inputs, jit_compile=False, tolerance=1
 
 
 def both_solves(band, y):
-    return band_algebra.solve(band, y), band_algebra.solve_transpose(band, y)
+    return banded.solve_band(band, y), banded.solve_band_transpose(band, y)
 
 
 def test_the_device_is_the_named_one_or_else_any_gpu(gpu):
-    assert not _devices.is_on_gpu(tf.zeros(2))
+    assert not _machine.is_on_gpu(tf.zeros(2))
     with tf.Graph().as_default():
-        assert _devices.is_on_gpu(tf.zeros(2))
+        assert _machine.is_on_gpu(tf.zeros(2))
         with tf.device("/CPU:0"):
-            assert not _devices.is_on_gpu(tf.zeros(2))
+            assert not _machine.is_on_gpu(tf.zeros(2))
 
 
 @pytest.mark.parametrize("groups, width, dim", [((), 1, 2), ((), 1, 65), ((2,), 2, 64), ((), 3, 5), ((2, 1), 8, 37)])
@@ -59,7 +59,7 @@ def test_and_for_a_long_random_walk_in_float32(gpu):
 
 def test_the_flow_and_its_gradients_are_the_same(gpu):
     rng = np.random.default_rng(0)
-    blank = couplings.identity_couplings(tf.zeros(5, tf.float64), None, 4)
+    blank = flow.identity_couplings(tf.zeros(5, tf.float64), None, 4)
     weights = tf.nest.map_structure(lambda w: w + 0.1 * rng.normal(size=w.shape), blank)
 
     def everything(weights, z):

@@ -17,6 +17,7 @@ from support.kernels import (
 )
 
 import entropy_hmc as eh
+from entropy_hmc._core.dynamics import integrate
 from entropy_hmc._core.learners import entropy
 from entropy_hmc._core.learners.entropy import CURVATURE_WEIGHT, draw_num_products, roulette
 from entropy_hmc._core.learners.fisher import fisher_slope
@@ -29,7 +30,6 @@ from entropy_hmc._core.learners.path_gradient import (
 from entropy_hmc._core.maps.base import LinearTransform, outer
 from entropy_hmc._core.maps.cholesky import CholeskyFactor
 from entropy_hmc._core.maps.flow import FlowTransform
-from entropy_hmc._core.transitions.dynamics import integrate
 
 DIM, STEP, STEPS, MEAN_JUMP = 4, 0.3, 3, 2.0
 SETTINGS = eh.AdaptationSettings(max_influence=np.inf, spectral_bound=0.99)

@@ -6,12 +6,12 @@ import tensorflow as tf
 from support.kernels import STRUCTURES, as_matrix, bent, dense, flat_target, random_factor, random_hierarchy, starts
 
 import entropy_hmc as eh
-from entropy_hmc._core.learners.hierarchy import descent
+from entropy_hmc._core.dynamics import integrate
+from entropy_hmc._core.learners import hierarchical
 from entropy_hmc._core.learners.history import History
 from entropy_hmc._core.maps.base import LinearTransform
 from entropy_hmc._core.maps.hierarchical.hierarchy import HierarchicalTransform
 from entropy_hmc._core.maps.hierarchical.square import SquareFactor
-from entropy_hmc._core.transitions.dynamics import integrate
 
 DIM = 5
 Z = 1.5 * starts(6, DIM)  # on both sides of every knot
@@ -63,7 +63,7 @@ def test_the_force_is_that_of_autodiff(base):
 
 
 def loss(hierarchy, rows):
-    at, bound = hierarchy.inverse(rows.position), descent._ROBUST_FISHER
+    at, bound = hierarchy.inverse(rows.position), hierarchical._ROBUST_FISHER
     fisher = tf.reduce_mean((at.z - hierarchy.pull_back(at.tape, rows.gradient)[0]) ** 2, -1)
     return DIM * bound / 2 * tf.reduce_mean(tf.math.log1p(fisher / bound))
 
@@ -75,7 +75,7 @@ def test_the_slope_in_every_weight_and_in_the_factor_is_that_of_autodiff():
         matrix = hierarchy.factor.matrix @ (np.eye(DIM) + change)
         gain = -loss(hierarchy._replace(factor=SquareFactor(matrix, tf.linalg.inv(matrix))), rows)
     bends, factor = tape.gradient(gain, (hierarchy.bends, change))
-    slope = descent.slope_at(hierarchy, rows)
+    slope = hierarchical.slope_at(hierarchy, rows)
     for found, expected in zip(tf.nest.flatten(slope.bends), tf.nest.flatten(bends), strict=True):
         assert np.abs(expected).max() > 1e-3
         np.testing.assert_allclose(found, expected, atol=1e-9)
@@ -90,7 +90,7 @@ def test_the_slope_passes_through_a_band():
         bends = tf.nest.map_structure(lambda w, d: w + distance * d, hierarchy.bends, direction)
         return loss(hierarchy._replace(bends=bends), rows)
 
-    products = tf.nest.map_structure(np.vdot, descent.slope_at(hierarchy, rows).bends, direction)
+    products = tf.nest.map_structure(np.vdot, hierarchical.slope_at(hierarchy, rows).bends, direction)
     np.testing.assert_allclose(sum(tf.nest.flatten(products)), (loss_at(-1e-6) - loss_at(1e-6)) / 2e-6, rtol=1e-5)
 
 
@@ -140,7 +140,7 @@ def test_a_square_factor_starts_as_the_symmetric_root_and_keeps_its_inverse():
     factor, lower = SquareFactor.aligned(triangular, tf.ones(DIM, tf.float64)), dense(triangular, DIM)
     np.testing.assert_allclose(factor.matrix @ factor.matrix, lower @ lower.T, atol=1e-10)
     np.testing.assert_allclose(factor.matrix @ factor.inverse, np.eye(DIM), atol=1e-10)
-    gradient, take = factor.project(descent.slope_at(random_hierarchy(DIM), History(Z, gradient_at(Z))).factor)
+    gradient, take = factor.project(hierarchical.slope_at(random_hierarchy(DIM), History(Z, gradient_at(Z))).factor)
     moved = take(gradient).repaired()
     assert np.abs(moved.matrix - factor.matrix).max() > 0.05
     np.testing.assert_allclose(moved.matrix @ moved.inverse, np.eye(DIM), atol=1e-10)

@@ -10,7 +10,7 @@ import tensorflow_probability as tfp
 from support.kernels import STRUCTURES, in_mode, random_factor, random_flow, random_hierarchy
 
 import entropy_hmc as eh
-from entropy_hmc._core.transitions import proposals
+from entropy_hmc._core import proposals
 
 DIM, CHAINS, STEPS = 3, 20_000, 12
 MIXING = np.array([[1.0, 0, 0], [0.5, 0.8, 0], [-0.3, 0.4, 0.7]])
@@ -98,7 +98,7 @@ def test_control_with_the_hierarchical_map_and_a_slightly_wrong_target_fails():
 def test_where_the_limit_on_the_force_acts(monkeypatch):
     """At its usual height it clips only trajectories that are then rejected, so it is lowered."""
     usual = after_steps(eh.Cholesky(), 0, steps=3)
-    monkeypatch.setattr(proposals, "_REACH", 0.05)
+    monkeypatch.setattr(proposals, "_MAX_MOVE", 0.05)
     assert share_that_differ(after_steps(eh.Cholesky(), 0, steps=3), usual) > 0.3
     assert largest_z_score(eh.Cholesky(), 0, steps=30) < 4.5
     # The control: early warm-up's limit, which goes by the force at the start of the trajectory.

@@ -7,22 +7,22 @@ from scipy import stats
 from support.kernels import dense, funnel
 
 import entropy_hmc as eh
+from entropy_hmc._core.dynamics import Phase, Trajectory
 from entropy_hmc._core.learners.base import TransitionInfo
+from entropy_hmc._core.learners.drivers import find_drivers
 from entropy_hmc._core.learners.fisher import fit_warps
-from entropy_hmc._core.learners.hierarchy.descent import descend, initial_optimiser, with_drivers
-from entropy_hmc._core.learners.hierarchy.survey import find_drivers
+from entropy_hmc._core.learners.hierarchical import descend, initial_optimiser, with_drivers
 from entropy_hmc._core.learners.history import History
 from entropy_hmc._core.learners.moments import BandChoice, DiagonalChoice, RunningMoments
-from entropy_hmc._core.learners.outliers import ArrivalWatch
+from entropy_hmc._core.learners.outliers import TransientWatch
 from entropy_hmc._core.learners.step_size import IntegratorChoice, StepSize, TrajectoryLength
 from entropy_hmc._core.maps.base import LinearTransform
 from entropy_hmc._core.maps.hierarchical.warp import Warp
 from entropy_hmc._core.maps.linear import Linear
+from entropy_hmc._core.proposals import QUARTER_PERIOD
 from entropy_hmc._core.recipes.stage import Recipe, Stage
 from entropy_hmc._core.schedule import Clock
 from entropy_hmc._core.target import Point
-from entropy_hmc._core.transitions.dynamics import Phase, Trajectory
-from entropy_hmc._core.transitions.proposals import QUARTER_PERIOD
 
 CHAINS, STEPS = 10, 400
 
@@ -38,7 +38,7 @@ def gaussian_points(covariance, seed=0):
     return Point(z @ lower.T, np.sum(z * z, -1) / 2, z @ np.linalg.inv(lower))
 
 
-def taught(learners, points, factor=None, energy_error=lambda step_size, step: 0.0, hits_wall=False):
+def taught(learners, points, factor=None, energy_error=lambda step_size, step: 0.0, hits_boundary=False):
     """The state after a warm-up in which the chains went from each of the points to the next."""
     points, dim = tf.nest.map_structure(number, points), points.position.shape[-1]
     zeros, ones = tf.zeros(dim, tf.float64), tf.ones(CHAINS, tf.float64)
@@ -49,9 +49,9 @@ def taught(learners, points, factor=None, energy_error=lambda step_size, step: 0
     def step(state):
         before, after = (Point(*(x[state.step + i] for x in points)) for i in (0, 1))
         transform, still = LinearTransform(state.learning.factor, zeros, before.position), 0 * before.position
-        end = after._replace(potential=tf.where(hits_wall, number(np.inf), after.potential))
+        end = after._replace(potential=tf.where(hits_boundary, number(np.inf), after.potential))
         start, end = (Phase(point, still, still, *transform.enter(point.gradient)) for point in (before, end))
-        error = tf.where(hits_wall, number(np.inf), ones * energy_error(state.learning.step_size, state.step))
+        error = tf.where(hits_boundary, number(np.inf), ones * energy_error(state.learning.step_size, state.step))
         trajectory = Trajectory(start, None, end, ones, tf.constant(1), error)
         clock = Clock(state.step, state.num_steps, tf.float64, state.workings.arrival.delay)
         state = stage.teach(state, TransitionInfo(None, clock, state, transform, trajectory, after, ones, number(0.5)))
@@ -85,7 +85,7 @@ def test_a_blow_up_shortens_the_step_more_than_a_rejection_and_a_wall_not_at_all
         for x in (7.0, 1e4)
     )
     assert 0.4 < blown_up.learning.step_size < 0.6 < 1 < rejected.learning.step_size
-    assert taught([StepSize(None)], STANDARD, hits_wall=True).learning.step_size == 1
+    assert taught([StepSize(None)], STANDARD, hits_boundary=True).learning.step_size == 1
 
 
 @pytest.mark.parametrize("longest", [1.0, 8.0])
@@ -98,7 +98,7 @@ def test_the_length_follows_the_longest_direction_though_no_axis_shows_it(longes
 def test_the_distance_between_modes_does_not_lengthen_trajectories_and_walls_shorten_them():
     apart = STANDARD._replace(position=STANDARD.position + np.resize([30, -30], CHAINS)[:, None])
     assert taught([TrajectoryLength()], apart).learning.trajectory_length < 1.3 * QUARTER_PERIOD
-    walled = taught([TrajectoryLength()], STANDARD, hits_wall=np.arange(CHAINS) < 5)
+    walled = taught([TrajectoryLength()], STANDARD, hits_boundary=np.arange(CHAINS) < 5)
     assert walled.learning.trajectory_length < 0.5 * QUARTER_PERIOD
 
 
@@ -138,7 +138,7 @@ def test_correlations_are_dropped_only_if_they_are_noise(correlation):
 )
 def test_a_late_arrival_delays_the_rates_and_a_very_late_one_is_reported(arrives_at, is_delayed, settles):
     descent = 1e3 * np.maximum(arrives_at * STEPS - np.arange(STEPS + 1), 0)[:, None]
-    state = taught([ArrivalWatch(), RunningMoments()], STANDARD._replace(potential=STANDARD.potential + descent))
+    state = taught([TransientWatch(), RunningMoments()], STANDARD._replace(potential=STANDARD.potential + descent))
     assert (state.workings.arrival.delay > 0, state.is_settled) == (is_delayed, settles)
 
 

@@ -10,7 +10,7 @@ import tensorflow_probability as tfp
 from scipy import stats
 
 from entropy_hmc._model.build import build_model
-from entropy_hmc._model.data.suspicious import data_warnings
+from entropy_hmc._model.data_warnings import data_warnings
 from entropy_hmc._model.starts import find_start
 from entropy_hmc._model.traced import TracedModel
 

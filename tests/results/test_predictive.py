@@ -11,7 +11,7 @@ from support.problems import LIGHT, quiet_sample
 
 import entropy_hmc as eh
 from entropy_hmc._results.export import import_arviz
-from entropy_hmc._results.predictive import mapping, parts
+from entropy_hmc._results.predictive import mapping, roles
 
 tfd, tfb = tfp.distributions, tfp.bijectors
 ZERO = np.float64(0)
@@ -234,7 +234,7 @@ MASK = np.array([True, False])
 )
 def test_wrappers_that_only_sum_are_undone(part, expected):
     value = np.exp(normal(5, 2, 3))
-    np.testing.assert_allclose(parts.pointwise_log_prob(part, tf.constant(value)), expected(value))
+    np.testing.assert_allclose(roles.pointwise_log_prob(part, tf.constant(value)), expected(value))
 
 
 def test_prior_draws_cover_every_part_and_follow_their_parents():

@@ -15,7 +15,7 @@ from support import killed_runs
 from support.problems import LIGHT, X, Y, assert_same_run, fit_line, fit_schools, line, quiet_sample
 
 import entropy_hmc as eh
-from entropy_hmc._model.centring import blocks
+from entropy_hmc._model.centring import sites
 from entropy_hmc._storage import archive
 
 tfd = tfp.distributions
@@ -112,7 +112,7 @@ def test_a_recentred_hierarchy_far_from_zero_notices_another_prior_and_another_c
     assert fit(10.0).learning.sites
     with pytest.raises(ValueError, match="another model"):
         fit(100.0)
-    monkeypatch.setattr(blocks, "_conditional", lambda group, earlier, r, tau: (0 * r, 1 + 0 * r))
+    monkeypatch.setattr(sites, "_conditional", lambda group, earlier, r, tau: (0 * r, 1 + 0 * r))
     with pytest.raises(ValueError, match="re-centred in another way"):
         fit(10.0)
 

@@ -10,8 +10,8 @@ import pytest
 import tensorflow as tf
 from support.problems import assert_same_run, fit_line, fit_schools, quiet_sample, stopping_at
 
-from entropy_hmc._graph.fingerprint import Reused
-from entropy_hmc._run import engines, program
+from entropy_hmc._graph.tracing import Reused
+from entropy_hmc._run import program
 
 
 @pytest.fixture
@@ -76,8 +76,8 @@ def test_the_first_program(fit, engine, monkeypatch):
 
 
 def test_a_long_run_is_compiled_at_the_same_step_however_it_is_cut(built, monkeypatch, tmp_path):
-    monkeypatch.setattr(engines, "_FROZEN_SECONDS", 0.1)
-    monkeypatch.setattr(engines, "_USUAL_STEPS", 1)
+    monkeypatch.setattr(program, "_FROZEN_SECONDS", 0.1)
+    monkeypatch.setattr(program, "_USUAL_STEPS", 1)
     fit_line(num_draws=10, checkpoint_dir=tmp_path)
     assert built == ["density"]
     whole = fit_line(num_draws=400)

@@ -17,8 +17,8 @@ import pytest
 import tensorflow as tf
 from support.problems import assert_same_run, fit_line
 
-from entropy_hmc import _memory as memory
-from entropy_hmc._graph.fingerprint import Reused
+from entropy_hmc import _machine as memory
+from entropy_hmc._graph.tracing import Reused
 from entropy_hmc._nests import select_names
 from entropy_hmc._results.diagnostics import advice
 from entropy_hmc._run import assemble, program

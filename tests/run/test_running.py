@@ -14,8 +14,8 @@ import tensorflow_probability as tfp
 from support.problems import LIGHT, X, Y, assert_same_run, fit_line, line, quiet_sample
 
 import entropy_hmc as eh
-from entropy_hmc._devices import steady_rounding
-from entropy_hmc._graph.fingerprint import Reused, fingerprint
+from entropy_hmc._graph.tracing import Reused, fingerprint
+from entropy_hmc._machine import steady_rounding
 from entropy_hmc._model.build import build_model
 from entropy_hmc._model.traced import TracedModel
 from entropy_hmc._run import loop as run

@@ -11,9 +11,9 @@ import tensorflow_probability as tfp
 from scipy import special
 from support.problems import EFFECTS, LIGHT, Y, assert_moments, line, quiet_sample, schools
 
-from entropy_hmc._graph.fingerprint import Reused
+from entropy_hmc._graph.tracing import Reused
 from entropy_hmc._model import densities, layout, walk
-from entropy_hmc._model.centring import blocks
+from entropy_hmc._model.centring import sites
 from entropy_hmc._model.centring.centred import Centring
 from entropy_hmc._model.centring.elements import Elements
 from entropy_hmc._model.check.reference import Reference
@@ -37,13 +37,13 @@ def test_a_wrong_jacobian_of_the_diagonal_centring_is_caught(monkeypatch):
 
 
 def test_a_wrong_jacobian_of_the_closed_form_is_caught_though_it_is_right_at_the_starts(monkeypatch):
-    forward = blocks.Blocks.forward
+    forward = sites.Blocks.forward
 
     def broken(self, u, sites):
         placed = forward(self, u, sites)
         return placed._replace(log_jacobian=2 * placed.log_jacobian)
 
-    monkeypatch.setattr(blocks.Blocks, "forward", broken)
+    monkeypatch.setattr(sites.Blocks, "forward", broken)
     with pytest.warns(RuntimeWarning, match="without automatic centring"):
         fit = quiet_sample(schools(), {"y": EFFECTS}, **TINY | {"num_adaptation_steps": 100})
     assert not fit.learning.sites

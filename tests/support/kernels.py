@@ -6,7 +6,7 @@ import tensorflow_probability as tfp
 
 import entropy_hmc as eh
 from entropy_hmc._core.layout import StateLayout
-from entropy_hmc._core.learners.hierarchy.descent import with_drivers
+from entropy_hmc._core.learners.hierarchical import with_drivers
 from entropy_hmc._core.maps.base import outer
 from entropy_hmc._core.maps.hierarchical.square import SquareFactor
 from entropy_hmc._core.target import Target

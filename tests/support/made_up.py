@@ -5,8 +5,7 @@ import pathlib
 import numpy as np
 
 import entropy_hmc as eh
-from entropy_hmc._results.labels import check_labels
-from entropy_hmc._results.record import Origin
+from entropy_hmc._results.record import Origin, check_labels
 
 LEARNING = pathlib.Path(__file__).parents[1] / "storage" / "fixtures" / "version_2" / "diagonal.npz"
 

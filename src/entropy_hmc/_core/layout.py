@@ -134,7 +134,7 @@ class StateLayout:
         return [self.ungroup(part, event) for part, event in zip(flat, self._events, strict=True)]
 
     def broadcast(self, step_size: Any) -> tf.Tensor:
-        """Stock HMC's step size, which may differ by part, coordinate and chain, as one for each number of the state."""
+        """Stock HMC's step size, which may differ by part, coordinate and chain, as one for each number."""
         steps = [in_dtype(step, self.dtype) for step in tf.nest.flatten(step_size)]
         steps *= len(self.parts) if len(steps) == 1 else 1
         try:

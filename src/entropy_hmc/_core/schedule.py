@@ -79,7 +79,7 @@ class Clock:
         return self.step == 0
 
     @property
-    def has_arrived(self) -> tf.Tensor:
+    def is_past_transient(self) -> tf.Tensor:
         """For each group, whether the approach is over, so that its positions may be taken for draws."""
         is_over = self.has_reached(APPROACH_END)
         return is_over if self._is_transient is None else is_over & ~self._is_transient

@@ -5,17 +5,15 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from entropy_hmc._core.arrays import select
+from entropy_hmc._core.dynamics import Trajectory, metropolis_test
 from entropy_hmc._core.learners import outliers
-from entropy_hmc._core.learners.base import TransitionInfo
-from entropy_hmc._core.learners.state import Adaptation
+from entropy_hmc._core.learners.base import Adaptation, TransitionInfo
 from entropy_hmc._core.maps import transform_at
 from entropy_hmc._core.plan import Plan
+from entropy_hmc._core.proposals import ProposalInputs, draw_noise
 from entropy_hmc._core.recipes import choose_recipe
 from entropy_hmc._core.schedule import Clock
 from entropy_hmc._core.target import Point, Target
-from entropy_hmc._core.transitions.dynamics import Trajectory, metropolis_test
-from entropy_hmc._core.transitions.noise import draw_noise
-from entropy_hmc._core.transitions.proposals import ProposalInputs
 
 
 class Step(NamedTuple):

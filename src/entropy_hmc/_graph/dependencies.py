@@ -4,7 +4,7 @@ from collections.abc import Container, Iterable, Mapping
 
 import tensorflow as tf
 
-from entropy_hmc._graph.batching.values import run
+from entropy_hmc._graph.batching.rules import run
 from entropy_hmc._graph.operations import is_plain_operation
 
 OF_SHAPES = ("Shape", "ShapeN", "Size", "Rank", "ZerosLike", "OnesLike")

@@ -4,9 +4,8 @@ from typing import Any
 
 import tensorflow as tf
 
-from entropy_hmc._graph.editing import called_by, nodes_of, rebuilt
-from entropy_hmc._graph.fingerprint import Function
-from entropy_hmc._graph.operations import CALL, all_nodes
+from entropy_hmc._graph.operations import CALL, all_nodes, called_by, nodes_of, rebuilt
+from entropy_hmc._graph.tracing import Function
 
 # A solver takes tens of steps from one observation to the next. This many take a fraction of a second when compiled.
 MAX_ROUNDS = 20_000

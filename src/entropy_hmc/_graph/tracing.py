@@ -1,11 +1,21 @@
-"""How a run makes its functions and its loop."""
+"""How a run makes its functions and its loop, and reuses one that computes the same of the arrays that it captures."""
 
+import collections
+import copy
 import functools
-from collections.abc import Callable
-from typing import Any
+import hashlib
+import threading
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
 
 import numpy as np
 import tensorflow as tf
+
+# These name a Python gradient and a captured tensor by counters. Their operations and values still count.
+_IGNORED_ATTRIBUTES = ("_gradient_op_type", "_user_specified_name")
+
+
+Function: TypeAlias = tf.types.experimental.ConcreteFunction
 
 
 def fresh_function(function: Callable[..., Any], **options: Any) -> Any:
@@ -39,3 +49,68 @@ def in_blocks(function: Callable[..., Any], size: int, dtype: tf.DType, *rows: A
     picks = np.resize(np.arange(count), (-(-count // size), size))
     results = [function(*tf.nest.map_structure(lambda x, pick=pick: x[pick], arrays)) for pick in picks]
     return tf.nest.map_structure(lambda *x: np.concatenate(x, dtype=float)[:count], *results)
+
+
+def fingerprint(function: Function) -> str:
+    """Covers the operations and their constants, and of the captured tensors only the shapes."""
+    graph = function.graph.as_graph_def()
+    library = {entry.signature.name: entry for entry in graph.library.function}
+    digests: dict[str, str] = {}
+
+    def digest_function(name: str) -> str:
+        """Nested functions are named by a counter too, so they are known by their content instead."""
+        if name in library and name not in digests:
+            entry = library[name]
+            inputs = [argument.name for argument in entry.signature.input_arg]
+            outputs = [entry.ret[argument.name] for argument in entry.signature.output_arg]
+            digests[name] = digest_nodes(entry.node_def, inputs, outputs)
+        return digests.get(name, name)
+
+    def digest_nodes(nodes: Iterable[Any], inputs: list[str], outputs: list[str]) -> str:
+        positions = {name: index for index, name in enumerate([*inputs, *(node.name for node in nodes)])}
+
+        def edge(reference: str) -> tuple[bool, int, str]:
+            name, _, port = reference.removeprefix("^").partition(":")
+            return reference.startswith("^"), positions[name], port
+
+        digest = hashlib.sha256(repr([edge(output) for output in outputs]).encode())
+        for node in nodes:
+            edges = [edge(reference) for reference in node.input]
+            ordered = [e for e in edges if not e[0]] + sorted(e for e in edges if e[0])
+            digest.update(repr((digest_function(node.op), node.device, ordered)).encode())
+            for key in sorted(set(node.attr).difference(_IGNORED_ATTRIBUTES)):
+                attribute = node.attr[key]
+                called = [attribute.func] if attribute.HasField("func") else attribute.list.func
+                digest.update(repr((key, [digest_function(callee.name) for callee in called])).encode())
+                if not called:
+                    digest.update(attribute.SerializeToString(deterministic=True))
+        return digest.hexdigest()
+
+    outputs = repr(tf.nest.map_structure(lambda _: None, function.structured_outputs))
+    return digest_nodes(graph.node, [], [output.name for output in function.outputs]) + outputs
+
+
+class Reused:
+    """The functions that were made last. Tracing and compiling are slow, and XLA never frees a program's code."""
+
+    def __init__(self, size: int = 8) -> None:
+        """The default allows for a few models in turn, while the constants that the functions hold stay bounded."""
+        self._size, self._lock = size, threading.Lock()
+        self._kept: collections.OrderedDict[Any, tuple[Function, list[tf.Tensor]]] = collections.OrderedDict()
+
+    def get(self, key: Any, inner: Function, make: Callable[[], Function]) -> Function:
+        """`make()` gives a function that calls `inner`. An earlier one serves instead, on the arrays of `inner`."""
+        key = key, fingerprint(inner)
+        with self._lock:
+            kept = self._kept.get(key)
+        function, captures = kept or (make(), inner.captured_inputs)
+        with self._lock:
+            self._kept[key] = function, captures
+            self._kept.move_to_end(key)
+            while len(self._kept) > self._size:
+                self._kept.popitem(last=False)
+        if kept is None:
+            return function
+        new, twin = dict(zip(map(id, captures), inner.captured_inputs, strict=True)), copy.copy(function)
+        twin.set_external_captures([new.get(id(x), x) for x in function.captured_inputs])
+        return twin

@@ -12,9 +12,9 @@ import tensorflow as tf
 
 from entropy_hmc._core.arrays import select
 from entropy_hmc._core.layout import StateLayout
-from entropy_hmc._core.learners.hierarchy.survey import find_drivers
+from entropy_hmc._core.learners.base import LearnerState
+from entropy_hmc._core.learners.drivers import find_drivers
 from entropy_hmc._core.learners.history import History, owners, rows_per_step
-from entropy_hmc._core.learners.state import LearnerState
 from entropy_hmc._core.learning import Learning
 from entropy_hmc._core.maps.hierarchical.hierarchy import Hierarchical, Hierarchy
 from entropy_hmc._core.maps.hierarchical.square import SquareFactor

@@ -12,12 +12,12 @@ from entropy_hmc._core.maps import Flow, Hierarchical
 from entropy_hmc._core.maps.banded import BandedFactor
 from entropy_hmc._core.maps.base import Factor, Preconditioner
 from entropy_hmc._core.maps.cholesky import check_dense_size
-from entropy_hmc._core.maps.couplings import Couplings
 from entropy_hmc._core.maps.diagonal import DiagonalFactor
+from entropy_hmc._core.maps.flow import Couplings
 from entropy_hmc._core.maps.hierarchical.square import SquareFactor
 from entropy_hmc._core.maps.low_rank import LowRankFactor
 from entropy_hmc._core.plan import Plan
-from entropy_hmc._core.transitions.proposals import QUARTER_PERIOD
+from entropy_hmc._core.proposals import QUARTER_PERIOD
 from entropy_hmc._kernel.options import earlier_learning, known_value
 
 _DIAGONAL_OPERATORS = (

@@ -7,20 +7,19 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from entropy_hmc._core.arrays import select, shaped_like
+from entropy_hmc._core.dynamics import energy
 from entropy_hmc._core.layout import StateLayout, state_parts
 from entropy_hmc._core.learning import Learning
 from entropy_hmc._core.maps.base import Preconditioner
-from entropy_hmc._core.plan import Plan
+from entropy_hmc._core.plan import AdaptationSettings, Plan
+from entropy_hmc._core.proposals import salted
 from entropy_hmc._core.recipes import choose_recipe
-from entropy_hmc._core.settings import AdaptationSettings
 from entropy_hmc._core.step import Step, take_step
 from entropy_hmc._core.target import Point, Target, density_shape, log_prob_and_gradients
-from entropy_hmc._core.transitions.dynamics import energy
-from entropy_hmc._core.transitions.noise import salted
-from entropy_hmc._devices import warn_of_tensor_float_32
 from entropy_hmc._kernel.first_learning import first_learning
 from entropy_hmc._kernel.options import check_options, make_plan, refuse_unknown, separate_axes
 from entropy_hmc._kernel.results import Counts, EntropyAdaptiveHMCResults, StateResults
+from entropy_hmc._machine import warn_of_tensor_float_32
 
 
 class EntropyAdaptiveHMC(tfp.mcmc.TransitionKernel):

@@ -14,8 +14,7 @@ from entropy_hmc._core.learners.objectives import OBJECTIVES
 from entropy_hmc._core.learning import Learning, without_idle_map
 from entropy_hmc._core.maps import PRECONDITIONERS
 from entropy_hmc._core.maps.base import Preconditioner
-from entropy_hmc._core.plan import Plan
-from entropy_hmc._core.settings import AdaptationSettings
+from entropy_hmc._core.plan import AdaptationSettings, Plan
 from entropy_hmc._kernel.results import find_learning, holds_learning
 
 # The rival objectives have no rule for choosing L, so with "auto" they take the paper's best.

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._core.learners.state import Adaptation
+from entropy_hmc._core.learners.base import Adaptation
 from entropy_hmc._core.learning import Learning, without_idle_map
 from entropy_hmc._core.maps.diagonal import Diagonal, DiagonalFactor
 from entropy_hmc._core.maps.operator import FactorOperator

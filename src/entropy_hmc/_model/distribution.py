@@ -15,20 +15,19 @@ from entropy_hmc._graph.dependencies import sources_of
 from entropy_hmc._graph.gradients import gradient_of
 from entropy_hmc._graph.tracing import fresh_function, in_blocks
 from entropy_hmc._graph.vectorise import Outputs, Vectorised
-from entropy_hmc._memory import TooLarge, check_run_size
+from entropy_hmc._machine import TooLarge, check_run_size
 from entropy_hmc._model.centring.centred import Centring
+from entropy_hmc._model.centring.dependencies import read_dependencies
 from entropy_hmc._model.centring.partial import PartiallyCentred
 from entropy_hmc._model.centring.sites import Sites
 from entropy_hmc._model.centring.structure import find_structure
-from entropy_hmc._model.centring.survey import survey
 from entropy_hmc._model.check.comparison import Comparison
 from entropy_hmc._model.check.recorded import CHECKED_CHAINS, Recorded
-from entropy_hmc._model.data.gaps import fill_gaps
-from entropy_hmc._model.data.suspicious import data_warnings, misaligned_rows
-from entropy_hmc._model.data.values import as_array, as_tensor, by_dotted_name, check_observed_shape
+from entropy_hmc._model.data_warnings import data_warnings, misaligned_rows
 from entropy_hmc._model.families import MOVABLE_BOUNDS, family, has_own_density, unwrap, within
 from entropy_hmc._model.layout import Layout
 from entropy_hmc._model.model import Model
+from entropy_hmc._model.observed import as_array, as_tensor, by_dotted_name, check_observed_shape, fill_gaps
 from entropy_hmc._model.rewrites import rewriting
 from entropy_hmc._model.supports import Innermost, NotContinuous, innermost_support
 from entropy_hmc._model.walk import parents_of, walk_with_names
@@ -100,7 +99,7 @@ class DistributionModel(Model):
             return in_blocks(lambda x: at(x)[1].get(0, 0 * x), self.num_chains, self.dtype, rows)
 
         with rewriting("automatic centring"):
-            found = survey(self.layout, self.observed, reads_products=not self.vectorised.has_loop)
+            found = read_dependencies(self.layout, self.observed, reads_products=not self.vectorised.has_loop)
             inner = PartiallyCentred(self.layout, found, self.observed, self._takes_batches, self.num_chains)
             inner.is_trusted = self.vectorised.is_trusted
             structure = find_structure(found, self.spans, gradient)

@@ -10,12 +10,12 @@ import numpy as np
 import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
-from entropy_hmc._memory import check_run_size
+from entropy_hmc._machine import check_run_size
 from entropy_hmc._model.check.comparison import Constraining
 from entropy_hmc._model.check.reference import WHOLE_MODEL, Facts, Reading, Reference, read_distribution
-from entropy_hmc._model.data.values import full_shape, pack
 from entropy_hmc._model.densities import log_prob_terms, log_prob_terms_around
 from entropy_hmc._model.families import has_own_density, is_fixed
+from entropy_hmc._model.observed import full_shape, pack
 from entropy_hmc._model.supports import Innermost, innermost_support, support_of
 from entropy_hmc._model.walk import walk
 from entropy_hmc._nests import Data, columns_of, flatten_named, from_rows, side_by_side

@@ -16,10 +16,10 @@ class WrongDensity(ValueError):
 
     def __init__(self, part: str) -> None:
         super().__init__(
-            f"The model cannot be sampled, since for {part!r} the sampler would not see what the model's own `log_prob` "
-            "gives, with or without its rewrites. If that part has a bijector or a default bijector of your own, check "
-            "its Jacobian and its inverse. If it wraps a joint distribution or a support that moves, make each piece a "
-            "part of its own."
+            f"The model cannot be sampled, since for {part!r} the sampler would not see what the model's own "
+            "`log_prob` gives, with or without its rewrites. If that part has a bijector or a default bijector of your "
+            "own, check its Jacobian and its inverse. If it wraps a joint distribution or a support that moves, make "
+            "each piece a part of its own."
         )
 
 

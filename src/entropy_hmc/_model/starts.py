@@ -14,8 +14,8 @@ from entropy_hmc._checks import quoted
 from entropy_hmc._core.learning import Learning
 from entropy_hmc._core.maps import transform_at
 from entropy_hmc._core.outliers import MAX_MODE_DEPTH
-from entropy_hmc._devices import NUDGE_ULPS
 from entropy_hmc._graph.operations import operation_kinds
+from entropy_hmc._machine import NUDGE_ULPS
 from entropy_hmc._model.check.recorded import MAX_GROUPS, Recorded, column_groups, names_at
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.traced import TracedModel

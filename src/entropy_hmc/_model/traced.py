@@ -12,8 +12,8 @@ import tensorflow as tf
 
 from entropy_hmc._core.arrays import is_finite
 from entropy_hmc._core.target import no_gradient
-from entropy_hmc._graph.editing import in_float64
 from entropy_hmc._graph.gradients import differentiable, value_and_gradients
+from entropy_hmc._graph.operations import in_float64
 from entropy_hmc._graph.tracing import fresh_function
 from entropy_hmc._model.check.recorded import Recorded, differing_output
 from entropy_hmc._model.model import Model

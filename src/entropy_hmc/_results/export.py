@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from entropy_hmc._results.labels import Labels
+from entropy_hmc._results.record import Labels
 
 Arrays = Mapping[str, np.ndarray]
 

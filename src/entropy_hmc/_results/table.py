@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from entropy_hmc._devices import ULPS
+from entropy_hmc._machine import ULPS
 from entropy_hmc._results.diagnostics import convergence, mixing
 from entropy_hmc._results.diagnostics.scalars import Scalars
-from entropy_hmc._results.labels import Labels
+from entropy_hmc._results.record import Labels
 
 _FORMATS = {"mcse_mean": "{:.2g}", "mcse_sd": "{:.2g}", "ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
 # An estimate is shown to this many significant digits of its standard deviation.

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._checks import as_count
-from entropy_hmc._devices import check_process, steady_rounding
+from entropy_hmc._machine import check_process, steady_rounding
 from entropy_hmc._model.check.recorded import SLACK
 from entropy_hmc._model.density import DensityModel
 from entropy_hmc._model.model import Model

@@ -8,13 +8,13 @@ import tensorflow as tf
 
 from entropy_hmc import _seeds as seeds
 from entropy_hmc._kernel.between_steps import Position
-from entropy_hmc._memory import check_run_size
+from entropy_hmc._machine import check_run_size
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.rewrites import Misread, warn_of_fallback
 from entropy_hmc._model.starts import find_start, start_from_learning
 from entropy_hmc._model.traced import TracedModel, index_fault
 from entropy_hmc._nests import flatten_named
-from entropy_hmc._results.labels import check_labels
+from entropy_hmc._results.record import check_labels
 from entropy_hmc._run.checkpoints.folder import Checkpoint
 from entropy_hmc._run.checkpoints.identity import describe
 from entropy_hmc._run.checkpoints.lock import claim_folder

@@ -14,11 +14,10 @@ from entropy_hmc._kernel.between_steps import Position
 from entropy_hmc._model.check.recorded import Recorded, column_groups, joined, most_extreme
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.traced import TracedModel, with_nan
-from entropy_hmc._results.labels import Labels
+from entropy_hmc._results.record import Labels
 from entropy_hmc._run.checkpoints.folder import Checkpoint
-from entropy_hmc._run.engines import uses_xla, whole_from
 from entropy_hmc._run.kept import KeptDraws, Records
-from entropy_hmc._run.program import Program, Programs
+from entropy_hmc._run.program import Program, Programs, uses_xla, whole_from
 from entropy_hmc._run.progress import ProgressBar
 from entropy_hmc._run.replicas import SingleReplica
 from entropy_hmc._run.request import Request

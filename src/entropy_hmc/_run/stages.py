@@ -30,10 +30,10 @@ from entropy_hmc._run.request import Request
 _MAX_EASY_STEPS = 5.0
 # Of the steps under the present sites, this share is taken for draws.
 _RECENT_SHARE = 0.7
-# New sites are kept from the present ones, and those from blank ones, unless their Fisher divergence is this many times
-# as large. Fitted to chains that still disagree, sites can be far off, and the chains then never move enough to mend them.
+# Sites are preferred to older ones, and those to none, unless their Fisher divergence is this many times as large.
+# Fitted to chains that still disagree, sites can be far off, and the chains then never move enough to mend them.
 _ALLOWANCE = 1.25
-# A chain that is apart counts as low at this share of the usual gap. Fewer draws do not tell that from a visit to a tail.
+# A chain that is apart counts as low at this share of the usual gap. Fewer draws may be a visit to a tail.
 _APART_GAP, _LEAST_DRAWS = 0.25, 14
 # These options describe the coordinates as they are written.
 _WRITTEN_OPTIONS = ("initial_factor", "step_size", "warm_start")
@@ -109,14 +109,14 @@ class Stages:
         )
         draws = History(*(thinned(np.concatenate(field, -2)) for field in zip(*recent, strict=True)))
         present = positions[0].learning.sites
-        rivals = present, self.centring.refitted(pooled, present), self.centring.initial_sites()
+        candidates = present, self.centring.refitted(pooled, present), self.centring.initial_sites()
         written = self.centring.written_draws(draws.position, present)
-        fits = [fit_diagonal(draws), *(fit_diagonal(self.centring.converted(written, x)[0]) for x in rivals[1:])]
+        fits = [fit_diagonal(draws), *(fit_diagonal(self.centring.converted(written, x)[0]) for x in candidates[1:])]
         best = np.argmin(np.nan_to_num([fit.fisher for fit in fits], nan=np.inf) / (1, _ALLOWANCE, 1 / _ALLOWANCE))
-        if rivals[best] is present:
+        if candidates[best] is present:
             return positions
         first_map = self.centring.adopted((fits[best].scale, fits[best].centre))
-        return self._moved(positions, rivals[best], *first_map) or positions
+        return self._moved(positions, candidates[best], *first_map) or positions
 
     def _without_outliers(self, positions: list[Position], num_steps: int) -> list[Position]:
         """One chain in a minor mode would set the step and the map of all. The Jacobian of the sites can hide it."""

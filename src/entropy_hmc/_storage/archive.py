@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._memory import in_gigabytes, memory_limit
+from entropy_hmc._machine import in_gigabytes, memory_limit
 from entropy_hmc._nests import by_path, paths_of
 
 FORMAT_VERSION = 4

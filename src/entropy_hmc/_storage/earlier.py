@@ -1,7 +1,10 @@
-"""What earlier releases made of a model, for the sake of the runs that they stored."""
+"""What earlier releases stored and what they made of a model, brought up to the present one."""
 
-from collections.abc import Callable, Collection
+import re
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
 
+import numpy as np
 import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
@@ -12,6 +15,27 @@ from entropy_hmc._model.distribution import DistributionModel
 from entropy_hmc._model.families import ON_SPHERE, event_rank, family, unwrap, within
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.supports import Innermost, default_support, innermost_support, support_kind
+from entropy_hmc._storage.archive import under
+
+# Versions 1 and 2 stored the kernel's results by their field paths. What is not named here was output only.
+_RENAMED = {
+    "accepted_results/target_log_prob": "log_prob",
+    "accepted_results/grads_target_log_prob/": "gradient/",
+    "counts/": "",
+    "adaptation/workings/": "scratch/",
+    "adaptation/": "",
+}
+# They stored no layout for the learning either, but each kind had a field that no other did.
+_KIND_BY_FIELD = {
+    "centre": "Learning",
+    "scale": "DiagonalFactor",
+    "lower": "CholeskyFactor",
+    "band": "BandedFactor",
+    "base": "LowRankFactor",
+    "layers": "Couplings",
+    "hidden_kernel": "Layers",
+    "0": "tuple",
+}
 
 # Stored with a run. It rises whenever a model's coordinates or its density change.
 REVISION = 5
@@ -19,6 +43,36 @@ REVISION = 5
 _KEPT_SOFTPLUS = ("_Sample", "_BatchBroadcast", "BatchReshape", "_BatchReshape")
 _KEPT_SEAM = ("Autoregressive", "BatchReshape")
 _NEVER_DEFAULT = ("LKJ", "TruncatedCauchy", "TruncatedNormal", "WishartLinearOperator", *ON_SPHERE)
+
+
+def migrate_state(
+    header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays of a checkpoint's `state.npz`."""
+    header, arrays = dict(header), dict(arrays)
+    if header["version"] < 2:
+        # No potential is below this level, so the run keeps the schedule that it began with.
+        for name, like in list(arrays.items()):
+            if name.endswith("/results/adaptation/workings/residual"):
+                workings = name.removesuffix("/residual")
+                arrays[f"{workings}/arrival/level"] = np.full_like(like, np.finfo(like.dtype).min)
+                arrays[f"{workings}/arrival/delay"] = np.zeros_like(like)
+    if header["version"] < 3:
+        arrays = {_renamed(name): array for name, array in arrays.items()}
+        header["layout"] = _guessed_layout(under(arrays, "replicas/0/learning"))
+    return header, arrays
+
+
+def _renamed(name: str) -> str:
+    for old, new in _RENAMED.items():
+        name = re.sub(f"^(replicas/\\d+)/results/{old}", f"\\1/{new}", name)
+    return name
+
+
+def _guessed_layout(arrays: Mapping[str, np.ndarray]) -> Any:
+    fields = dict.fromkeys(name.partition("/")[0] for name in arrays)
+    kind = next((_KIND_BY_FIELD[field] for field in fields if field in _KIND_BY_FIELD), "unknown")
+    return {"type": kind, "fields": {x: None if x in arrays else _guessed_layout(under(arrays, x)) for x in fields}}
 
 
 def build_as_stored(build: Callable[[Innermost], Model], stored: tuple[int, int] | None) -> tuple[Model, int]:

@@ -11,16 +11,15 @@ import tensorflow as tf
 from entropy_hmc._core.learning import Learning, without_idle_map
 from entropy_hmc._core.maps.banded import BandedFactor
 from entropy_hmc._core.maps.cholesky import CholeskyFactor
-from entropy_hmc._core.maps.couplings import Couplings, Layers
 from entropy_hmc._core.maps.diagonal import DiagonalFactor
+from entropy_hmc._core.maps.flow import Couplings, Layers
 from entropy_hmc._core.maps.hierarchical.hierarchy import Hierarchy, NonlinearWeights
 from entropy_hmc._core.maps.hierarchical.modulation import Modulation
 from entropy_hmc._core.maps.hierarchical.square import SquareFactor
 from entropy_hmc._core.maps.hierarchical.warp import Warp
 from entropy_hmc._core.maps.low_rank import LowRankFactor
 from entropy_hmc._kernel.results import find_learning
-from entropy_hmc._model.centring.blocks import Blocks, Group
-from entropy_hmc._model.centring.sites import Sites
+from entropy_hmc._model.centring.sites import Blocks, Group, Sites
 from entropy_hmc._nests import children_of
 from entropy_hmc._storage.archive import arrays_by_path, read_archive, refusal, write_archive
 

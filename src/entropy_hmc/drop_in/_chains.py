@@ -1,4 +1,4 @@
-"""What the drop-ins share: where the chains start, and how the run is compiled and checked.
+"""What the drop-ins share: TFP's forms of counts and shapes, the starts, and how the run is compiled and checked.
 
 The kernel's state is one tensor `[*chains, *batch, d]`. Only what TFP's functions return is in parts.
 """
@@ -13,8 +13,9 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from entropy_hmc._devices import steady_rounding
+from entropy_hmc._checks import check_count
 from entropy_hmc._graph.tracing import fresh_function
+from entropy_hmc._machine import steady_rounding
 from entropy_hmc._model.check.comparison import GRADIENT, Comparison
 from entropy_hmc._model.check.recorded import CHECKED_CHAINS, Recorded, joined, most_extreme
 from entropy_hmc._model.distribution import MAX_START_ATTEMPTS, START_RADIUS
@@ -26,6 +27,38 @@ LogProb = Callable[[tf.Tensor], tf.Tensor]
 # A warm-up that suffices for NUTS, whose early steps take up to a thousand gradients each, can be too short for ours.
 # So can one that follows a variational fit.
 MIN_WARM_UP = 500
+
+
+def as_count_or_tensor(name: str, value: Any, least: int) -> int | tf.Tensor:
+    """An integer if its value is known, which XLA needs of some counts, and otherwise an int32 tensor."""
+    known = tf.get_static_value(tf.convert_to_tensor(value)) if tf.is_tensor(value) else value
+    if known is None and value is not None:
+        return tf.cast(value, tf.int32)
+    plain = np.asarray(known).tolist()
+    count = int(plain) if isinstance(plain, float) and plain.is_integer() else plain
+    check_count(name, count, least)
+    return count
+
+
+def as_chain_shape(name: str, value: Any) -> list[int]:
+    """One size, or a sequence of them."""
+    known = tf.get_static_value(value) if tf.is_tensor(value) else value
+    sizes = [value] if known is None else list(known) if np.iterable(known) else [known]
+    counts = [as_count_or_tensor(name, size, 1) for size in sizes]
+    if any(tf.is_tensor(count) for count in counts):
+        raise ValueError(f"`{name}` must be known when the function is traced. Pass Python integers.")
+    return counts
+
+
+def static_shape(shape: tf.TensorShape, as_tensor: Any, what: str) -> list[int]:
+    """`as_tensor` is the same shape as a tensor, whose value is sometimes known where the static shape is not."""
+    known = shape if shape.is_fully_defined() else tf.get_static_value(as_tensor)
+    if known is None:
+        raise ValueError(
+            f"{what} is {shape} when traced, but the preconditioner needs a size. Give the tensors that it comes from "
+            "their shapes with `tf.ensure_shape`."
+        )
+    return [int(size) for size in known]
 
 
 class Outcome(NamedTuple):

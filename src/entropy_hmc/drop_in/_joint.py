@@ -10,12 +10,12 @@ from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._graph.tracing import fresh_function
 from entropy_hmc._model.check.comparison import Comparison
-from entropy_hmc._model.data.values import by_dotted_name
 from entropy_hmc._model.layout import Layout
 from entropy_hmc._model.mends import mended
+from entropy_hmc._model.observed import by_dotted_name
 from entropy_hmc._model.walk import walk_with_names
 from entropy_hmc._nests import Data, children_of, dotted, flatten_named, paths_of, side_by_side
-from entropy_hmc.drop_in._arguments import static_shape
+from entropy_hmc.drop_in._chains import static_shape
 
 _PINNED = tfp.experimental.distributions.JointDistributionPinned
 

@@ -13,8 +13,17 @@ from entropy_hmc._model.check.comparison import Comparison, Constraining
 from entropy_hmc._model.check.recorded import Recorded
 from entropy_hmc._model.check.reference import Reading, Reference
 from entropy_hmc._nests import columns_of, from_rows, side_by_side
-from entropy_hmc.drop_in._arguments import as_chain_shape, as_count_or_tensor, static_shape
-from entropy_hmc.drop_in._chains import Outcome, check_start, lengthened, random_start, run_compiled, void_impossible
+from entropy_hmc.drop_in._chains import (
+    Outcome,
+    as_chain_shape,
+    as_count_or_tensor,
+    check_start,
+    lengthened,
+    random_start,
+    run_compiled,
+    static_shape,
+    void_impossible,
+)
 from entropy_hmc.drop_in._stock_results import hmc_results, in_parts
 
 

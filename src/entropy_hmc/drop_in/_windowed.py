@@ -13,18 +13,26 @@ import tensorflow_probability as tfp
 from entropy_hmc._checks import did_you_mean
 from entropy_hmc._core.layout import StateLayout
 from entropy_hmc._core.learners.moments import summarise
-from entropy_hmc._devices import steady_rounding
 from entropy_hmc._graph.gradients import value_and_gradients
 from entropy_hmc._kernel.kernel import EntropyAdaptiveHMC
 from entropy_hmc._kernel.results import EntropyAdaptiveHMCResults, StateResults
+from entropy_hmc._machine import steady_rounding
 from entropy_hmc._model.check.recorded import Recorded
 from entropy_hmc._model.distribution import DistributionModel
 from entropy_hmc._run.launch import launch
 from entropy_hmc._run.loop import Run
 from entropy_hmc._run.request import Request, complete_options
 from entropy_hmc._seeds import as_seed
-from entropy_hmc.drop_in._arguments import as_chain_shape, as_count_or_tensor
-from entropy_hmc.drop_in._chains import Outcome, check_start, lengthened, random_start, run_compiled, void_impossible
+from entropy_hmc.drop_in._chains import (
+    Outcome,
+    as_chain_shape,
+    as_count_or_tensor,
+    check_start,
+    lengthened,
+    random_start,
+    run_compiled,
+    void_impossible,
+)
 from entropy_hmc.drop_in._joint import JointPosterior
 from entropy_hmc.drop_in._stock_results import SpreadResults, State, in_parts, nuts_results, windowed_results
 

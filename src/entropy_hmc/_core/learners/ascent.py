@@ -1,21 +1,43 @@
-"""The steps that all gradient learners share: probe the curvature, take a step of Adam, and record the entropy."""
+"""Adam, and the steps that all gradient learners share: probing the curvature and recording the entropy.
+
+Keras keeps an optimiser's state in variables, which TFP's drivers rule out."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
 from entropy_hmc._core.arrays import all_finite, is_finite, leading, row_count, select, shrinkage
-from entropy_hmc._core.learners.adam import AdamState, adam_step
-from entropy_hmc._core.learners.base import TransitionInfo
+from entropy_hmc._core.learners.base import Adaptation, TransitionInfo
 from entropy_hmc._core.learners.entropy import Series, draw_num_products, roulette
-from entropy_hmc._core.learners.state import Adaptation
 from entropy_hmc._core.maps.base import Factor, OuterProducts
-from entropy_hmc._core.plan import Plan
-from entropy_hmc._core.settings import AdaptationSettings
+from entropy_hmc._core.plan import AdaptationSettings, Plan
 
 # Noise in the correlations may shrink C by this share of the learning rate in a step, which the scales easily undo.
 _MAX_VOLUME_LOSS = 0.2
+
+
+class AdamState(NamedTuple):
+    mean: Any
+    mean_square: Any
+
+
+def initial_adam(zero_step: Any) -> AdamState:
+    return AdamState(zero_step, zero_step)
+
+
+def adam_step(
+    state: AdamState, gradient: Any, count: tf.Tensor, rate: tf.Tensor, beta_1: float, beta_2: float, epsilon: float
+) -> tuple[Any, AdamState]:
+    """The step along `gradient`, which is the `count`-th that this optimiser has seen, and the new state."""
+    mean = tf.nest.map_structure(lambda m, g: beta_1 * m + (1 - beta_1) * g, state.mean, gradient)
+    square = tf.nest.map_structure(lambda s, g: beta_2 * s + (1 - beta_2) * g * g, state.mean_square, gradient)
+    rate, correction = rate / (1 - beta_1**count), 1 / (1 - beta_2**count)
+
+    def step(m: tf.Tensor, s: tf.Tensor) -> tf.Tensor:
+        return leading(rate, m) * m / (tf.sqrt(leading(correction, s) * s) + epsilon)
+
+    return tf.nest.map_structure(step, mean, square), AdamState(mean, square)
 
 
 @dataclasses.dataclass(frozen=True)

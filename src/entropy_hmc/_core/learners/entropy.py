@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from entropy_hmc._core.arrays import bounded, column, dot, finite_or_zero, is_finite, mean_square, select, shaped_like
 from entropy_hmc._core.maps.base import OuterProducts, outer
-from entropy_hmc._core.settings import AdaptationSettings
+from entropy_hmc._core.plan import AdaptationSettings
 
 # κ = h²(L² - 1)/6 at the step h = √(2/(L² - 1)). The entropy of a Gaussian's proposal peaks where D = -I/3, so with
 # this κ the best factor is the one that whitens the target.

@@ -11,12 +11,9 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._core.arrays import clipped, column, mean_square, repeated, select
-from entropy_hmc._core.learners.adam import AdamState, adam_step, initial_adam
-from entropy_hmc._core.learners.ascent import unless_broken
-from entropy_hmc._core.learners.base import Learner, TransitionInfo
-from entropy_hmc._core.learners.state import Adaptation
-from entropy_hmc._core.maps.couplings import Couplings
-from entropy_hmc._core.maps.flow import FlowTransform
+from entropy_hmc._core.learners.ascent import AdamState, adam_step, initial_adam, unless_broken
+from entropy_hmc._core.learners.base import Adaptation, Learner, TransitionInfo
+from entropy_hmc._core.maps.flow import Couplings, FlowTransform
 from entropy_hmc._core.maps.hierarchical.warp import Warp
 from entropy_hmc._core.plan import Plan
 from entropy_hmc._core.schedule import GAIN_DECAY

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._core.learners.base import Learner, TransitionInfo
-from entropy_hmc._core.learners.state import Adaptation
+from entropy_hmc._core.learners.base import Adaptation, Learner, TransitionInfo
 from entropy_hmc._core.target import Point
-from entropy_hmc._memory import MAX_BUFFER
+from entropy_hmc._machine import MAX_BUFFER
 
 # With ten chains that is a tenth of the default warm-up. A large state has fewer rows, down to the least.
 _ROWS, _LEAST_ROWS = 480, 96

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from entropy_hmc._core.arrays import blend, is_finite, leading, row, row_count, select
-from entropy_hmc._core.learners.base import Learner, TransitionInfo
-from entropy_hmc._core.learners.state import Adaptation
+from entropy_hmc._core.learners.base import Adaptation, Learner, TransitionInfo
 from entropy_hmc._core.maps.cholesky import CholeskyFactor, on_diagonal
 from entropy_hmc._core.outliers import is_stuck
 from entropy_hmc._core.schedule import EQUILIBRIUM_START, MEMORY, SETTLING_START, delay_from
@@ -52,7 +51,7 @@ class Summary(NamedTuple):
     covariance: tf.Tensor  # of q and ∇U
     fisher: tf.Tensor
     accept_prob: tf.Tensor
-    wall_rate: tf.Tensor
+    boundary_rate: tf.Tensor
 
 
 def summarise(moments: Moments) -> Summary:
@@ -80,7 +79,7 @@ class RunningMoments(Learner):
         seen = (point.position - row(reference), point.gradient, info.linear.fisher)
         q, g, fisher = select(is_finite(point.potential), seen, (tf.zeros((), count.dtype),) * 3)
         coordinates = tf.reduce_mean(tf.stack([q, g, q * q, g * g, q * g], -3), -2)
-        chains = tf.stack([fisher, info.shared_accept_prob, tf.cast(info.hits_wall, fisher.dtype)], -2)
+        chains = tf.stack([fisher, info.shared_accept_prob, tf.cast(info.hits_boundary, fisher.dtype)], -2)
         pairs = (moments.coordinates, coordinates), (moments.chains, chains)
         moments = Moments(count, reference, *(tf.where(is_fresh, new, old + (new - old) / count) for old, new in pairs))
         is_late = tf.reduce_any(state.workings.arrival.delay > delay_from(tf.constant(SETTLING_START, count.dtype)))
@@ -93,7 +92,7 @@ def is_settled(seen: Summary, point: Point) -> tf.Tensor:
     error, spread = _STANDARD_ERRORS * (seen.count * row_count(point.position)) ** -0.5, seen.spread
     is_centred = tf.square(seen.mean_gradient) <= tf.square(_MAX_DRIFT + error) * seen.gradient_variance
     # A wall adds boundary terms to the first two identities.
-    holds = tf.reduce_all(is_centred & (spread > _MIN_SPREAD), -1) | tf.reduce_any(seen.wall_rate > 0, -1)
+    holds = tf.reduce_all(is_centred & (spread > _MIN_SPREAD), -1) | tf.reduce_any(seen.boundary_rate > 0, -1)
     holds &= tf.reduce_all(seen.covariance < _MAX_VIRIAL + error * spread, -1)
     moves = ~is_stuck(seen.accept_prob) & is_finite(point.potential)
     return tf.reduce_all(holds) & tf.reduce_all(moves)

@@ -5,15 +5,13 @@ import dataclasses
 import tensorflow as tf
 
 from entropy_hmc._core.arrays import blend, column, exp, finite_or_zero
-from entropy_hmc._core.learners.base import Learner, TransitionInfo
+from entropy_hmc._core.dynamics import Trajectory
+from entropy_hmc._core.learners.base import Adaptation, Learner, TransitionInfo
 from entropy_hmc._core.learners.entropy import penalty
 from entropy_hmc._core.learners.objectives import Multipliers, PathWeights
 from entropy_hmc._core.learners.path_gradient import bound_influence
-from entropy_hmc._core.learners.state import Adaptation
-from entropy_hmc._core.plan import Plan
+from entropy_hmc._core.plan import AdaptationSettings, Plan
 from entropy_hmc._core.schedule import MEMORY, SETTLING_START
-from entropy_hmc._core.settings import AdaptationSettings
-from entropy_hmc._core.transitions.dynamics import Trajectory
 
 # The paper's target for MALA, and a higher one for longer trajectories. At 0.67 those reject in runs so long that,
 # among a thousand coordinates, some coordinate's variance always suffers.
@@ -80,6 +78,6 @@ class Widening(Learner):
 
     def update(self, state: Adaptation, info: TransitionInfo) -> Adaptation:
         is_tiny = tf.reduce_all(tf.abs(info.trajectory.energy_error) < _NEGLIGIBLE_ERROR, -1)
-        is_due = tf.cast(is_tiny & ~info.clock.has_arrived, state.learning.centre.dtype)
+        is_due = tf.cast(is_tiny & ~info.clock.is_past_transient, state.learning.centre.dtype)
         scale = column(exp(is_due, _WIDENING_RATE)) * tf.ones_like(state.learning.centre)
         return state.with_learning(factor=state.learning.factor.scaled(scale))

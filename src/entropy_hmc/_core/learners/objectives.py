@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._core.transitions.dynamics import DIVERGENCE_THRESHOLD
+from entropy_hmc._core.dynamics import DIVERGENCE_THRESHOLD
 
 # Neither a jump nor its reciprocal counts for more than this many usual ones. 1/x has no finite mean, and after many
 # rejections λ is so small that x has no bound. One such term would fill Adam's second moment and bring it to a halt.

@@ -7,12 +7,11 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._core.arrays import is_finite, mean_square
-from entropy_hmc._core.learners.base import Learner, TransitionInfo
-from entropy_hmc._core.learners.state import Adaptation
+from entropy_hmc._core.dynamics import Trajectory
+from entropy_hmc._core.learners.base import Adaptation, Learner, TransitionInfo
 from entropy_hmc._core.outliers import chain_numbers, donors_of, is_low, is_stuck
 from entropy_hmc._core.schedule import APPROACH_END, CHOICES, EQUILIBRIUM_START, Clock, delay_from
 from entropy_hmc._core.target import Point
-from entropy_hmc._core.transitions.dynamics import Trajectory
 
 # A stuck chain halves its own step. Otherwise the step grows back, and beyond one, so that a rejection or two change
 # nothing.
@@ -105,7 +104,7 @@ def unwatched(zero: tf.Tensor) -> Arrival:
 
 
 @dataclasses.dataclass(frozen=True)
-class ArrivalWatch(Learner):
+class TransientWatch(Learner):
     """Notices when chains reach the typical set late, since the factor can be learnt only from there."""
 
     def begin(self, state: Adaptation, point: Point) -> Adaptation:

@@ -6,10 +6,10 @@ from typing import Any
 import tensorflow as tf
 
 from entropy_hmc._core.arrays import finite_or_zero, mean_square, select, shaped_like
+from entropy_hmc._core.dynamics import Phase, Trajectory, phase_at
 from entropy_hmc._core.learners.objectives import PathWeights
 from entropy_hmc._core.maps.base import Factor, LinearTransform, OuterProducts, outer
 from entropy_hmc._core.target import Target
-from entropy_hmc._core.transitions.dynamics import Phase, Trajectory, phase_at
 
 
 def end_cotangent(trajectory: Trajectory, weights: PathWeights) -> tf.Tensor:

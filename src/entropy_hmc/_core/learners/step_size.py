@@ -10,14 +10,13 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from entropy_hmc._core.arrays import blend, clipped, column, exp, normalised, row, row_count
-from entropy_hmc._core.learners.base import Learner, TransitionInfo
+from entropy_hmc._core.learners.base import Adaptation, Learner, TransitionInfo
 from entropy_hmc._core.learners.multipliers import excess_acceptance
-from entropy_hmc._core.learners.state import Adaptation
 from entropy_hmc._core.learning import Learning
 from entropy_hmc._core.outliers import FAR
+from entropy_hmc._core.proposals import QUARTER_PERIOD
 from entropy_hmc._core.schedule import CHOICES, FULL_RATE_END, MEMORY, Clock
 from entropy_hmc._core.target import Point
-from entropy_hmc._core.transitions.proposals import QUARTER_PERIOD
 
 # The target rises from the first figure at one step, where a second would double the cost, to the second for long
 # trajectories, whose targets have stiff regions that a bold step would stick in.
@@ -52,12 +51,12 @@ _LENGTH_GAIN = 0.15
 # Early on the factor may be too small by any amount. A variance above this would take long to forget once it has grown.
 _MAX_EARLY_VARIANCE = 1e4
 # While more trajectories than this end beyond a wall, they are shortened. Smaller steps would not help.
-_WALL_RATE = 0.25
+_BOUNDARY_RATE = 0.25
 # The time is for the longest variance times this, less that. Near one, stopping short saves more than it costs. Far
 # above, the ridge is usually curved, and reaches further than its variance shows.
 _STRETCH, _DISCOUNT = 2.0, 1.2
-# The split integrator turns at least this far, in quarter periods. Rejections and short steps correlate successive draws, and going a
-# little too far cancels that for means, at a cost to variances that is of second order.
+# The split integrator turns at least this far, in quarter periods. Rejections and short steps correlate successive
+# draws, and going a little too far cancels that for means, at a cost to variances that is of second order.
 _LEAST_SPLIT_TURN = 1.03
 
 
@@ -96,7 +95,7 @@ class StepSize(Learner):
             if learning.hierarchy:
                 cost = blend(cost, _LARGE_ERROR_COST_RANGE[1], column(learning.hierarchy.is_used))
             accept_prob -= cost * tf.cast(trajectory.energy_error > _LARGE_ERROR, length.dtype)
-        error = tf.where(info.hits_wall, tf.zeros((), length.dtype), accept_prob - column(target))
+        error = tf.where(info.hits_boundary, tf.zeros((), length.dtype), accept_prob - column(target))
         # A flow fits worst in the tails, where it has seen few draws and a single step would stick. It takes two.
         longest = length * (_MAX_STEP_OVER_LENGTH / (2 if learning.flow else 1))
         steered = _steered(step_size, tf.reduce_mean(error, -1), clock, longest)
@@ -169,7 +168,7 @@ class TrajectoryLength(Learner):
 
 def _updated(state: LengthState, info: TransitionInfo) -> LengthState:
     clock = info.clock
-    memory, has_arrived = clock.decayed(_LENGTH_GAIN), column(clock.has_arrived)
+    memory, is_past_transient = clock.decayed(_LENGTH_GAIN), column(clock.is_past_transient)
     # Deviations are measured from each chain's own recent mean. A distance that longer trajectories would not cover,
     # such as that to another mode, then does not lengthen them.
     own_memory = column(column(memory))
@@ -180,12 +179,12 @@ def _updated(state: LengthState, info: TransitionInfo) -> LengthState:
         """From the recent mean, with that along the direction last; and the new recent mean."""
         x = clipped(x)
         along = tf.reduce_sum((x - recent) * row(direction), -1, keepdims=True)
-        return tf.concat([x - recent, along], -1), tf.where(column(has_arrived), blend(recent, x, own_memory), x)
+        return tf.concat([x - recent, along], -1), tf.where(column(is_past_transient), blend(recent, x, own_memory), x)
 
     def averaged(old: tf.Tensor, products: tf.Tensor, limit: tf.Tensor | float) -> tf.Tensor:
         # The factor makes the covariance that of the draws, if they are independent.
         mean = tf.reduce_mean(tf.clip_by_value(products * (1 - own_memory / 2), -limit, limit), -2)
-        return tf.where(has_arrived, blend(old, mean, column(memory)), old)
+        return tf.where(is_past_transient, blend(old, mean, column(memory)), old)
 
     position, recent = deviations(info.whitened.position, state.recent)
     force, recent_force = deviations(info.whitened.force, state.recent_force)
@@ -193,6 +192,6 @@ def _updated(state: LengthState, info: TransitionInfo) -> LengthState:
     variance = tf.where(clock.has_reached(FULL_RATE_END), variance, tf.minimum(variance, _MAX_EARLY_VARIANCE))
     virial = averaged(state.virial, position * force, 2 * FAR**2)
     longest = normalised(clipped(tf.reduce_sum(position[..., :-1] * position[..., -1:], -2)))
-    wall_rate = tf.reduce_mean(tf.cast(info.hits_wall, clock.dtype), -1)
-    reach = tf.clip_by_value(state.reach * exp(2 * memory * (_WALL_RATE - wall_rate)), 1e-6, 1.0)
+    boundary_rate = tf.reduce_mean(tf.cast(info.hits_boundary, clock.dtype), -1)
+    reach = tf.clip_by_value(state.reach * exp(2 * memory * (_BOUNDARY_RATE - boundary_rate)), 1e-6, 1.0)
     return LengthState(blend(direction, longest, column(memory)), variance, virial, recent, recent_force, reach)

@@ -5,17 +5,15 @@ import dataclasses
 import tensorflow as tf
 
 from entropy_hmc._core.arrays import blend, clipped, column, exp, is_finite, mean_square, row_count
-from entropy_hmc._core.learners.adam import initial_adam
-from entropy_hmc._core.learners.ascent import ascend_factor, probe_factor, with_entropy
-from entropy_hmc._core.learners.base import Learner, TransitionInfo
+from entropy_hmc._core.learners.ascent import ascend_factor, initial_adam, probe_factor, with_entropy
+from entropy_hmc._core.learners.base import Adaptation, Learner, TransitionInfo
 from entropy_hmc._core.learners.entropy import entropy_gradient, spread_gradient
-from entropy_hmc._core.learners.state import Adaptation
 from entropy_hmc._core.maps.base import OuterProducts
 from entropy_hmc._core.outliers import FAR
 from entropy_hmc._core.plan import Plan
+from entropy_hmc._core.proposals import rademacher
 from entropy_hmc._core.schedule import PROBE_THINNING, Clock
 from entropy_hmc._core.target import Point
-from entropy_hmc._core.transitions.noise import rademacher
 
 # Probes cost more gradients than a short trajectory. As the free signal takes over, they are this many steps apart.
 _PROBE_INTERVALS = (4, 16)
@@ -27,7 +25,7 @@ _FIRST_SCALE_RANGE = (1e-10, 1e6)
 
 def is_probe_due(clock: Clock) -> tf.Tensor:
     interval = tf.where(clock.has_reached(PROBE_THINNING[1]), _PROBE_INTERVALS[1], _PROBE_INTERVALS[0])
-    is_thinned = clock.has_reached(PROBE_THINNING[0]) & tf.reduce_all(clock.has_arrived)
+    is_thinned = clock.has_reached(PROBE_THINNING[0]) & tf.reduce_all(clock.is_past_transient)
     return ~is_thinned | (clock.step % interval == 0)
 
 
@@ -57,7 +55,7 @@ class Whitening(Learner):
 
         spread = spread_gradient(info.linear.position, info.linear.force, settings.max_influence)
         # Weighted by the chance of leaving it, each position counts once, however long its chain stays there.
-        weight = column(column(tf.cast(info.clock.has_arrived, probe.dtype)) * info.accept_prob)
+        weight = column(column(tf.cast(info.clock.is_past_transient, probe.dtype)) * info.accept_prob)
         terms = entropy.join(spread._replace(left=weight * spread.left, right=_unshared(spread.right)))
         return ascend_factor(with_entropy(state, series, is_due), info, self.plan, terms)
 
@@ -75,7 +73,7 @@ class Centre(Learner):
         weights = column(weights / tf.reduce_sum(weights, -1, keepdims=True))
         mean = tf.reduce_sum(weights * (start.position - learning.factor.apply(force)), -2)
         averaged = blend(learning.centre, mean, column(clock.decayed(_CENTRE_GAIN)))
-        updated = tf.where(column(clock.has_arrived), averaged, mean)
+        updated = tf.where(column(clock.is_past_transient), averaged, mean)
         return state.with_learning(centre=tf.where(is_finite(updated), updated, learning.centre))
 
 

@@ -6,7 +6,7 @@ import tensorflow as tf
 
 from entropy_hmc._core.learners.base import Learner
 from entropy_hmc._core.learners.fisher import FlowFit
-from entropy_hmc._core.learners.hierarchy.fit import HierarchyFit
+from entropy_hmc._core.learners.hierarchical import HierarchyFit
 from entropy_hmc._core.learners.history import Recording
 from entropy_hmc._core.learners.step_size import FixedStepSize
 from entropy_hmc._core.learning import Learning

@@ -6,15 +6,15 @@ rejects the end. In warm-up the learners below then act, in this order.
 """
 
 from entropy_hmc._core.learners.base import Learner
-from entropy_hmc._core.learners.hierarchy.fit import HierarchyFit
+from entropy_hmc._core.learners.hierarchical import HierarchyFit
 from entropy_hmc._core.learners.step_size import IntegratorChoice, StepSize, TrajectoryLength
 from entropy_hmc._core.learners.whitening import Whitening
 from entropy_hmc._core.learning import Learning
 from entropy_hmc._core.maps import Hierarchical
 from entropy_hmc._core.plan import Plan
+from entropy_hmc._core.proposals import JitteredTime
 from entropy_hmc._core.recipes.stage import Recipe, Stage, linear_helpers
 from entropy_hmc._core.schedule import Clock
-from entropy_hmc._core.transitions.proposals import JitteredTime
 
 
 def automatic_recipe(plan: Plan, learning: Learning) -> Recipe:

@@ -14,9 +14,9 @@ from typing import Any
 import tensorflow as tf
 
 from entropy_hmc._core.arrays import bounded, clipped, leading, mean_square, row_count, select
-from entropy_hmc._core.learners.adam import initial_adam
-from entropy_hmc._core.learners.ascent import Restraint, ascend_factor, probe_factor, with_entropy
-from entropy_hmc._core.learners.base import Learner, TransitionInfo
+from entropy_hmc._core.dynamics import DIVERGENCE_THRESHOLD, Trajectory
+from entropy_hmc._core.learners.ascent import Restraint, ascend_factor, initial_adam, probe_factor, with_entropy
+from entropy_hmc._core.learners.base import Adaptation, Learner, TransitionInfo
 from entropy_hmc._core.learners.entropy import entropy_gradient, penalty_gradient
 from entropy_hmc._core.learners.multipliers import (
     Damping,
@@ -26,16 +26,13 @@ from entropy_hmc._core.learners.multipliers import (
     update_multipliers,
 )
 from entropy_hmc._core.learners.path_gradient import exact_path_gradient, fast_path_gradient
-from entropy_hmc._core.learners.state import Adaptation
 from entropy_hmc._core.learning import Learning
 from entropy_hmc._core.maps.base import LinearTransform, OuterProducts, outer
 from entropy_hmc._core.plan import Plan
+from entropy_hmc._core.proposals import FixedSteps, rademacher
 from entropy_hmc._core.recipes.stage import Recipe, Stage, linear_helpers
 from entropy_hmc._core.schedule import Clock
 from entropy_hmc._core.target import Point
-from entropy_hmc._core.transitions.dynamics import DIVERGENCE_THRESHOLD, Trajectory
-from entropy_hmc._core.transitions.noise import rademacher
-from entropy_hmc._core.transitions.proposals import FixedSteps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,7 +100,7 @@ def _restraint(plan: Plan, info: TransitionInfo, is_probed: tf.Tensor) -> Restra
     """
     if tf.get_static_value(is_probed):
         return None
-    is_blind = ~is_probed & ~info.clock.has_arrived & plan.settings.guided_start
+    is_blind = ~is_probed & ~info.clock.is_past_transient & plan.settings.guided_start
     return Restraint(is_blind, compensates_volume_loss=not plan.objective.has_entropy)
 
 

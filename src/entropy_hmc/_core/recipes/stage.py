@@ -6,19 +6,18 @@ from collections.abc import Callable, Sequence
 import tensorflow as tf
 
 from entropy_hmc._core.arrays import repeated
-from entropy_hmc._core.learners.base import Learner, TransitionInfo
+from entropy_hmc._core.learners.base import Adaptation, Learner, LearnerState, TransitionInfo
 from entropy_hmc._core.learners.history import Recording
 from entropy_hmc._core.learners.moments import BandChoice, DiagonalChoice, RunningMoments
-from entropy_hmc._core.learners.outliers import ArrivalWatch, Rescue, StepBackoff, no_outliers, unwatched
-from entropy_hmc._core.learners.state import Adaptation, LearnerState
+from entropy_hmc._core.learners.outliers import Rescue, StepBackoff, TransientWatch, no_outliers, unwatched
 from entropy_hmc._core.learners.whitening import Centre, FirstScale
 from entropy_hmc._core.learning import Learning
 from entropy_hmc._core.maps.banded import BandedFactor
 from entropy_hmc._core.maps.cholesky import CholeskyFactor
 from entropy_hmc._core.plan import Plan
+from entropy_hmc._core.proposals import Proposal
 from entropy_hmc._core.schedule import APPROACH_END, OUTLIER_CHECKS, Clock
 from entropy_hmc._core.target import Point
-from entropy_hmc._core.transitions.proposals import Proposal
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +64,7 @@ class Recipe:
 
 def watchers(plan: Plan) -> list[Learner]:
     """The potentials of a changing target cannot be compared from step to step."""
-    return [RunningMoments()] if plan.changing_target else [ArrivalWatch(), RunningMoments()]
+    return [RunningMoments()] if plan.changing_target else [TransientWatch(), RunningMoments()]
 
 
 def linear_helpers(plan: Plan, learning: Learning) -> list[Learner]:

@@ -10,8 +10,15 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._graph.batching.rules import run_batched
-from entropy_hmc._graph.batching.values import BROADCASTING, NotBatchable, Value, chains_first, chains_last, run
+from entropy_hmc._graph.batching.rules import (
+    BROADCASTING,
+    NotBatchable,
+    Value,
+    chains_first,
+    chains_last,
+    run,
+    run_batched,
+)
 from entropy_hmc._graph.dependencies import OF_SHAPES, operations_between, reads_known_shapes
 from entropy_hmc._graph.operations import CALL, Body, read_body
 

@@ -8,13 +8,12 @@ import tensorflow as tf
 
 from entropy_hmc._core.learners.history import History
 from entropy_hmc._core.maps.hierarchical.warp import Warped
-from entropy_hmc._devices import serial_blas
-from entropy_hmc._model.centring.blocks import placed
+from entropy_hmc._machine import serial_blas
+from entropy_hmc._model.centring.dependencies import Dependencies
 from entropy_hmc._model.centring.partial import PartiallyCentred
-from entropy_hmc._model.centring.refit import MIN_WARP_ROWS, StandIn, blank_sites, with_scales
-from entropy_hmc._model.centring.sites import Sites
+from entropy_hmc._model.centring.refit import MIN_WARP_ROWS, GaussianApproximation, blank_sites, with_scales
+from entropy_hmc._model.centring.sites import Sites, placed
 from entropy_hmc._model.centring.structure import Structure
-from entropy_hmc._model.centring.survey import Survey
 from entropy_hmc._model.check.recorded import Recorded
 from entropy_hmc._nests import Data
 
@@ -32,11 +31,11 @@ class Centring:
       feeds_scale: For each coordinate, whether some part's scale moves with it.
     """
 
-    def __init__(self, inner: PartiallyCentred, survey: Survey, structure: Structure) -> None:
-        self.names, self.structure, self.partial = survey.names, structure, inner
-        self.centred_names = tuple(name for name in survey.names if name not in survey.products)
-        coordinates = np.arange(len(survey.feeds_scale))
-        self.feeds_scale = survey.feeds_scale | np.isin(coordinates, list(structure.scales))
+    def __init__(self, inner: PartiallyCentred, dependencies: Dependencies, structure: Structure) -> None:
+        self.names, self.structure, self.partial = dependencies.names, structure, inner
+        self.centred_names = tuple(name for name in dependencies.names if name not in dependencies.products)
+        coordinates = np.arange(len(dependencies.feeds_scale))
+        self.feeds_scale = dependencies.feeds_scale | np.isin(coordinates, list(structure.scales))
 
     def log_prob(self, u: tf.Tensor, observed: Data, sites: Sites) -> tf.Tensor:
         """Returns the log density of each chain, with the Jacobian."""
@@ -108,7 +107,7 @@ class Centring:
         try:
             scales = point[:, self.structure.warped]
             blocks = with_scales(blank_sites(self.structure).blocks, self.structure, scales, self._forces(draws, sites))
-            fitted = self.adopted(StandIn(self.partial, self.structure, blocks, point, local).fit())
+            fitted = self.adopted(GaussianApproximation(self.partial, self.structure, blocks, point, local).fit())
         except (np.linalg.LinAlgError, ValueError, tf.errors.InvalidArgumentError):  # The curvature overflows there.
             return sites
         return fitted if all(np.isfinite(x).all() for x in tf.nest.flatten(fitted)) else sites

@@ -11,9 +11,8 @@ import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._graph import dependencies as graphs
-from entropy_hmc._model.centring.elements import Elements, read_elements
+from entropy_hmc._model.centring.elements import Elements, Vectors, read_elements, read_vectors
 from entropy_hmc._model.centring.sites import Sites
-from entropy_hmc._model.centring.vectors import Vectors, read_vectors
 from entropy_hmc._model.families import event_rank, is_fixed, move_axis, unwrap
 
 Step = Elements | Vectors

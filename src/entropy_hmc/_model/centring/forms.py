@@ -6,9 +6,8 @@ import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._model.centring.chains import Chain, read_chain, read_step
-from entropy_hmc._model.centring.elements import Elements
+from entropy_hmc._model.centring.elements import Elements, Vectors
 from entropy_hmc._model.centring.sites import Sites
-from entropy_hmc._model.centring.vectors import Vectors
 from entropy_hmc._model.families import Unwrapped, family, unwrap
 
 

@@ -11,10 +11,9 @@ from tensorflow_probability import distributions as tfd
 from entropy_hmc._graph.gradients import gradient_of
 from entropy_hmc._graph.tracing import fresh_function, in_blocks
 from entropy_hmc._graph.vectorise import Outputs, Vectorised
+from entropy_hmc._model.centring.dependencies import Dependencies, Effect
 from entropy_hmc._model.centring.forms import Form, read_form
-from entropy_hmc._model.centring.products import Effect
 from entropy_hmc._model.centring.sites import Sites
-from entropy_hmc._model.centring.survey import Survey
 from entropy_hmc._model.layout import Layout, Trace
 from entropy_hmc._nests import Data
 
@@ -40,10 +39,15 @@ class PartiallyCentred:
     """
 
     def __init__(
-        self, layout: Layout, survey: Survey, observed: Data, takes_batches: Callable[[int], bool], block: int
+        self,
+        layout: Layout,
+        dependencies: Dependencies,
+        observed: Data,
+        takes_batches: Callable[[int], bool],
+        block: int,
     ) -> None:
-        self.dtype, self.names, self.is_trusted, self._observed = layout.dtype, survey.names, True, observed
-        self._layout, self._survey, self._takes_batches = layout, survey, takes_batches
+        self.dtype, self.names, self.is_trusted, self._observed = layout.dtype, dependencies.names, True, observed
+        self._layout, self._dependencies, self._takes_batches = layout, dependencies, takes_batches
         spec = tf.TensorSpec([layout.size], layout.dtype)
         self._example = (spec, Sites(spec, spec)), observed
         self._on_host = lambda function: functools.partial(
@@ -120,7 +124,7 @@ class PartiallyCentred:
 
     def _inverse_outputs(self, state: tuple[tf.Tensor, Sites], observed: Data, with_density: bool) -> Outputs:
         x, sites, sited = state[0], self._by_part(state[1]), {}
-        for name in self._survey.products:
+        for name in self._dependencies.products:
             sites[name] = self._effect(name, self._layout.split(x)).sites_on_part(sites[name])
 
         def place(name: str, part: tfd.Distribution, free: Any) -> tuple[Any, None]:
@@ -141,7 +145,7 @@ class PartiallyCentred:
         def place(name: str, part: tfd.Distribution, free: Any) -> tuple[Any, tf.Tensor | None]:
             if name not in by_part:
                 return free, None
-            if name in self._survey.products:
+            if name in self._dependencies.products:
                 effects[name] = self._effect(name, self._layout.split(point) | written)
                 by_part[name] = effects[name].sites_on_part(by_part[name])
             x, log_prob = self._form(name, part, free).forward(free, by_part[name])
@@ -151,24 +155,24 @@ class PartiallyCentred:
         return self._layout.run(point, observed, place, with_density), written, effects
 
     def _effect(self, name: str, parts: dict[str, Any]) -> Effect:
-        known = dict(self._survey.captures)
-        for part, names in self._survey.coordinates.items():
+        known = dict(self._dependencies.captures)
+        for part, names in self._dependencies.coordinates.items():
             known.update(zip(names, tf.nest.flatten(parts[part]), strict=True))
-        return self._survey.products[name].effect(known, parts[name])
+        return self._dependencies.products[name].effect(known, parts[name])
 
     def _form(self, name: str, part: tfd.Distribution, like: tf.Tensor) -> Form:
-        form = read_form(part, like, name in self._survey.affine_chains)
+        form = read_form(part, like, name in self._dependencies.affine_chains)
         if form is None:
             raise ValueError(f"'{name}' changes its family from one run of the model to the next.")
         return form
 
     def _by_part(self, sites: Sites) -> dict[str, Sites]:
         precision, pull = self._layout.split(sites.precision), self._layout.split(sites.pull)
-        return {name: Sites(precision[name], pull[name]) for name in self._survey.names}
+        return {name: Sites(precision[name], pull[name]) for name in self._dependencies.names}
 
     def _overwrite(self, point: tf.Tensor, parts: dict[str, tf.Tensor]) -> tf.Tensor:
         return self._layout.join(self._layout.split(point) | parts, point.shape.rank - 1)
 
     def _runs_as_batch(self, points: tf.Tensor) -> bool:
         """Products were traced for one point."""
-        return self.forward.has_loop and not self._survey.products and self._takes_batches(points.shape[0])
+        return self.forward.has_loop and not self._dependencies.products and self._takes_batches(points.shape[0])

@@ -1,4 +1,4 @@
-"""Fitting the Gaussian stand-in for the likelihood, on the host, to some recent draws."""
+"""Fitting the Gaussian approximation of the likelihood, on the host, to some recent draws."""
 
 from typing import Any, NamedTuple
 
@@ -10,10 +10,9 @@ from entropy_hmc._core.learners.fisher import fit_warps
 from entropy_hmc._core.learners.history import History
 from entropy_hmc._core.maps.hierarchical.warp import Warp
 from entropy_hmc._core.outliers import spread_of
-from entropy_hmc._model.centring.blocks import KNOTS, Blocks, Group, features
 from entropy_hmc._model.centring.diagonal import MAX_RESIDUAL, curvature, sites_through
 from entropy_hmc._model.centring.partial import Evidence, PartiallyCentred
-from entropy_hmc._model.centring.sites import Sites
+from entropy_hmc._model.centring.sites import KNOTS, Blocks, Group, Sites, features
 from entropy_hmc._model.centring.structure import Structure, moved
 
 # So many draws go through the model, and the curvature is the mean of that at so many of them.
@@ -27,7 +26,7 @@ _NUDGE = 0.5
 # The diagonal is measured at so many draws, and its elements are moved in so many turns.
 _NUDGED_ROWS, _TURNS = 12, 64
 # The groups' scales are measured at these multiples of a scale's spread, or of the least reach.
-_OFFSETS, _LEAST_REACH = np.array([-3.0, -2, -1, -0.5, 0.5, 1, 2, 3]), 0.5
+_OFFSETS, _LEAST_UNIT = np.array([-3.0, -2, -1, -0.5, 0.5, 1, 2, 3]), 0.5
 # Fewer draws than this say too little about the tails to fit a warp.
 MIN_WARP_ROWS = 150
 
@@ -85,13 +84,13 @@ def with_scales(blocks: Blocks, structure: Structure, scales: np.ndarray, seen: 
         blocks = blocks._replace(warp=fit_warps((seen.position - middle) / width, seen.gradient * width))
     if not (count := len(structure.scales)):
         return blocks
-    reach = np.maximum(width[:count], _LEAST_REACH)
+    reach = np.maximum(width[:count], _LEAST_UNIT)
     log_ratios = structure.log_ratios(middle[:count], np.outer(reach, _OFFSETS))
     design = features(tf.constant(np.kron(np.eye(count), _OFFSETS[:, None]))).numpy()
     return blocks._replace(reach=reach, weights=np.linalg.lstsq(design, log_ratios.reshape(len(design), -1), None)[0])
 
 
-class StandIn:
+class GaussianApproximation:
     """The likelihood around some draws, in the units of `blocks`, whose scales are already fitted."""
 
     def __init__(self, model: PartiallyCentred, structure: Structure, blocks: Blocks, point: Any, sites: Sites) -> None:

@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from entropy_hmc._memory import MAX_BUFFER
-from entropy_hmc._model.centring.products import MIN_EFFECTS
-from entropy_hmc._model.centring.survey import Survey
+from entropy_hmc._machine import MAX_BUFFER
+from entropy_hmc._model.centring.dependencies import MIN_EFFECTS, Dependencies
 
 # The small groups have at most this many effects in all. A gradient multiplies by about twice its square.
 MAX_DENSE_EFFECTS = 256
@@ -90,31 +89,31 @@ def moved(start: np.ndarray, coordinates: np.ndarray, steps: np.ndarray | float)
 
 
 @np.errstate(all="ignore")
-def find_structure(survey: Survey, spans: dict[str, slice], gradient: Gradient) -> Structure:
-    size = len(survey.feeds_scale)
+def find_structure(dependencies: Dependencies, spans: dict[str, slice], gradient: Gradient) -> Structure:
+    size = len(dependencies.feeds_scale)
     parts = dict(sorted(((x, np.arange(size)[span]) for x, span in spans.items()), key=lambda item: len(item[1])))
-    feeders = set().union(*survey.scale_parents.values())
-    effects = [name for name in parts if name in survey.priors and name not in feeders]
-    others = [name for name in parts if name not in effects and name not in survey.names]
-    few = [name for name in effects if len(parts[name]) < MIN_EFFECTS and name not in survey.names]
+    feeders = set().union(*dependencies.scale_parents.values())
+    effects = [name for name in parts if name in dependencies.priors and name not in feeders]
+    others = [name for name in parts if name not in effects and name not in dependencies.names]
+    few = [name for name in effects if len(parts[name]) < MIN_EFFECTS and name not in dependencies.names]
     candidates = _joined(parts[x] for x in others + few if len(parts[x]) <= _MAX_CANDIDATE_PART)[:_MAX_CANDIDATES]
 
     base, unit = np.random.default_rng(0).uniform(-0.5, 0.5, size), np.ones(size)
     for name in effects:
-        base[parts[name]], unit[parts[name]] = survey.priors[name].loc, survey.priors[name].scale
-    tested = _joined(parts[name] for name in effects if survey.priors[name].is_normal and name not in few)
+        base[parts[name]], unit[parts[name]] = dependencies.priors[name].loc, dependencies.priors[name].scale
+    tested = _joined(parts[name] for name in effects if dependencies.priors[name].is_normal and name not in few)
     probe = Probe(gradient, base, unit, tested)
     # Where the noise has effects of its own, no one precision multiplies the whole likelihood.
     kinds = (
         _NOISE_RULES[:1]
-        if any(len(parts[x]) >= MIN_EFFECTS for x in survey.noise_parents & set(effects))
+        if any(len(parts[x]) >= MIN_EFFECTS for x in dependencies.noise_parents & set(effects))
         else _NOISE_RULES
     )
     scales, signatures = (
         _measure(probe, candidates, kinds) if len(tested) and len(candidates) else ({}, np.zeros((size, 0)))
     )
 
-    is_unexplained = survey.feeds_scale.copy()
+    is_unexplained = dependencies.feeds_scale.copy()
     is_unexplained[list(scales)] = False
     groups: dict[tuple[float, ...], list[int]] = {}
     fixed, dense = (0.0,) * len(scales), set()
@@ -123,8 +122,8 @@ def find_structure(survey: Survey, spans: dict[str, slice], gradient: Gradient) 
         keys = _keys(signatures[own]) or [fixed] * len(own)
         num_measured = np.isfinite(signatures[own]).all(1).sum()
         is_uniform = len(set(keys)) <= max(num_measured / MIN_EFFECTS, 2) and len({*keys, *groups}) <= _MAX_GROUPS
-        if name in survey.names:
-            prior, parents = survey.priors[name], survey.scale_parents[name]
+        if name in dependencies.names:
+            prior, parents = dependencies.priors[name], dependencies.scale_parents[name]
             is_known = not any(is_unexplained[parts[parent]].any() for parent in parents)
             if not (is_uniform and is_known and prior.is_normal and prior.is_elementwise):
                 continue
@@ -134,7 +133,7 @@ def find_structure(survey: Survey, spans: dict[str, slice], gradient: Gradient) 
                 groups.setdefault(key if is_uniform else fixed, []).append(index)
     ordered = [np.array(groups[key]) for key in sorted(groups, key=lambda key: (key == fixed, len(groups[key])))]
 
-    local = [name for name in parts if name in survey.names and name not in dense]
+    local = [name for name in parts if name in dependencies.names and name not in dense]
     coupled = [name for name in local if name in effects and len(_joined(ordered)) * size <= MAX_BUFFER][-1:]
     is_local, is_coupled = (np.isin(np.arange(size), _joined(parts[x] for x in names)) for names in (local, coupled))
     skewed = [index for index in _joined(parts[name] for name in others)[:_MAX_WARPED] if index not in scales]

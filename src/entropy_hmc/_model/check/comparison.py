@@ -9,9 +9,8 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._checks import Phrase
-from entropy_hmc._devices import NUDGE_ULPS, ULPS
 from entropy_hmc._graph.tracing import in_blocks
-from entropy_hmc._memory import MAX_BUFFER
+from entropy_hmc._machine import MAX_BUFFER, NUDGE_ULPS, ULPS
 from entropy_hmc._model.check.jacobian import SAFETY_FACTOR, STEPS, Stage, Volume
 from entropy_hmc._model.check.recorded import SLACK, STRETCHES, Recorded, column_groups
 from entropy_hmc._model.check.reference import Arrays, Reference

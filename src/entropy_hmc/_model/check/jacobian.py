@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from entropy_hmc._memory import MAX_BUFFER
+from entropy_hmc._machine import MAX_BUFFER
 
 # From rows of coordinates to each part's results, side by side. A block of coordinates has a block of each array.
 Map = Callable[[np.ndarray], Mapping[str, list[np.ndarray]]]

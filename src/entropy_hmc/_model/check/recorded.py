@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._devices import NUDGE_ULPS, ULPS
+from entropy_hmc._machine import NUDGE_ULPS, ULPS
 
 # So many chains are checked where they start and where they end.
 CHECKED_CHAINS = 4

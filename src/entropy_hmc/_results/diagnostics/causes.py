@@ -13,7 +13,7 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._checks import quoted
-from entropy_hmc._devices import NUDGE_ULPS, ULPS
+from entropy_hmc._machine import NUDGE_ULPS, ULPS
 from entropy_hmc._model.check.recorded import Recorded, column_groups, names_at
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.traced import TracedModel
@@ -24,7 +24,7 @@ from entropy_hmc._results.diagnostics.findings import MAX_BAD_SHARE, Finding, Ki
 MAX_NOISE = 0.25
 # From here on it is a likely cause, if something else is wrong.
 SUSPECT_NOISE = 0.05
-# Over steps of this share of the chains' spread the true density is all but a cubic, which differences of this order remove.
+# Over this share of the chains' spread the true density is all but a cubic, which differences of this order remove.
 _STEP_SHARE, _ORDER = 0.003, 4
 # A variable presses on an edge if chains move this often to within rounding of its extreme, though it is wider than so
 # many roundings.
@@ -91,7 +91,7 @@ class _Breaks(NamedTuple):
 
     jump: float
     rounding: float
-    false_wall: float
+    false_boundary: float
 
 
 def about_density(
@@ -149,7 +149,7 @@ def _about_breaks(model: Model, traced: TracedModel, rows: np.ndarray, chains: n
         breaks = _breaks(traced, exact, np.tile(rows, (2, 1)), ends, np.tile(chains, 2))
         for kind, share in breaks._asdict().items():
             found[kind] += names_at(model.spans, columns) * bool(share >= _LEAST_SHARE)
-    if names := found["false_wall"]:
+    if names := found["false_boundary"]:
         yield Finding(
             Kind.ROUNDING,
             {"names": names},
@@ -202,10 +202,10 @@ def _breaks(
             return _Breaks(0, 0, 0)
     is_break = (gaps[-1] > _LEAST_STEP) & (gaps[-1] >= _STEADY_SHARE * gaps[-1 - _STEADY_HALVINGS])
     is_break &= np.isfinite(near.log_prob)
-    is_wall, is_rounding = np.isinf(gaps[-1]), np.zeros_like(is_break)
+    is_boundary, is_rounding = np.isinf(gaps[-1]), np.zeros_like(is_break)
     if exact is not None and is_break.any():
         is_rounding = _gap(exact(near.state, chains), exact(far.state, chains)) < _LEAST_STEP / 2
-    kinds = ~is_rounding & ~is_wall, is_rounding & ~is_wall, is_rounding & is_wall
+    kinds = ~is_rounding & ~is_boundary, is_rounding & ~is_boundary, is_rounding & is_boundary
     return _Breaks(*(np.mean(is_break & kind) for kind in kinds))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from entropy_hmc._checks import MAX_LISTED, listed
 from entropy_hmc._core.outliers import FAR, distances, is_stuck
-from entropy_hmc._devices import ULPS
+from entropy_hmc._machine import ULPS
 from entropy_hmc._results.diagnostics import mixing
 from entropy_hmc._results.diagnostics.findings import Finding, Kind, chains
 from entropy_hmc._results.diagnostics.scalars import Scalars, Table

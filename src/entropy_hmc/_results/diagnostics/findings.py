@@ -79,7 +79,7 @@ class Circumstances:
         reached = max(self.target_accept_prob or 0, accept_prob.mean() + 0.01)
         return [f"raise target_accept_prob to {target}" for target in _ACCEPTANCE_TARGETS if target > reached][:1]
 
-    def about_walls(self) -> str:
+    def about_boundaries(self) -> str:
         if not self.bounded_data:
             return "They are harmless if they come from a hard boundary of the density."
         names = quoted(self.bounded_data)

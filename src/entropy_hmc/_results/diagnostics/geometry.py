@@ -62,7 +62,7 @@ def about_divergences(
         {"count": int(count), "place": place},
         f"Divergences: {count} of {diverged.size} steps after warm-up diverged, so the draws may miss a narrow part of "
         f"the posterior.{evidence}",
-        any_of(cures) + ("" if is_cut else f" {run.about_walls()}"),
+        any_of(cures) + ("" if is_cut else f" {run.about_boundaries()}"),
     )
 
 

@@ -7,8 +7,8 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from entropy_hmc._devices import ULPS
-from entropy_hmc._results.labels import Labels
+from entropy_hmc._machine import ULPS
+from entropy_hmc._results.record import Labels
 
 Table = dict[str, np.ndarray]
 

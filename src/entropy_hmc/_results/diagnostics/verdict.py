@@ -7,8 +7,7 @@ import numpy as np
 from entropy_hmc._results.diagnostics import advice, causes, convergence, geometry, mixing
 from entropy_hmc._results.diagnostics.findings import Circumstances, Finding
 from entropy_hmc._results.diagnostics.scalars import Scalars
-from entropy_hmc._results.labels import Labels
-from entropy_hmc._results.record import Record
+from entropy_hmc._results.record import Labels, Record
 
 
 def about_sampling(

@@ -10,11 +10,11 @@ import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._graph.dependencies import ancestors
-from entropy_hmc._model.data.values import pack
 from entropy_hmc._model.families import is_fixed
+from entropy_hmc._model.observed import pack
 from entropy_hmc._model.walk import walk
 from entropy_hmc._nests import flatten_named
-from entropy_hmc._results.predictive import parts
+from entropy_hmc._results.predictive import roles
 from entropy_hmc._results.predictive.roles import Matching, Role, gaps_of, unsamplable
 
 Tensors = dict[str, tf.Tensor]
@@ -85,7 +85,7 @@ class DrawWalker:
             if tf.nest.is_nested(part.dtype):
                 terms[name] = part.log_prob(value)
             else:
-                term = parts.pointwise_log_prob(part, value)
+                term = roles.pointwise_log_prob(part, value)
                 terms[name] = tf.where(gaps_of_terms(step.data[name], term.shape.rank), tf.zeros_like(term), term)
             return value
 
@@ -117,13 +117,13 @@ class DrawWalker:
                 value = part.sample(seed=seed)
             else:
                 shape = tuple(step.example[name].shape)
-                value = tf.ensure_shape(parts.draw(part, step.own_shapes[name], shape, seed), shape)
+                value = tf.ensure_shape(roles.draw(part, step.own_shapes[name], shape, seed), shape)
         except NotImplementedError:
             raise unsamplable(name, part) from None
         return tf.nest.map_structure(lambda x: tf.where(is_void, math.nan * x, x) if x.dtype.is_floating else x, value)
 
     def _without_nan(self, name: str, part: tfd.Distribution) -> tuple[tfd.Distribution, tf.Tensor]:
-        part, is_void = (part, tf.constant(False)) if is_fixed(part) else parts.without_nan(part)
+        part, is_void = (part, tf.constant(False)) if is_fixed(part) else roles.without_nan(part)
         self._has_nan[name] = tf.reduce_any(is_void)
         return part, is_void
 

@@ -9,12 +9,11 @@ from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._model.check.recorded import SLACK
 from entropy_hmc._model.check.reference import WHOLE_MODEL
-from entropy_hmc._model.data.gaps import fill_gaps
-from entropy_hmc._model.data.values import pack
 from entropy_hmc._model.families import is_fixed
+from entropy_hmc._model.observed import fill_gaps, pack
 from entropy_hmc._model.walk import walk
 from entropy_hmc._nests import flatten_named
-from entropy_hmc._results.predictive import parts
+from entropy_hmc._results.predictive import roles
 from entropy_hmc._results.predictive.draw import gaps_of_terms
 from entropy_hmc._results.predictive.roles import Arrays, gaps_of, unpin
 from entropy_hmc._results.record import Probe
@@ -33,10 +32,10 @@ def changed_parts(model: Any, observed: Arrays, probe: Probe | None, among: Coll
     def visit(name: str, part: tfd.Distribution) -> Any:
         keys = flatten_named(part.dtype, name)
         if not keys.keys() <= known.keys():
-            return part.mean() if is_fixed(part) else parts.without_nan(part)[0].sample(seed=(0, 0))
+            return part.mean() if is_fixed(part) else roles.without_nan(part)[0].sample(seed=(0, 0))
         if name in known and gaps_of(data := np.asarray(known[name])).any():
             value = pack(name, part, {name: fill_gaps(name, part, data)})
-            term = parts.pointwise_log_prob(part, value)
+            term = roles.pointwise_log_prob(part, value)
             terms[name] = tf.where(gaps_of_terms(data, term.shape.rank), tf.zeros_like(term), term)
             return value
         value = pack(name, part, known)

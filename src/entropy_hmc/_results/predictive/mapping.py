@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._devices import steady_rounding
-from entropy_hmc._graph.fingerprint import Reused
-from entropy_hmc._graph.tracing import fresh_function
-from entropy_hmc._memory import MAX_BUFFER, MAX_CHUNK, check_memory
+from entropy_hmc._graph.tracing import Reused, fresh_function
+from entropy_hmc._machine import MAX_BUFFER, MAX_CHUNK, check_memory, steady_rounding
 from entropy_hmc._model.traced import explaining_trace_errors
 
 Tensors = dict[str, tf.Tensor]

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from entropy_hmc import _seeds as seeds
 from entropy_hmc._checks import as_count
-from entropy_hmc._devices import check_process
+from entropy_hmc._machine import check_process
 from entropy_hmc._model.families import has_own_density
 from entropy_hmc._nests import select_names
 from entropy_hmc._results.predictive.draw import HAS_NAN, DrawWalker, Tensors

@@ -24,9 +24,8 @@ from entropy_hmc._run.checkpoints.position import core_of, position_arrays, rebu
 from entropy_hmc._run.kept import Records
 from entropy_hmc._seeds import Seed
 from entropy_hmc._storage.archive import arrays_by_path, read_archive, refusal, restored, under, write_archive
-from entropy_hmc._storage.earlier import misread_parts
+from entropy_hmc._storage.earlier import migrate_state, misread_parts
 from entropy_hmc._storage.learning import layout_of, learning_from
-from entropy_hmc._storage.migrations import migrate_state
 
 _OTHER_RUN_CURE = "Call sample() as that run did, or choose another checkpoint_dir"
 # What a run did before these settings existed. Other settings that a stored run lacks are not compared.

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._devices import ULPS
+from entropy_hmc._machine import ULPS
 from entropy_hmc._nests import children_of
 
 

@@ -10,7 +10,7 @@ import tensorflow as tf
 from entropy_hmc._core.arrays import row, tanh
 
 # A tail's power is one plus or minus at most this. At a power of zero the inverse would be exponential.
-_MAX_BEND = 0.95
+_MAX_POWER_CHANGE = 0.95
 
 
 class Warped(NamedTuple):
@@ -29,7 +29,7 @@ class Warp(NamedTuple):
     def _side(self, x: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The width, signed like x, and the power less one on that side."""
         sign = tf.where(x >= 0, tf.ones((), x.dtype), -tf.ones((), x.dtype))
-        left, right = (row(_MAX_BEND * tanh(self.weight + side * self.skew)) for side in (-1, 1))
+        left, right = (row(_MAX_POWER_CHANGE * tanh(self.weight + side * self.skew)) for side in (-1, 1))
         return sign * row(tf.exp(self.log_width)), tf.where(x >= 0, right, left)
 
     def forward(self, z: tf.Tensor) -> Warped:

@@ -12,8 +12,8 @@ import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._checks import listed
-from entropy_hmc._model.data.values import full_shape
 from entropy_hmc._model.families import IN_UNIT_INTERVAL, POSITIVE, event_rank, family, unwrap
+from entropy_hmc._model.observed import full_shape
 
 # Shares that were rounded to two decimals still count as adding up to one.
 _SUM_TOLERANCE = 0.03

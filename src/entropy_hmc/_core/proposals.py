@@ -1,18 +1,22 @@
-"""The two kinds of trajectory: the paper's L leapfrog steps, and a jittered time in as few steps as will do."""
+"""The two kinds of trajectory, the paper's L leapfrog steps and a jittered time, and the noise that they draw.
+
+Under XLA each random operation adds about 0.3 s of compilation, and on a CPU Philox uniforms followed by the inverse
+error function take a third of the time of `tf.random.stateless_normal`.
+"""
 
 import dataclasses
 import math
 from typing import NamedTuple, Protocol
 
+import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._core.arrays import blend, column
+from entropy_hmc._core.dynamics import Trajectory, integrate
 from entropy_hmc._core.learning import Learning
 from entropy_hmc._core.maps.base import Transform
 from entropy_hmc._core.schedule import FULL_RATE_END, Clock
 from entropy_hmc._core.target import Point, Target
-from entropy_hmc._core.transitions.dynamics import Trajectory, integrate
-from entropy_hmc._core.transitions.noise import Noise
 
 QUARTER_PERIOD = math.pi / 2
 # The time is jittered by this fraction at a quarter period, and by up to the second as it grows, since a long time
@@ -27,7 +31,68 @@ _SHORT_CHANCE, _SHORT_CHANCE_RANGE, _SPLIT_SHORT_CHANCE = 0.02, (0.1, 0.25), 0.0
 _LEAST_STEP, _MOST_STEP = 0.2, 0.7
 # A kick moves a coordinate by at most about this many whitened units a step: in the very first step, whose scale is a
 # blind guess, and later. A trajectory that blows up then ends near by, where an ODE's solver still returns.
-_FIRST_REACH, _REACH = 2.0, 5.0
+_FIRST_MAX_MOVE, _MAX_MOVE = 2.0, 5.0
+
+
+class Noise:
+    def __init__(self, uniform: tf.Tensor) -> None:
+        """From `[*groups, chains, d + 4]` uniforms. Parts are cut where they are used, which spares XLA a copy."""
+        self._uniform = uniform
+
+    def velocity(self) -> tf.Tensor:
+        """Standard normal vectors."""
+        centred = 2 * self._uniform[..., :-4] - 1
+        # XLA would copy the polynomial behind erfinv into every use of the velocity. It never copies a square root.
+        speed = tf.sqrt(2 * tf.square(tf.math.erfinv(centred)))
+        return tf.where(centred > 0, speed, -speed)
+
+    def accept(self) -> tf.Tensor:
+        """A uniform for each chain."""
+        return self._uniform[..., -4]
+
+    def short_step(self) -> tf.Tensor:
+        """Another for each chain, for whether it takes short steps this time."""
+        return self._uniform[..., -1]
+
+    def jitter(self) -> tf.Tensor:
+        """One uniform for the length of the trajectory, which all chains share."""
+        return self._shared(-3)
+
+    def roulette(self) -> tf.Tensor:
+        """And one for the length of the series."""
+        return self._shared(-2)
+
+    def _shared(self, index: int) -> tf.Tensor:
+        return self._uniform[(*[0] * (self._uniform.shape.rank - 1), index)]
+
+
+def rademacher(velocity: tf.Tensor) -> tf.Tensor:
+    """Random signs, from a bit of each velocity so low that the trajectory hardly depends on it."""
+    is_odd = tf.bitwise.bitwise_and(tf.cast(velocity * 2.0**14, tf.int32), 1)
+    return 2 * tf.cast(is_odd, velocity.dtype) - 1
+
+
+def salted(seed: tf.Tensor, salt: tf.Tensor) -> tf.Tensor:
+    """A seed that also depends on some numbers.
+
+    TFP's sequential Monte Carlo reuses its seeds in every stage, and momenta that repeat are not a valid refresh. A
+    factor computed from the particles differs between stages, so as salt it makes their momenta independent.
+    """
+    return tf.bitwise.bitwise_xor(seed, tf.bitcast(tf.cast(tf.reduce_sum(salt), tf.float32), tf.int32))
+
+
+def draw_noise(seed: tf.Tensor, like: tf.Tensor) -> Noise:
+    dim = like.shape[-1]
+    chains = like.shape[:-1].as_list() if like.shape.is_fully_defined() else tf.unstack(tf.shape(like)[:-1])
+    # The seed is Philox's key as it stands. `tf.random.stateless_uniform` would compile a second generator to mix it.
+    key = tf.bitcast(seed, tf.uint64)[None]
+    # Zeros that XLA cannot see to be so. From a constant counter it compiles more kernels, which run at half the speed.
+    counter = tf.bitwise.right_shift(tf.bitwise.right_shift(key, 63), [1, 1])
+    uniform = tf.raw_ops.StatelessRandomUniformV2(
+        shape=[*chains, dim + 4], key=key, counter=counter, alg=tf.random.Algorithm.PHILOX.value, dtype=like.dtype
+    )
+    # The midpoints of the generator's grid are symmetric about a half, and never 0 or 1.
+    return Noise(uniform + float(np.finfo(like.dtype.as_numpy_dtype).eps) / 2)
 
 
 class ProposalInputs(NamedTuple):
@@ -75,11 +140,11 @@ class JitteredTime:
 
         def force_limit(first_force: tf.Tensor, shift: tf.Tensor) -> tf.Tensor:
             """Where the kernel must be exact it depends on the position alone, and leaves a Gaussian's force whole."""
-            per_reach, unlimited = column(step_size) ** -2, tf.constant(float("inf"), clock.dtype)
+            per_move, unlimited = column(step_size) ** -2, tf.constant(float("inf"), clock.dtype)
             at_start = tf.reduce_max(tf.maximum(first_force, -first_force), -1, keepdims=True)
             usual = tf.where(is_early, at_start, tf.abs(start.transform.origin + shift))
-            later = tf.maximum(_REACH * (1 + per_reach), 2 * usual)
-            return tf.where(is_first, _FIRST_REACH * per_reach if self.is_blind else unlimited, later)
+            later = tf.maximum(_MAX_MOVE * (1 + per_move), 2 * usual)
+            return tf.where(is_first, _FIRST_MAX_MOVE * per_move if self.is_blind else unlimited, later)
 
         launch = start.point, noise.velocity(), step_size, count, learning.frequency
         trajectory = integrate(

@@ -1,1 +1,0 @@
-"""Observed values: reading them, warnings about them, and their gaps."""
