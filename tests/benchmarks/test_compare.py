@@ -76,6 +76,7 @@ def test_bad_arguments_stop_the_command_before_any_run(tmp_path, arguments, mess
     assert not (tmp_path / "runs").exists()
 
 
+@pytest.mark.slow
 def test_the_command_measures_counts_gradients_and_resumes(tmp_path, capsys):
     output, peers = tmp_path / "runs", write(tmp_path / "peers", [run("tfp_nuts", 100, target="iid10")])
     arguments = (

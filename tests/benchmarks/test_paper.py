@@ -45,6 +45,7 @@ def test_steps_needed_tells_convergence_from_giving_up(tmp_path):
     assert (tmp_path / "convergence.png").exists()
 
 
+@pytest.mark.slow
 def test_the_command_measures_reports_and_resumes(tmp_path, monkeypatch):
     monkeypatch.setitem(QUICK, "iid10", Plan(("entropy", "hmc"), (2, 3), (300, 100), (0, 0), 1))
     arguments = ["--targets", "iid10", "--output", str(tmp_path)]

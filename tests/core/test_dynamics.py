@@ -44,7 +44,7 @@ def test_proposal_equals_the_closed_form(structure):
     np.testing.assert_allclose(whole.end.point.position, position, atol=1e-10)
     np.testing.assert_allclose(whole.energy_error, error, atol=1e-10)
     np.testing.assert_allclose(
-        whole.middle, [trajectory(factor, q, v, STEPS // 2).end.shift, g[STEPS // 2]], atol=1e-12
+        whole.middle, [trajectory(factor, q, v, STEPS // 2).end.point.position, g[STEPS // 2]], atol=1e-12
     )
 
 

@@ -32,6 +32,7 @@ def gaussian_sampler(dtype):
 @pytest.mark.parametrize(
     ("mean", "sd"), [(0, 1e-4), (0, 1e4), (0, np.logspace(-4, 4, DIM)), (1e4, 1), (1e4 * np.eye(DIM)[0], 1), (1, 1e-4)]
 )
+@pytest.mark.slow
 def test_scales_and_far_means_are_recovered(dtype, mean, sd):
     mean, sd = (np.broadcast_to(x, DIM).astype(dtype) for x in (mean, sd))
     draws, stats, results = gaussian_sampler(dtype)(starts(10, DIM, dtype=dtype), mean, sd)
@@ -66,6 +67,7 @@ def walled_sampler(**options):
 
 @pytest.mark.parametrize("beyond", [np.nan, -np.inf, np.inf])
 @pytest.mark.parametrize("options", [{}, {"num_leapfrog_steps": 3}])
+@pytest.mark.slow
 def test_proposals_beyond_a_wall_are_rejected_and_counted(beyond, options):
     draws, stats, results = walled_sampler(**options)(tf.abs(starts(8, 2)), np.float64(beyond))
     assert np.all(draws[..., 0] > 0) and np.mean(stats["leapfrogs_taken"]) < 10 and results.adaptation.is_settled

@@ -63,7 +63,7 @@ def test_the_force_is_that_of_autodiff(base):
 
 
 def loss(hierarchy, rows):
-    at, bound = hierarchy.inverse(rows.position), hierarchical._ROBUST_FISHER
+    at, bound = hierarchy.inverse(rows.position), 1.0
     fisher = tf.reduce_mean((at.z - hierarchy.pull_back(at.tape, rows.gradient)[0]) ** 2, -1)
     return DIM * bound / 2 * tf.reduce_mean(tf.math.log1p(fisher / bound))
 

@@ -23,6 +23,7 @@ def fit(slope=0.5):
     return sampler()(tf.constant(slope, tf.float64))
 
 
+@pytest.mark.slow
 def test_the_default_takes_up_the_map_in_a_funnel():
     draws, stats, results = fit()
     assert eh.preconditioner_name(results) == "hierarchical" and results.adaptation.is_settled

@@ -193,5 +193,5 @@ def test_each_column_gets_the_warp_that_makes_it_normal():
     z = np.random.default_rng(0).normal(size=(400, 3))
     at = true.forward(number(z))
     x, force = at.value.numpy(), ((z + at.curvature) / at.slope).numpy()
-    back = fit_warps(x, force).inverse(x)[0].numpy()
+    back = Warp(*number(fit_warps(x, force))).inverse(x)[0].numpy()
     assert np.all(stats.pearsonr(back, z).statistic > 0.9995) and stats.pearsonr(x, z).statistic[0] < 0.99

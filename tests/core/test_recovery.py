@@ -25,6 +25,7 @@ def whitened_eigenvalues(results, precision):
 
 
 @pytest.mark.parametrize("name", COVARIANCES)
+@pytest.mark.slow
 def test_eigenvalues_of_d_settle_at_minus_a_third(name):
     precision = np.linalg.inv(COVARIANCES[name])
     structure = {"banded": eh.Banded(rank=0), "low_rank": eh.LowRank(2)}.get(name, name)
@@ -38,6 +39,7 @@ def test_eigenvalues_of_d_settle_at_minus_a_third(name):
 
 
 @pytest.mark.parametrize(("dim", "target"), [(3, None), (300, None), (30, 0.85)])
+@pytest.mark.slow
 def test_mala_settles_at_its_target_acceptance(dim, target):
     scales = np.logspace(0, 2, dim)
     options = {"num_leapfrog_steps": 1, "preconditioner": "diagonal", "target_accept_prob": target}

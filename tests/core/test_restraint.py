@@ -40,6 +40,7 @@ def condition(factor):
 
 
 @pytest.mark.parametrize("objective", ["esjd", "l2hmc"])
+@pytest.mark.slow
 def test_a_jump_objective_improves_a_dense_factor(objective):
     learn = warm_up(preconditioner="cholesky", objective=objective)
     for num_leapfrog_steps in (1, 5):
@@ -80,6 +81,7 @@ def test_no_jump_has_a_weight_that_would_halt_adam(objective, mean_jump):
     assert np.abs(weights.energy_error).max() < 101 and weights.energy_error[-1] == 0
 
 
+@pytest.mark.slow
 def test_large_energy_errors_do_not_erode_the_coordinates_that_add_nothing_to_them():
     """The jump's own optimum has steps in proportion to the root of each scale, which is a range of thirty here."""
     scales = np.logspace(0, 3, 100)

@@ -45,6 +45,7 @@ def test_results_are_like_the_namesakes(fit):
     assert_alike(fit, theirs)
 
 
+@pytest.mark.slow
 def test_draws_after_a_short_warm_up_match_the_closed_form(fit):
     assert fit.trace["tune"].numpy().tolist() == [True] * 20 + [False] * 600
     assert_moments(fit.all_states.rate[20:], 12 / 4, 12 / 16)
@@ -64,6 +65,7 @@ def test_the_trace_describes_the_draws(fit):
     np.testing.assert_array_equal(averaging.inner_results.target_log_prob, trace["target_log_prob"][-1])
 
 
+@pytest.mark.slow
 def test_a_centred_hierarchy_is_recentred():
     draws, trace = windowed_adaptive_nuts(1000, schools(), n_chains=10, seed=(0, 1), y=EFFECTS)
     mean, sd = schools_log_scale()

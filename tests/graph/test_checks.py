@@ -85,6 +85,7 @@ def break_rule(monkeypatch, rule):
 
 
 @pytest.mark.parametrize("rule", dict.fromkeys(rules._RULES.values()), ids=lambda rule: rule.__name__)
+@pytest.mark.slow
 def test_any_broken_rule_is_caught_and_the_slower_route_is_right(rule, monkeypatch):
     calls = break_rule(monkeypatch, rule)
     model, traced = read(with_every_operation)

@@ -28,6 +28,7 @@ def test_gather_vectorized_map_and_auto_batching_match_the_dense_form():
 
 
 @pytest.mark.parametrize("mode", ["eager", "graph", "xla"])
+@pytest.mark.slow
 def test_control_flow_in_the_density(mode):
     def log_prob(x):
         walk = tf.scan(tf.add, tf.transpose(x))

@@ -24,6 +24,7 @@ import entropy_hmc as eh
 mcmc, experimental = tfp.mcmc, tfp.experimental.mcmc
 
 
+@pytest.mark.slow
 def test_transformed_kernel_learns_in_the_unconstrained_space():
     priors = [tfd.CholeskyLKJ(3, np.float64(2)), tfd.Dirichlet(np.array([2.0, 3, 5])), tfd.Gamma(np.float64(3), 2)]
     inner = eh.EntropyAdaptiveHMC(lambda *parts: sum(d.log_prob(x) for d, x in zip(priors, parts, strict=True)))
@@ -87,6 +88,7 @@ def log_evidence(power=1.0):
     return float(marginal.log_prob(np.ones(2))) + constant
 
 
+@pytest.mark.slow
 def test_annealed_importance_sampling_with_a_frozen_kernel():
     def posterior(x):
         return PRIOR.log_prob(x) + LIKELIHOOD.log_prob(x)
@@ -206,6 +208,7 @@ def test_a_state_split_across_devices_is_refused():
 
 @pytest.mark.parametrize("name", ["diagonal", "cholesky", "band1", "band_and_rank"])
 @pytest.mark.parametrize("is_nuts", [False, True])
+@pytest.mark.slow
 def test_stock_preconditioned_kernels_can_use_the_learnt_factor(name, is_nuts):
     factor = random_factor(STRUCTURES[name], 4).scaled(tf.constant([0.01, 1, 100, 1], tf.float64))
     momentum = tfp.experimental.distributions.MultivariateNormalPrecisionFactorLinearOperator(

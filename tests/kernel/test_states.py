@@ -23,6 +23,7 @@ def three_parts(a, b, c):
     [list, tuple, Parts._make, lambda parts: dict(zip("cab", np.roll(np.array(parts, object), 1), strict=True))],
 )
 @pytest.mark.parametrize("mode", ["eager", "xla"])
+@pytest.mark.slow
 def test_draws_keep_the_structure_of_the_state(container, mode):
     state = container([0.5, np.zeros((2, 1), np.float32), tf.Variable(tf.zeros([1, 2, 2]))])
     draws, _, results = run(
@@ -89,6 +90,7 @@ def test_an_empty_part_comes_back_empty():
 
 
 @pytest.mark.parametrize(("mode", "structure"), [("xla", "auto"), ("graph", "banded")])
+@pytest.mark.slow
 def test_unknown_chain_count_and_tensor_options_need_one_trace(mode, structure):
     signature = [tf.TensorSpec([None, 2], tf.float64), tf.TensorSpec([], tf.int32), tf.TensorSpec([], tf.int64)]
 
@@ -152,6 +154,7 @@ nests = st.recursive(
     structure=st.sampled_from(["auto", "diagonal", "low_rank", "banded"]),
     data=st.data(),
 )
+@pytest.mark.slow
 def test_any_nest_moves_exactly_like_its_flat_form(nest, chains, dtype, structure, data):
     events = [(2,)] + [data.draw(shapes) for _ in tf.nest.flatten(nest)[1:]]
     separate = data.draw(st.sets(st.integers(0, len(chains) - 1), max_size=2)) if chains else ()

@@ -79,6 +79,7 @@ def test_normal_data_leave_the_effects_standard_normal_together_with_the_interce
 
 @pytest.mark.parametrize("term", [crossed, correlated, heavy_tailed])
 @pytest.mark.parametrize("most_dense", [4, 256], ids=["coupled", "dense"])
+@pytest.mark.slow
 def test_the_map_is_exact_under_another_likelihood_and_with_gaps(term, most_dense, monkeypatch):
     monkeypatch.setattr(structure, "MAX_DENSE_EFFECTS", most_dense if term is not correlated else 256)
     counts = np.where(np.arange(40) % 7, np.round(np.abs(Y)), np.nan)

@@ -76,6 +76,7 @@ FAMILIES = {
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.slow
 def test_the_sited_density_is_the_written_one_with_its_jacobian(name):
     model = build(FAMILIES[name])
     assert model.centring.names == ("x",)
@@ -113,6 +114,7 @@ def test_levels_nest_in_every_flavour(joint):
 
 
 @pytest.mark.parametrize("name", ["normal", "triangular", "process", "walks"])
+@pytest.mark.slow
 def test_the_evidence_of_normal_data_gives_sites_that_whiten_the_part(name):
     model = build(FAMILIES[name], noise=0.5 * ONE)
     assert_is_white(model.centring, fitted_sites(model.centring, 2), slice(2, None), atol=1e-2)
@@ -121,6 +123,7 @@ def test_the_evidence_of_normal_data_gives_sites_that_whiten_the_part(name):
 @pytest.mark.parametrize(
     "name", ["triangular", pytest.param("autoregression", marks=pytest.mark.slow), "nonlinear chain"]
 )
+@pytest.mark.slow
 def test_one_compiled_program_serves_all_sites(name):
     model = build(FAMILIES[name])
     centring, data, rng = model.centring, model.observed, np.random.default_rng(0)
@@ -199,6 +202,7 @@ class Doubled(tfb.Bijector):
         (lambda m, s: tfb.SoftmaxCentered()(tfd.Sample(tfd.Normal(m, s), 2)), False),
     ],
 )
+@pytest.mark.slow
 def test_a_transformed_part_is_sited_only_if_its_coordinates_are_those_of_its_base(make, is_sited):
     model = build(make)
     assert (model.centring is not None) == is_sited

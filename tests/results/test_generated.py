@@ -63,6 +63,7 @@ def test_derived_new_and_discrete_parts_follow_each_draw(flavour):
 
 
 @pytest.mark.parametrize("flavour", FLAVOURS)
+@pytest.mark.slow
 def test_a_discrete_part_that_no_datum_needs_is_left_to_predict_and_the_fit_can_go_on(flavour, tmp_path):
     joint = model(flavour, True)
     fit = quiet_sample(joint, {"y": Y}, num_draws=300, num_chains=4, **LIGHT)

@@ -52,7 +52,7 @@ def test_predictions_have_fresh_noise_and_depend_on_the_seed_but_not_on_the_chun
     (name, y), other = *fit.predict(seed=1).items(), fit.predict(seed=2)["y"]
     assert name == "y" and y.shape == (251, 4, 4)
     assert_white((np.stack([y, other]) - DRAWS["effect"][..., GROUP]) / 0.5)
-    monkeypatch.setattr(mapping, "MAX_CHUNK_DRAWS", 77)
+    monkeypatch.setattr(mapping, "MAX_CHUNK", 77)
     np.testing.assert_array_equal(fit.predict(seed=1)["y"], y)
 
 

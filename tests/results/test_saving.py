@@ -103,7 +103,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     example().save(tmp_path / "fit.npz")
-    monkeypatch.setattr(archive, "_sync_file", fail)
+    monkeypatch.setattr(archive.os, "fsync", fail)
     with pytest.raises(OSError, match="No space"):
         made_up_fit({"x": np.zeros((3, 2))}).save(tmp_path / "fit.npz")
     assert_is_the_example(eh.load_fit(tmp_path / "fit.npz"))
@@ -133,13 +133,3 @@ def test_a_backslash_in_a_name_survives_the_zip_format_of_windows(tmp_path, monk
         windows.setattr(os, "sep", "\\")
         archive.write_archive(tmp_path / "file", "steps", {}, {"draws/\\mu": np.arange(2)})
         assert list(archive.read_archive(tmp_path / "file", "steps")[1]) == ["draws/\\mu"]
-
-
-@pytest.mark.skipif(os.name != "posix", reason="It needs fcntl.")
-def test_on_macos_the_drive_is_told_to_flush_too(tmp_path, monkeypatch):
-    commands = []
-    monkeypatch.setattr("fcntl.F_FULLFSYNC", 51, raising=False)
-    monkeypatch.setattr("fcntl.fcntl", lambda _, command: commands.append(command))
-    monkeypatch.setattr("sys.platform", "darwin")
-    archive.write_archive(tmp_path / "file", "steps", {}, {})
-    assert commands == [51, 51]

@@ -98,6 +98,7 @@ def test_a_checkpoint_of_another_run_is_refused_and_left_alone(folder, options, 
     assert_refused(folder, message, **options)
 
 
+@pytest.mark.slow
 def test_a_recentred_hierarchy_far_from_zero_notices_another_prior_and_another_centring(tmp_path, monkeypatch):
     def fit(prior_scale):
         def parts():

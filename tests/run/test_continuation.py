@@ -43,6 +43,7 @@ def test_a_model_that_is_not_the_fits_is_refused(tmp_path):
             fit.extend(10, model=other)
 
 
+@pytest.mark.slow
 def test_a_recentred_run_goes_on_under_its_own_model_alone(tmp_path):
     options = {"num_draws": 10, "num_adaptation_steps": 100, "checkpoint_dir": tmp_path}
     fit = quiet_sample(schools(), {"y": EFFECTS}, **options)

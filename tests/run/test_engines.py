@@ -20,11 +20,8 @@ def built(monkeypatch):
     choices, trace = [], program._trace
 
     def spy(traced, options, capacity, signature, is_whole):
-        is_plain = (
-            not traced.density.get_concrete_function(signature[0].state, traced.inputs)
-            .function_def.attr["_XlaMustCompile"]
-            .b
-        )
+        density = traced.density.get_concrete_function(signature[0].state, traced.inputs)
+        is_plain = not density.function_def.attr.get("_XlaMustCompile", tf.compat.v1.AttrValue()).b
         choices.append(
             "nothing"
             if is_plain

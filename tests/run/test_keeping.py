@@ -226,7 +226,7 @@ def test_a_device_without_xla_gets_a_plain_graph(monkeypatch):
     advance = SingleReplica.advance
 
     def refuse_xla(replicas, built, *arguments):
-        if built.advance.function_def.attr["_XlaMustCompile"].b:
+        if built.advance.function_def.attr.get("_XlaMustCompile", tf.compat.v1.AttrValue()).b:
             raise tf.errors.NotFoundError(None, None, "could not find registered platform with id: 0x1")
         return advance(replicas, built, *arguments)
 

@@ -41,6 +41,7 @@ def test_the_donors_are_the_best_of_the_chains_that_are_no_outliers():
     assert donors_of(is_outlier, ranking).numpy().tolist() == [3, 4, 6, 1, 3, 4, 6]
 
 
+@pytest.mark.slow
 def test_a_chain_in_a_mode_too_shallow_for_the_kernel_to_notice_joins_the_others():
     @tfd.JointDistributionCoroutineAutoBatched
     def model():
@@ -55,6 +56,7 @@ def test_a_chain_in_a_mode_too_shallow_for_the_kernel_to_notice_joins_the_others
     assert any(text.startswith("Rescued") and "chain 3 " in text for text in fit.warnings)
 
 
+@pytest.mark.slow
 def test_a_stray_effect_that_has_widened_its_own_scale_joins_the_others():
     """The data tell each effect but for its sign. In the non-centred form both signs have nearly one density."""
     y = (3 + np.random.default_rng(0).normal(0, 0.8, 12)) ** 2

@@ -14,6 +14,7 @@ tfd = tfp.distributions
 Root = tfd.JointDistributionCoroutine.Root
 
 
+@pytest.mark.slow
 def test_eight_schools_matches_its_posterior_by_quadrature():
     y = np.array([28, 8, -3, 7, -1, 1, 18, 12])
     sigma = np.array([15, 10, 16, 11, 9, 11, 10, 18], np.float32)

@@ -25,12 +25,14 @@ def unbroken(fit):
     return fit()
 
 
+@pytest.mark.slow
 def test_a_centred_hierarchy_is_sited_and_reaches_its_neck():
     fit = unbroken(fit_schools)
     assert fit.learning.sites and not fit.warnings
     assert_moments(np.log(fit.draws["scale"]), *schools_log_scale())
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_whatever_the_threads_that_fit_the_sites():
     rng = np.random.default_rng(0)
     index, y = rng.integers(0, 90, (2, 600)), rng.standard_normal(600)
@@ -51,6 +53,7 @@ def test_a_seed_repeats_whatever_the_threads_that_fit_the_sites():
     assert_same_run(fit(2), first)
 
 
+@pytest.mark.slow
 def test_sites_that_are_far_off_are_not_taken_up(monkeypatch):
     refitted = Centring.refitted
 
@@ -65,6 +68,7 @@ def test_sites_that_are_far_off_are_not_taken_up(monkeypatch):
     assert_moments(np.log(fit.draws["scale"]), *schools_log_scale())
 
 
+@pytest.mark.slow
 def test_a_log_density_gets_the_map_when_its_draws_call_for_it():
     fit = unbroken(fit_funnel)
     assert fit.preconditioner == "hierarchical"
@@ -74,6 +78,7 @@ def test_a_log_density_gets_the_map_when_its_draws_call_for_it():
 @pytest.mark.parametrize(
     ("fit", "stops"), [(fit_schools, [30, 45, 160, 500, 520]), (fit_funnel, [110, 125, 230, 520])], ids=["sites", "map"]
 )
+@pytest.mark.slow
 def test_a_run_in_single_steps_that_stops_at_and_between_turns_is_the_same_run(fit, stops, tmp_path):
     for stop in stops:
         with stopping_at(stop):

@@ -36,6 +36,7 @@ def test_a_wrong_jacobian_of_the_diagonal_centring_is_caught(monkeypatch):
     assert not fit.learning.sites
 
 
+@pytest.mark.slow
 def test_a_wrong_jacobian_of_the_closed_form_is_caught_though_it_is_right_at_the_starts(monkeypatch):
     forward = sites.Blocks.forward
 
@@ -49,6 +50,7 @@ def test_a_wrong_jacobian_of_the_closed_form_is_caught_though_it_is_right_at_the
     assert not fit.learning.sites
 
 
+@pytest.mark.slow
 def test_wrong_values_of_a_recentred_model_are_caught(monkeypatch):
     outputs = Centring.outputs
     monkeypatch.setattr(Centring, "outputs", lambda *x: tf.nest.map_structure(lambda y: 2 * y, outputs(*x)))

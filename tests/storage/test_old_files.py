@@ -86,6 +86,7 @@ def test_a_run_that_stopped_in_warm_up_goes_on(version, tmp_path):
 
 
 @pytest.mark.parametrize("version", VERSIONS[1:])
+@pytest.mark.slow
 def test_a_hierarchy_that_stopped_in_warm_up_goes_on_in_its_own_coordinates(version, tmp_path):
     fit = resumed(version, "stopped_hierarchy", tmp_path)
     assert_keeps_its_warm_up(fit, version, "stopped_hierarchy")

@@ -69,10 +69,10 @@ def _doubled(gains: list[tf.Tensor], offsets: list[tf.Tensor]) -> list[tf.Tensor
     Each round composes the function with itself. It stops once the gains are lost in rounding, so an empty band costs
     what a diagonal does. A GPU would wait for the host to decide that, and takes every round instead.
     """
-    count, negligible = offsets[0].shape[-1], float(np.finfo(offsets[0].dtype.as_numpy_dtype).eps)
+    rounds, negligible = (offsets[0].shape[-1] - 1).bit_length(), float(np.finfo(offsets[0].dtype.as_numpy_dtype).eps)
 
     def is_needed(distance: tf.Tensor, gains: list[tf.Tensor], _: list[tf.Tensor]) -> tf.Tensor:
-        return (distance < count) & (tf.reduce_max(tf.square(gains)) > negligible**2)
+        return tf.reduce_max(tf.square(gains)) > negligible**2
 
     def double(distance: tf.Tensor, gains: list[tf.Tensor], offsets: list[tf.Tensor]) -> tuple[tf.Tensor, ...]:
         def carried(values: list[tf.Tensor]) -> list[tf.Tensor]:
@@ -83,8 +83,8 @@ def _doubled(gains: list[tf.Tensor], offsets: list[tf.Tensor]) -> list[tf.Tensor
         return 2 * distance, *shaped_like((carried(gains), summed), (gains, offsets))
 
     if not is_on_gpu(offsets[0]):
-        return tf.while_loop(is_needed, double, (tf.constant(1), gains, offsets))[-1]
-    for power in range((count - 1).bit_length()):
+        return tf.while_loop(is_needed, double, (tf.constant(1), gains, offsets), maximum_iterations=rounds)[-1]
+    for power in range(rounds):
         _, gains, offsets = double(2**power, gains, offsets)
     return offsets
 
