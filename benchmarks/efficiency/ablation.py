@@ -42,6 +42,7 @@ def switchable() -> Iterator[Callable[[str], None]]:
     """Gives a function that says which signal the kernels traced in here go without."""
     has_entropy, has_fisher = tf.Variable(True), tf.Variable(True)
     is_due, spread, find = whitening.is_probe_due, whitening.spread_gradient, hierarchical.find_drivers
+    is_curved = hierarchical.is_curved
 
     def switched_spread(*arguments: Any) -> Any:
         terms = spread(*arguments)
@@ -60,6 +61,8 @@ def switchable() -> Iterator[Callable[[str], None]]:
         mock.patch.object(whitening, "spread_gradient", switched_spread),
         mock.patch.object(hierarchical, "find_drivers", switched_find),
         mock.patch.object(between_steps, "find_drivers", switched_find),
+        mock.patch.object(hierarchical, "is_curved", lambda *arguments: is_curved(*arguments) & has_fisher),
+        mock.patch.object(between_steps, "is_curved", lambda *arguments: is_curved(*arguments) & has_fisher),
     ):
         yield go_without
 

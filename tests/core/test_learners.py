@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-from scipy import stats
-from support.kernels import dense, funnel
+from scipy import special, stats
+from support.kernels import STRUCTURES, dense, funnel, random_factor
 
 import entropy_hmc as eh
 from entropy_hmc._core.dynamics import Phase, Trajectory
 from entropy_hmc._core.learners.base import TransitionInfo
-from entropy_hmc._core.learners.drivers import find_drivers
+from entropy_hmc._core.learners.drivers import find_drivers, is_curved, unexplained_share
 from entropy_hmc._core.learners.fisher import fit_warps
 from entropy_hmc._core.learners.hierarchical import descend, initial_optimiser, with_drivers
 from entropy_hmc._core.learners.history import History
@@ -168,7 +168,7 @@ def test_the_survey_finds_the_scales_and_nothing_else(slopes, expected):
         assert sorted(np.nonzero(drivers)[1]) == expected
 
 
-def test_the_survey_keeps_earlier_drivers_and_is_not_fooled_by_chains_that_reject_half_their_proposals():
+def test_the_search_keeps_earlier_drivers_and_is_not_fooled_by_chains_that_reject_half_their_proposals():
     known = tf.one_hot([25, -1, -1], 30, dtype=tf.float64)
     assert list(np.nonzero(find_drivers(funnel_rows([0, 0.5, 0]), CHAINS, known))[1]) == [25, 10]
     slow = History(
@@ -195,3 +195,13 @@ def test_each_column_gets_the_warp_that_makes_it_normal():
     x, force = at.value.numpy(), ((z + at.curvature) / at.slope).numpy()
     back = Warp(*number(fit_warps(x, force))).inverse(x)[0].numpy()
     assert np.all(stats.pearsonr(back, z).statistic > 0.9995) and stats.pearsonr(x, z).statistic[0] < 0.99
+
+
+def test_the_unexplained_share_is_that_of_the_force_which_is_not_linear_whatever_the_factor():
+    """The log of a Gamma(a) variable has the force exp(x) - a, whose squared correlation with x is 1 / (a ψ'(a))."""
+    rng, factor = np.random.default_rng(0), random_factor(STRUCTURES["diagonal"], 4)
+    x = np.log(rng.gamma(2.0, size=(20, 480, 4)))
+    shares = [unexplained_share(History(tf.constant(y), tf.constant(np.exp(y) - 2)), factor) for y in x]
+    assert abs(np.mean(shares) - (1 - 1 / (2 * special.polygamma(1, 2)))) < 4 * np.std(shares) / np.sqrt(len(x))
+    linear = History(tf.constant(x[0]), tf.constant(x[0] @ rng.normal(size=(4, 4))))
+    assert unexplained_share(linear, factor) < 1e-3 and not is_curved(linear, factor)

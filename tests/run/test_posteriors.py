@@ -103,3 +103,13 @@ def test_hard_ground_raises_warnings(kind):
     assert [str(warning.message) for warning in issued if warning.category is UserWarning] == fit.warnings
     assert any(text.startswith("R-hat") and "x[0]" in text for text in fit.warnings)
     assert np.isfinite(fit.draws["x"]).all()
+
+
+@pytest.mark.slow
+def test_a_posterior_that_is_only_skewed_gets_the_hierarchical_map_and_both_its_tails():
+    fit = quiet_sample(tfd.JointDistributionNamed({"x": tfd.Gamma(np.full(3, 0.7), 1)}))
+    assert fit.preconditioner == "hierarchical" and not fit.warnings
+    ranks = special.gammainc(0.7, fit.draws["x"])
+    for is_beyond in (ranks < 0.01, ranks > 0.99):
+        by_chain = is_beyond.mean(0).ravel()
+        assert abs(by_chain.mean() - 0.01) < 4 * by_chain.std(ddof=1) / np.sqrt(by_chain.size) < 0.005

@@ -13,7 +13,7 @@ import tensorflow as tf
 from entropy_hmc._core.arrays import select
 from entropy_hmc._core.layout import StateLayout
 from entropy_hmc._core.learners.base import LearnerState
-from entropy_hmc._core.learners.drivers import find_drivers
+from entropy_hmc._core.learners.drivers import find_drivers, is_curved
 from entropy_hmc._core.learners.history import History, owners, rows_per_step
 from entropy_hmc._core.learning import Learning
 from entropy_hmc._core.maps.hierarchical.hierarchy import Hierarchical, Hierarchy
@@ -72,6 +72,9 @@ class WarmUp:
         workings = self._adaptation.workings
         stragglers = workings.stragglers._replace(donor=tf.where(donors < 0, workings.stragglers.donor, donors))
         return _with(self._position, self._position.learning, workings._replace(stragglers=stragglers))
+
+    def is_curved(self) -> bool:
+        return bool(np.any(is_curved(self._adaptation.workings.replay, self._position.learning.factor)))
 
     def blank_hierarchy(self, scales: np.ndarray) -> Hierarchy:
         """A map that follows these coordinates, and any others that the recent draws show to drive the rest.

@@ -25,8 +25,8 @@ from entropy_hmc._model.rewrites import rewriting
 from entropy_hmc._run.replicas import SingleReplica
 from entropy_hmc._run.request import Request
 
-# The hierarchical map takes many seconds to learn, doubles a gradient's cost, and leaves two steps or more. So it is
-# tried only if trajectories need more than this without.
+# The hierarchical map takes seconds to learn, and doubles a gradient's cost. With trajectories of fewer steps than this
+# it gains nothing under sites, nor does a search for drivers pay.
 _MAX_EASY_STEPS = 5.0
 # Of the steps under the present sites, this share is taken for draws.
 _RECENT_SHARE = 0.7
@@ -160,14 +160,18 @@ class Stages:
         return self._warm_up(position).moved(u, StateResults(log_prob, [gradient]), sites, *first_map)
 
     def _with_hierarchy_if_needed(self, positions: list[Position]) -> list[Position]:
-        learning = positions[0].learning
-        is_hard = not learning.hierarchy and np.any(learning.trajectory_length > _MAX_EASY_STEPS * learning.step_size)
-        if not self._replicas.agree([bool(is_hard)])[0, 0]:
+        """The kernel then trains it, and uses it only if it fits new draws better."""
+        if (learning := positions[0].learning).hierarchy:
+            return positions
+        is_hard = np.any(learning.trajectory_length > _MAX_EASY_STEPS * learning.step_size)
+        is_curved = (is_hard or not learning.sites) and self._warm_up(positions[0]).is_curved()
+        is_hard, is_curved = self._replicas.agree([bool(is_hard), is_curved])[0]
+        if not (is_hard or is_curved):
             return positions
         # Sites hide from the draws which coordinates are scales.
         scales = np.flatnonzero(self.centring.feeds_scale if learning.sites else [])
         blanks = [self._warm_up(x).blank_hierarchy(scales) for x in positions]
-        if not self._replicas.agree([bool(np.any(blanks[0].drivers))])[0, 0]:
+        if not self._replicas.agree([is_curved or bool(np.any(blanks[0].drivers))])[0, 0]:
             return positions
         pairs = zip(positions, blanks, strict=True)
         return [self._warm_up(x).with_learning(x.learning._replace(hierarchy=blank)) for x, blank in pairs]

@@ -1,4 +1,4 @@
-"""Which coordinates the others follow.
+"""Whether the recent draws call for a hierarchical map, and which coordinates the others follow.
 
 In a Gaussian no coordinate predicts the size of another's deviation or gradient, since both are symmetric about zero.
 A scale does. Each candidate's squared covariances with all those sizes are summed over pairs of independent draws,
@@ -10,6 +10,7 @@ import tensorflow as tf
 
 from entropy_hmc._core.arrays import blend, clipped, column, dot, normalised, repeated, row
 from entropy_hmc._core.learners.history import History
+from entropy_hmc._core.maps.base import Factor
 
 # A driver's sum is this many standard errors above zero. Chains that mix slowly reach 8 by chance.
 _MIN_SIGNIFICANCE = 10.0
@@ -26,6 +27,9 @@ _MIN_NOVELTY = 0.1
 _MAX_FOLLOWING = 0.2
 # No draw counts as further out than this many standard deviations, and no size as less than this share of the usual.
 _MAX_DEVIATIONS, _LEAST_SIZE = 3.0, 0.45
+# A posterior is curved if no linear function of the position explains this share of the force. Below it, a linear map
+# already gives a nearly independent draw in a step or two.
+_MIN_CURVATURE = 0.04
 MEAN_ABSOLUTE = 0.8  # of a standard normal
 
 
@@ -36,6 +40,22 @@ def _centred(x: tf.Tensor) -> tf.Tensor:
 def _standardised(x: tf.Tensor) -> tf.Tensor:
     x = _centred(clipped(x))
     return MEAN_ABSOLUTE * x / tf.maximum(tf.reduce_mean(tf.maximum(x, -x), -2, keepdims=True), 1e-30)
+
+
+def unexplained_share(replay: History, factor: Factor) -> tf.Tensor:
+    """Of the whitened force, by least squares. Unlike the Fisher divergence, it leaves out the factor's errors."""
+    rows, dim = replay.position.shape[-2:]
+    z, force = factor.solve(_centred(replay.position)), _centred(factor.apply_transpose(replay.gradient))
+    gram = tf.matmul(z, z, transpose_a=True) + 1e-3 * tf.eye(dim, dtype=z.dtype)
+    explained = tf.linalg.triangular_solve(tf.linalg.cholesky(gram), tf.matmul(z, force, transpose_a=True))
+    shares = tf.reduce_sum(tf.square(explained), -2) / tf.reduce_sum(tf.square(force), -2)
+    return (1 - tf.reduce_mean(shares, -1)) * rows / (rows - dim)
+
+
+def is_curved(replay: History, factor: Factor) -> tf.Tensor:
+    """For each group. With too few draws for a regression, only drivers can show that."""
+    *groups, rows, dim = replay.position.shape
+    return tf.zeros(groups, tf.bool) if 4 * dim > rows else unexplained_share(replay, factor) > _MIN_CURVATURE
 
 
 def find_drivers(replay: History, rows_per_step: int, drivers: tf.Tensor) -> tf.Tensor:

@@ -1,4 +1,4 @@
-"""Start a hierarchical map once the draws show drivers, train it on them, and take it up if it beats the linear map."""
+"""Start a hierarchical map once the draws call for it, train it on them, and take it up if it beats the linear map."""
 
 import dataclasses
 import functools
@@ -23,7 +23,7 @@ from entropy_hmc._core.arrays import (
 )
 from entropy_hmc._core.learners.ascent import AdamState, initial_adam
 from entropy_hmc._core.learners.base import Adaptation, Learner, TransitionInfo, Whitened
-from entropy_hmc._core.learners.drivers import MEAN_ABSOLUTE, find_drivers
+from entropy_hmc._core.learners.drivers import MEAN_ABSOLUTE, find_drivers, is_curved
 from entropy_hmc._core.learners.fisher import descent_step, fisher_slope
 from entropy_hmc._core.learners.history import History, rows_per_step
 from entropy_hmc._core.learners.step_size import MAX_FISHER, initial_length_state
@@ -209,7 +209,7 @@ class HierarchyFit(Learner):
         return state.with_learner_state(hierarchy=fitting)
 
     def _searched(self, state: Adaptation, info: TransitionInfo, hierarchy: Hierarchy, fitting: Fitting) -> Pair:
-        """With any new drivers. The first of them start the map, as a copy of the linear one."""
+        """With any new drivers. Those or a curved posterior start the map, as a copy of the linear one."""
         replay = state.workings.replay
         drivers = find_drivers(replay, rows_per_step(info.point.position.shape[-2]), hierarchy.drivers)
         if self.starts_with_one:
@@ -218,7 +218,8 @@ class HierarchyFit(Learner):
         is_driver = tf.reduce_sum(drivers, -2)
         # The Fisher divergence cannot see a wall.
         has_boundary = tf.reduce_any(state.workings.moments.chains[..., 2, :] > 0, -1)
-        starts = (fitting.count < 0) & ((tf.reduce_any(is_driver > 0, -1) & ~has_boundary) | self.is_forced)
+        is_wanted = tf.reduce_any(is_driver > 0, -1) | is_curved(replay, state.learning.factor)
+        starts = (fitting.count < 0) & ((is_wanted & ~has_boundary) | self.is_forced)
 
         centre = tf.reduce_mean(replay.position, -2)
         scale = tf.sqrt(tf.reduce_mean(tf.square(replay.position - row(centre)), -2))
