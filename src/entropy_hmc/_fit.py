@@ -35,7 +35,7 @@ class Fit(Record):
       warnings: What is wrong, and what to do about it. Empty if no check failed; none sees a mode that no chain found.
       is_partial: Whether Ctrl-C ended the run early.
       stats: The kernel's `trace_stats` and the running count of `rescues` for each draw, as arrays [draw, chain].
-      warmup_stats: The same for each step of warm-up, and `log_width`, by which rescues are judged.
+      warmup_stats: The same for each step of warm-up, and `log_width`, the rough log volume of each chain's region.
       observed: The observed values by name, with NaN where they are missing.
       learning: What warm-up learnt, in the unconstrained space, for `warm_start` and `save_learning`.
       preconditioner: The name of the structure that was learnt.

@@ -141,36 +141,6 @@ def test_a_warm_up_that_has_not_settled_on_some_replica_has_its_warning():
     assert "not settled" in finding.text
 
 
-def test_a_rescue_is_reported_if_the_chain_was_at_rest_or_the_user_chose_its_start():
-    log_prob = np.random.default_rng(0).standard_normal((60, 3))
-    log_prob[:40, 1] -= 100
-    log_prob[:40, 2] -= np.geomspace(1e6, 1e3, 40)
-    rescues = (np.arange(60)[:, None] >= [99, 40, 40]).astype(int)
-    stats = {"target_log_prob": log_prob, "accept_prob": np.full((60, 3), 0.8), "rescues": rescues}
-    assert "chain 1 " in next(advice.about_rescues(stats, 1000, has_initial_state=False)).text
-    assert not list(advice.about_rescues(stats, 2, has_initial_state=False))
-    assert "chains 1, 2 " in next(advice.about_rescues(stats, 2, has_initial_state=True)).text
-
-
-@pytest.mark.parametrize(("log_width", "is_reported"), [(3.0, False), (38.0, True), (np.inf, True)])
-def test_a_rescue_from_a_mode_is_reported_if_its_width_makes_up_for_its_depth(log_width, is_reported):
-    log_prob, noise = 1.6 * np.random.default_rng(0).standard_normal((2, 60, 3))
-    before = (np.arange(60)[:, None] < [0, 40, 0]).astype(int)
-    stats = {"target_log_prob": log_prob - 40 * before, "log_width": noise + np.where(before, log_width, 0)}
-    stats |= {"accept_prob": np.full((60, 3), 0.8), "rescues": (1 - before) * [0, 1, 0]}
-    assert bool(list(advice.about_rescues(stats, 5, has_initial_state=False))) == is_reported
-
-
-def test_a_chain_that_drifts_in_a_wide_mode_counts_as_at_rest():
-    log_prob = np.full((60, 3), 13.0)
-    log_prob[:40, 1] = np.linspace(-14.5, -14, 40)
-    rescues = (np.arange(60)[:, None] >= [99, 40, 99]).astype(int)
-    stats = {"target_log_prob": log_prob, "accept_prob": np.full((60, 3), 0.8), "rescues": rescues}
-    assert "chain 1 " in next(advice.about_rescues(stats, 5, has_initial_state=False)).text
-    log_prob[:40, 1] = np.linspace(-60, -14, 40)
-    assert not list(advice.about_rescues(stats, 5, has_initial_state=False))
-
-
 def test_chains_that_disagree_for_good_are_not_told_to_draw_more():
     ordered = normal(500, 4, 2) + [0, 20]
     ordered[:, 1] = ordered[:, 1, ::-1]

@@ -53,7 +53,21 @@ def test_a_chain_in_a_mode_too_shallow_for_the_kernel_to_notice_joins_the_others
     start = {"side": np.where(np.arange(10) == 3, -20.0, 20)}
     fit = quiet_sample(model, {"y": EFFECTS}, initial_state=start, num_draws=50, preconditioner="diagonal")
     assert fit.draws["side"].min() > 0
-    assert any(text.startswith("Rescued") and "chain 3 " in text for text in fit.warnings)
+    assert np.flatnonzero(fit.warmup_stats["rescues"][-1]).tolist() == [3]
+    assert not any(text.startswith("Rescued") for text in fit.warnings)  # That mode holds 3e-7 of the mass.
+
+
+@pytest.mark.slow
+def test_a_low_mode_that_is_wide_enough_to_matter_is_reported_also_from_a_checkpoint_and_the_cure_shows_it(tmp_path):
+    sides = tfd.MultivariateNormalDiag(np.outer([0, 300], np.ones(20)), np.outer([1, 20], np.ones(20)))
+    model = tfd.JointDistributionNamed({"x": tfd.MixtureSameFamily(tfd.Categorical(probs=np.array([0.7, 0.3])), sides)})
+    is_far = np.arange(10)[:, None] == 3
+    options = {"initial_state": {"x": np.random.default_rng(0).normal(300.0 * is_far, 1, (10, 20))}, "num_draws": 50}
+    fit, again = (quiet_sample(model, checkpoint_dir=tmp_path, **options) for _ in range(2))
+    assert fit.draws["x"].max() < 10
+    (text,) = [text for text in fit.warnings if text.startswith("Rescued")]
+    assert "chain 3 " in text and "% of the posterior" in text and text in again.warnings
+    assert quiet_sample(model, rescue_chains=False, **options).draws["x"][:, 3].min() > 100
 
 
 @pytest.mark.slow
@@ -72,4 +86,4 @@ def test_a_stray_effect_that_has_widened_its_own_scale_joins_the_others():
     start = {"mean": effects.mean(1), "scale": scale, "effects": effects}
     fit = quiet_sample(model, {"y": y}, initial_state=start, num_draws=50, preconditioner="diagonal")
     assert fit.draws["effects"].min() > 0
-    assert any(text.startswith("Rescued") and "chain 3 " in text for text in fit.warnings)
+    assert np.flatnonzero(fit.warmup_stats["rescues"][-1]).tolist() == [3]

@@ -6,6 +6,7 @@ the present densities, and so needs a wide gap. A host also knows which chains h
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ FAR, _MARGIN = 5.0, 10.0
 _LEADS = 4.0
 # To make up for a log density this much lower per dimension, a mode must be 20,000 times wider in every direction.
 MAX_MODE_DEPTH = 10.0
+# Two points may be in different modes if the density at one of these places between them is below both by this much.
+_BETWEEN, _VALLEY_DEPTH = (0.25, 0.5, 0.75), 5.0
 _MEDIAN_ABSOLUTE = 0.6745  # of a standard normal
 
 
@@ -84,3 +87,8 @@ def distances(chains: list[np.ndarray], spread: np.ndarray) -> np.ndarray:
     lows, middles, highs = np.stack([np.quantile(x, (0.05, 0.5, 0.95), 0) for x in chains], 1)
     middle = np.quantile(middles, 0.5, 0, method="lower")
     return np.where(spread > 0, np.maximum(lows - middle, middle - highs) / spread, 0).max(1, initial=0)
+
+
+def has_valley(log_prob: Callable[[Any], np.ndarray], these: Any, those: Any, lower: np.ndarray) -> np.ndarray:
+    """For each pair of rows, given the lower of their two log densities."""
+    return np.min([log_prob(these + share * (those - these)) for share in _BETWEEN], 0) < lower - _VALLEY_DEPTH

@@ -13,15 +13,13 @@ import tensorflow as tf
 from entropy_hmc._checks import quoted
 from entropy_hmc._core.learning import Learning
 from entropy_hmc._core.maps import transform_at
-from entropy_hmc._core.outliers import MAX_MODE_DEPTH
+from entropy_hmc._core.outliers import MAX_MODE_DEPTH, has_valley
 from entropy_hmc._graph.operations import operation_kinds
 from entropy_hmc._machine import NUDGE_ULPS
 from entropy_hmc._model.check.recorded import MAX_GROUPS, Recorded, column_groups, names_at
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.traced import TracedModel
 
-# Two starts may be in different modes if the density at one of these points between them is below both by this much.
-_BETWEEN, _VALLEY_DEPTH = (0.25, 0.5, 0.75), 5.0
 # Rounding, a jump and curvature each give errors that change with the step. A wrong gradient gives the same at both.
 _STEPS, _AGREEMENT = (0.004, 0.012), 0.2
 # A gradient that is off by less than this share, as that of an ODE solver may be, costs a sampler little.
@@ -80,8 +78,7 @@ def _spared(
         is_close = np.abs(score - prior_score) < MAX_MODE_DEPTH * state.shape[1]
     if not is_close.any():
         return is_close
-    lowest = np.min([_score(evaluate, state + share * (from_prior - state)) for share in _BETWEEN], 0)
-    is_apart = is_close & (lowest < np.minimum(score, prior_score) - _VALLEY_DEPTH)
+    is_apart = is_close & has_valley(lambda x: _score(evaluate, x), state, from_prior, np.minimum(score, prior_score))
     return is_apart & (np.cumsum(is_apart) <= len(score) // 2)
 
 

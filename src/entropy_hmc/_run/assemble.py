@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._core.learning import without_idle_map
+from entropy_hmc._core.learning import Learning, without_idle_map
 from entropy_hmc._core.maps import Flow
 from entropy_hmc._kernel.results import find_learning, preconditioner_name
 from entropy_hmc._model.check.recorded import Recorded, joined
@@ -15,7 +15,7 @@ from entropy_hmc._model.distribution import DistributionModel
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.traced import TracedModel
 from entropy_hmc._nests import flatten_named
-from entropy_hmc._results.diagnostics import advice, causes, verdict
+from entropy_hmc._results.diagnostics import advice, causes, modes, verdict
 from entropy_hmc._results.diagnostics.findings import Circumstances, Finding, Kind
 from entropy_hmc._results.record import Origin, Probe, Record, add_findings
 from entropy_hmc._run.loop import Run
@@ -103,7 +103,7 @@ def _assembled(run: Run, written_model: Any) -> Record:
         is_fresh_flow = fit.preconditioner == "flow" and options["warm_start"] is None
         of_warm_up = list(advice.about_warm_up(results, run.num_warmup_steps, is_fresh_flow))
         yield from verdict.about_sampling(fit, steps, circumstances, about_density, of_warm_up)
-        yield from advice.about_rescues(fit.warmup_stats, learning.centre.shape[-1], model.has_initial_state)
+        yield from modes.about_rescues(_rescued_shares(run, learning, last, fit.warmup_stats["rescues"]))
 
     try:
         if num_draws and not isinstance(run.unchecked, KeyboardInterrupt):
@@ -113,6 +113,25 @@ def _assembled(run: Run, written_model: Any) -> Record:
     if num_draws and run.unchecked is not None:
         add_findings(fit, [advice.unchecked(run.unchecked)])
     return fit
+
+
+def _rescued_shares(run: Run, learning: Learning, last: Recorded, counts: np.ndarray) -> dict[int, list[float]]:
+    """Of the posterior, in the regions that each chain was taken from. An older checkpoint does not say which."""
+    shares: dict[int, list[float]] = {int(chain): [] for chain in np.flatnonzero(counts.any(0))}
+    if shares and run.rescues is not None:
+        (factor, centre), sites, centring = (learning.factor, learning.centre), learning.sites, run.model.centring
+
+        def density(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            state = centre + factor.apply(tf.constant(rows, centre.dtype))
+            seen = centring.evaluate(state, sites) if sites and centring else run.traced(state)
+            return seen.log_prob, np.asarray(factor.apply_transpose(tf.constant(seen.gradient)))
+
+        starts = tf.constant(run.rescues.state)
+        starts = centring.from_written(starts, sites) if sites and centring else starts
+        landscape = modes.Landscape(density, np.asarray(factor.solve(last.state - centre), float))
+        for chain, start in zip(run.rescues.chain, np.asarray(factor.solve(starts - centre), float), strict=True):
+            shares.setdefault(int(chain), []).append(landscape.share(start))
+    return {chain: found or [np.nan] for chain, found in shares.items()}
 
 
 def _origin(run: Run, written_model: Any, last: Recorded, state: np.ndarray) -> Origin:

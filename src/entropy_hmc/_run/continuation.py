@@ -13,7 +13,7 @@ from entropy_hmc._model.check.recorded import SLACK
 from entropy_hmc._model.density import DensityModel
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.traced import TracedModel, explaining_trace_errors
-from entropy_hmc._results.diagnostics import advice, verdict
+from entropy_hmc._results.diagnostics import verdict
 from entropy_hmc._results.diagnostics.findings import CAUSES, Circumstances, Finding, Kind
 from entropy_hmc._results.predictive.roles import unpin
 from entropy_hmc._results.record import Record, add_findings, findings_of
@@ -24,7 +24,7 @@ from entropy_hmc._seeds import as_seed, fresh_seed
 from entropy_hmc._storage.earlier import misread_parts, was_sampled_wrongly
 
 # These warnings are about the model or warm-up, and still hold. Those about the draws are made anew.
-_LASTING = (Kind.MODEL, Kind.WRONG_DENSITY, Kind.WARM_UP)
+_LASTING = (Kind.MODEL, Kind.WRONG_DENSITY, Kind.WARM_UP, Kind.RESCUED)
 
 
 def extend(fit: Record, num_draws: int, model: Any, seed: Any) -> Record:
@@ -52,7 +52,7 @@ def extend(fit: Record, num_draws: int, model: Any, seed: Any) -> Record:
         {k: np.concatenate([old[k], new[k]]) for k in old}
         for old, new in ((fit.draws, more.draws), (fit.stats, more.stats))
     )
-    notes = _of_kinds(more, Kind.INTERRUPTED) + _of_kinds(fit, *_LASTING, Kind.RESCUED)
+    notes = _of_kinds(more, Kind.INTERRUPTED) + _of_kinds(fit, *_LASTING)
     return _checked(fit, notes, draws=draws, stats=stats, is_partial=more.is_partial, _origin=more._origin)
 
 
@@ -73,10 +73,7 @@ def select_chains(fit: Record, chains: Any) -> Record:
     if learning.centre.shape[:-1] == [count]:  # Each chain learnt on its own.
         own = tf.nest.map_structure(lambda x: tf.gather(x, chosen % count), learning._replace(sites=(), supports=()))
         learning = own._replace(sites=learning.sites, supports=learning.supports)
-    notes = _of_kinds(fit, Kind.INTERRUPTED, *_LASTING)
-    if "rescues" in fields["warmup_stats"] and len(fields["warmup_stats"]["rescues"]):
-        notes += advice.about_rescues(fields["warmup_stats"], learning.centre.shape[-1], False)
-    return _checked(fit, notes, learning=learning, _origin=origin, **fields)
+    return _checked(fit, _of_kinds(fit, Kind.INTERRUPTED, *_LASTING), learning=learning, _origin=origin, **fields)
 
 
 def _of_kinds(fit: Record, *kinds: Kind) -> list[Finding]:

@@ -99,7 +99,7 @@ def _attempt(model: Model, request: Request, locks: contextlib.ExitStack) -> Run
     snapshot = _first_snapshot(bootstrapped(state), request, stages, checkpoint, replicas)
     run = Run(request, model, traced, labels, replicas, seed, checkpoint, snapshot, kept, stages)
     if checkpoint is not None:
-        run.extremes = checkpoint.extremes
+        run.extremes, run.rescues = checkpoint.extremes, checkpoint.rescues
         verify_stored(run, checkpoint)
     if snapshot.step < request.num_steps:
         if request.folder and not replicas.agree([is_folder_free]).all():  # Reading a finished run back needs no lock.

@@ -14,6 +14,7 @@ from entropy_hmc._kernel.between_steps import Position
 from entropy_hmc._model.check.recorded import Recorded, column_groups, joined, most_extreme
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.traced import TracedModel, with_nan
+from entropy_hmc._results.diagnostics.modes import Rescues
 from entropy_hmc._results.record import Labels
 from entropy_hmc._run.checkpoints.folder import Checkpoint
 from entropy_hmc._run.kept import KeptDraws, Records
@@ -61,6 +62,7 @@ class Run:
     kept: KeptDraws
     stages: Stages
     extremes: Recorded | None = None  # of the draws so far
+    rescues: Rescues | None = None
     unchecked: BaseException | None = None  # what ended the last check of the density
     wrong_density: str | None = None  # why a stored run that is being read back is not of this model
 
@@ -157,6 +159,7 @@ class Run:
         states, gradients = records.stats.pop("state"), records.stats.pop("gradient")
         if step <= self.num_warmup_steps:
             records = records._replace(draws={})
+            self._keep_rescues(states, records.stats["rescues"], blocks[-1].stats["rescues"][-1:] if blocks else 0)
             with np.errstate(divide="ignore"):  # Roughly the log of the volume of each chain's mode.
                 records.stats["log_width"] = -np.log(np.abs(gradients)).sum(-1)
             if self.pools_learning and (step % POOLING_STEPS == 0 or step == self.num_warmup_steps):
@@ -168,6 +171,14 @@ class Run:
             self._keep_extremes(Recorded(states, records.stats["target_log_prob"], gradients, records.draws, chains))
             records = records._replace(draws=self.kept.add_steps(records.draws, step - count - self.num_warmup_steps))
         self.snapshot = Snapshot(step, self.stages.apply_stage_change(step, placed), (*blocks, records))
+
+    def _keep_rescues(self, states: np.ndarray, counts: np.ndarray, earlier: np.ndarray | int) -> None:
+        """From the states and the running counts [step, chain] of the steps that follow the snapshot."""
+        steps, chains = np.nonzero(np.diff(counts, axis=0, prepend=earlier) > 0)
+        if len(steps):
+            before = np.concatenate([self.present().state[None], states])[steps, chains]
+            new = Rescues(np.asarray(self.model.written(before, self.sites)), chains)
+            self.rescues = new if self.rescues is None else self.rescues.then(new)
 
     def _keep_extremes(self, steps: Recorded) -> None:
         """From arrays [step, chain, ...]."""
@@ -181,7 +192,7 @@ class Run:
             step, placed, blocks = self.snapshot
             positions = self.replicas.fetch(placed)
             if self.replicas.is_chief:
-                self.checkpoint.save(step, positions, blocks, self.extremes)
+                self.checkpoint.save(step, positions, blocks, self.extremes, self.rescues)
 
 
 def _recorded(shards: list[tuple[tf.Tensor, Any]]) -> Recorded:

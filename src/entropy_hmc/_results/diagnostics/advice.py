@@ -5,17 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from entropy_hmc._checks import listed
 from entropy_hmc._core.maps.flow import MIN_FLOW_WARM_UP
-from entropy_hmc._core.outliers import MAX_MODE_DEPTH, MIN_ACCEPTANCE, is_stuck, usual_gap
+from entropy_hmc._core.outliers import MIN_ACCEPTANCE, is_stuck
 from entropy_hmc._results.diagnostics.findings import Circumstances, Finding, Kind, any_of, chains
 
-# The steps before a rescue by which a chain is judged to have come to rest.
-REST_STEPS = 20
-# In a wide mode, steps that suit a narrow one only drift: over those steps, by less than this share of the depth.
-MAX_DRIFT = 0.05
-# A chain has explored a mode once its log density varies by this share of what a Gaussian's does.
-MIN_EXPLORED = 0.5
 # A jittered trajectory may touch the cap now and then at no cost.
 MAX_CAPPED_SHARE = 0.05
 
@@ -72,49 +65,6 @@ def about_warm_up(results: Sequence[Any], num_steps: int, is_fresh_flow: bool) -
             f"Warm-up was too short for the flow, which had {num_steps} steps to learn its weights.",
             f"Use num_adaptation_steps={MIN_FLOW_WARM_UP} or more.",
         )
-
-
-def about_rescues(warmup_stats: Mapping[str, np.ndarray], dimension: int, has_initial_state: bool) -> Iterator[Finding]:
-    """Is silent about a random start that was still on its way in, or lay too low for a mode of any weight."""
-    is_moved = np.diff(warmup_stats["rescues"], axis=0, prepend=0) > 0
-
-    def may_be_in_a_mode(step: int, chain: int) -> bool:
-        window = np.s_[max(step - REST_STEPS, 0) : step, chain]
-        log_prob = warmup_stats["target_log_prob"][window]
-        if step < REST_STEPS or not np.isfinite(log_prob).all():
-            return False
-        depth = np.median(warmup_stats["target_log_prob"][-1]) - log_prob.max()
-        if depth > MAX_MODE_DEPTH * (dimension + 1):
-            return False
-        if _is_light(warmup_stats, window, dimension):
-            return False
-        early, late = np.split(log_prob, 2)
-        # A chain in a mode goes up and down. One that is still climbing never returns to where it was.
-        is_at_rest = late.min() < early.max() or np.ptp(log_prob) < MAX_DRIFT * depth
-        return is_at_rest and not is_stuck(warmup_stats["accept_prob"][window].mean())
-
-    moves = {chain: step for step, chain in np.argwhere(is_moved) if has_initial_state or may_be_in_a_mode(step, chain)}
-    if moves:
-        before = {chain: warmup_stats["target_log_prob"][max(moves[chain] - 1, 0)] for chain in sorted(moves)}
-        gaps = listed([f"{row[chain] - np.median(row):+.1f}" for chain, row in before.items()])
-        yield Finding(
-            Kind.RESCUED,
-            {"chains": list(map(int, before))},
-            f"Rescued chains: in warm-up, {chains(np.array(list(before)))} lay apart, at a log density of {gaps} from "
-            "the median, and moved to join the others. That is harmless after a bad start, but it can hide a second "
-            "mode. If there may be one, run again with rescue_chains=False.",
-        )
-
-
-@np.errstate(invalid="ignore")
-def _is_light(warmup_stats: Mapping[str, np.ndarray], window: tuple[slice, int], dimension: int) -> bool:
-    """Whether a chain has explored its region in these steps, and that is too narrow to make up for its depth."""
-    log_prob, (steps, chain) = warmup_stats["target_log_prob"], window
-    if "log_width" not in warmup_stats or log_prob[window].std() < MIN_EXPLORED * np.sqrt(dimension / 2):
-        return False
-    log_mass = log_prob[steps] + warmup_stats["log_width"][steps]
-    usual = np.median(log_mass[:, log_prob[steps].mean(0) >= np.median(log_prob[steps].mean(0))], 1)
-    return bool(np.median(usual - log_mass[:, chain]) > usual_gap(dimension))
 
 
 def about_steps(stats: Mapping[str, np.ndarray], run: Circumstances) -> Iterator[Finding]:

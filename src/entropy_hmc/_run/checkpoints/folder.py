@@ -19,6 +19,7 @@ from entropy_hmc._model.check.recorded import Recorded, differing_output
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.traced import TracedModel
 from entropy_hmc._nests import from_rows, side_by_side
+from entropy_hmc._results.diagnostics.modes import Rescues
 from entropy_hmc._run.checkpoints.identity import differing_input
 from entropy_hmc._run.checkpoints.position import core_of, position_arrays, rebuilt
 from entropy_hmc._run.kept import Records
@@ -41,6 +42,7 @@ class Checkpoint:
       misread: The parts for whose sake a stored run with another density was not refused: an earlier release made it,
         and could get them wrong.
       extremes: Those of the stored draws.
+      rescues: Those of the stored warm-up.
     """
 
     def __init__(
@@ -49,6 +51,7 @@ class Checkpoint:
         self.directory = directory
         self.misread: tuple[str, ...] = ()
         self.extremes: Recorded | None = None
+        self.rescues: Rescues | None = None
         self._run_path, self._state_path = directory / "run.npz", directory / "state.npz"
         self._model, self._evaluate, self._is_earlier = model, evaluate, False
         self._inputs = {**arrays_by_path(model.observed, "observed"), **arrays_by_path(settings, "settings")}
@@ -115,6 +118,8 @@ class Checkpoint:
                 self._refuse_model(self._state_path, ", or from one that is now re-centred in another way")
         if own := under(arrays, "extremes"):
             self.extremes = Recorded(own["state"], own["log_prob"], own["gradient"], under(own, "values"), own["chain"])
+        if own := under(arrays, "rescues"):
+            self.rescues = Rescues(**own)
         blocks, step = [], 0
         while step < header["step"]:
             path = self._steps_path(step)
@@ -128,9 +133,16 @@ class Checkpoint:
         self._saved_step = step
         return step, positions, blocks
 
-    def save(self, step: int, positions: list[Position], blocks: Sequence[Records], extremes: Recorded | None) -> None:
+    def save(
+        self,
+        step: int,
+        positions: list[Position],
+        blocks: Sequence[Records],
+        extremes: Recorded | None,
+        rescues: Rescues | None,
+    ) -> None:
         """Writes the steps since the last save, and then the state. Earlier steps are not touched."""
-        self.extremes = extremes
+        self.extremes, self.rescues = extremes, rescues
         # Steps without the run and its first state would make a folder that cannot be opened.
         is_abandoned = self.failure is not None and self._saved_step is None
         if step != self._saved_step and not is_abandoned:
@@ -149,7 +161,7 @@ class Checkpoint:
                 write_archive(self._steps_path(start), "steps", header, arrays)
                 start = stop
         arrays = self._probe(np.concatenate([x.state for x in positions]))
-        arrays |= arrays_by_path(self.extremes or {}, "extremes")
+        arrays |= arrays_by_path(self.extremes or {}, "extremes") | arrays_by_path(self.rescues or {}, "rescues")
         for index, position in enumerate(positions):
             arrays |= position_arrays(position, self._model.structure, f"replicas/{index}")
         layout = layout_of(positions[0].learning)
