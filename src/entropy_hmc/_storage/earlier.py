@@ -109,7 +109,7 @@ def _innermost_at(revision: int) -> Innermost:
             was_default = is_hidden or (kind == "Weibull" and revision < 4)
         return default_support(part) if was_default else innermost_support(part, wrappers)
 
-    return innermost_support if revision >= REVISION else innermost
+    return innermost_support if revision >= 5 else innermost
 
 
 def _was_misread(part: tfd.Distribution, is_latent: bool) -> bool:
