@@ -41,7 +41,7 @@ def test_random_nestings_match_the_reference_or_are_refused_by_name():
     assert list(found.values()).count("matches") >= 18, found
 
 
-@pytest.mark.parametrize("seed", [745, 1194], ids=["Wishart", "Masked"])
+@pytest.mark.parametrize("seed", [745, 1194, 20288], ids=["Wishart", "Masked", "only in a graph"])
 def test_a_transformed_joint_whose_bijector_fails_in_use_is_refused_by_name(seed):
     text, joint = nestings.nesting(seed)
     assert "transformed joint" in text and nestings.verdict(text, joint) == "refused"
