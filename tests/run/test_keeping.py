@@ -179,6 +179,7 @@ def test_a_later_save_makes_up_for_a_file_held_open_and_a_folder_needs_no_fsync(
     monkeypatch.setattr(os, "replace", refuse_some)
     monkeypatch.setattr(os, "fsync", refuse_folders)
     monkeypatch.setattr(run, "CHECKPOINT_SECONDS", 0.0)
+    monkeypatch.setattr(run, "CHECKPOINT_SHARE", np.inf)  # A save after every chunk, however slow the disk is.
     with pytest.warns(RuntimeWarning, match="used by another process"):
         assert fit_line(checkpoint_dir=tmp_path).warnings == reference.warnings
     monkeypatch.setattr(checkpoint, "write_archive", None)
