@@ -120,10 +120,10 @@ def _rescued_shares(run: Run, learning: Learning, last: Recorded, counts: np.nda
     shares: dict[int, list[float]] = {int(chain): [] for chain in np.flatnonzero(counts.any(0))}
     if shares and run.rescues is not None:
         (factor, centre), sites, centring = (learning.factor, learning.centre), learning.sites, run.model.centring
+        traced = run.programs.traced(sites) if sites else run.traced
 
         def density(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            state = centre + factor.apply(tf.constant(rows, centre.dtype))
-            seen = centring.evaluate(state, sites) if sites and centring else run.traced(state)
+            seen = traced(centre + factor.apply(tf.constant(rows, centre.dtype)))
             return seen.log_prob, np.asarray(factor.apply_transpose(tf.constant(seen.gradient)))
 
         starts = tf.constant(run.rescues.state)

@@ -123,11 +123,16 @@ class Programs:
             )
             return program
 
+    def traced(self, sites: Any) -> TracedModel:
+        """The model in the coordinates of these sites."""
+        self._traced = self._traced or TracedModel(self._model, self._num_replicas, sites, self._kept, self.uses_xla)
+        self._traced.inputs = (self._model.observed, sites)
+        return self._traced
+
     def _built(self, position: Position, options: Data, is_whole: bool, dry_run: Callable[[Program], Any]) -> Program:
-        state, sites = position.state, position.learning.sites
-        traced = self._traced or TracedModel(self._model, self._num_replicas, sites, self._kept, self.uses_xla)
+        state, traced = position.state, self.traced(position.learning.sites)
         numbers = state.shape[0] * (2 * state.shape[1] + sum(map(math.prod, traced.value_shapes.values())))
-        self._traced, capacity = traced, int(np.clip(MAX_BUFFER // numbers, 1, MAX_CHUNK))
+        capacity = int(np.clip(MAX_BUFFER // numbers, 1, MAX_CHUNK))
         signature = tf.nest.map_structure(tf.TensorSpec.from_tensor, (position, self._model.observed))
 
         def compile_density() -> None:
