@@ -20,6 +20,7 @@ from entropy_hmc._results.predictive.roles import repeated_shapes
 from entropy_hmc._results.record import Labels, Record, findings_of
 from entropy_hmc._results.saving import findings_by_text, read_fit, write_fit
 from entropy_hmc._run import continuation
+from entropy_hmc._run.assemble import fit_of_checkpoint
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -231,10 +232,13 @@ class Fit(Record):
 def load_fit(path: str | os.PathLike[str]) -> Fit:
     """Reads a file that `Fit.save` wrote. Only `predict`, `log_likelihood` and `extend` need to be given the model.
 
+    From a `checkpoint_dir` it reads the draws, their statistics and the learning, without the data and unchecked.
+
     Raises:
       ValueError: If the file is damaged, of another kind, or from a newer release.
     """
-    return Fit(**vars(read_fit(pathlib.Path(path).expanduser())))
+    place = pathlib.Path(path).expanduser()
+    return Fit(**vars(fit_of_checkpoint(place) if place.is_dir() else read_fit(place)))
 
 
 def issued(record: Record) -> Fit:

@@ -166,6 +166,28 @@ def test_a_run_under_a_wrong_density_opens_whole_and_says_why_it_cannot_go_on(tm
             old.extend(10, model=OF_0_3_0["misread"][0])
 
 
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_checkpoint_opens_without_its_model(version):
+    fit = eh.load_fit(FIXTURES / f"version_{version}" / "checkpoint")
+    stored = np.load(FIXTURES / f"version_{version}" / "draws.npz")
+    assert list(fit.draws) == ["weights", "noise"] and fit.warnings[0].startswith("Unchecked")
+    for name, draws in fit.draws.items():
+        np.testing.assert_array_equal(draws, stored[name])
+    assert len(fit.stats["energy"]) == NUM_DRAWS and len(fit.warmup_stats["energy"]) == OPTIONS["num_adaptation_steps"]
+    assert np.all(np.abs(fit.learning.centre - line_draws().mean(0)) < line_draws().std(0))
+    assert len(fit.summary()) == 3
+
+
+def test_the_refusal_of_a_model_says_how_to_open_its_checkpoint(tmp_path):
+    folder = shutil.copytree(FIXTURES / "version_4" / "checkpoint", tmp_path / "run")
+    model = tfd.JointDistributionNamed({"k": tfd.Poisson(3.0), "y": lambda k: tfd.Normal(k, 1)})
+    with pytest.raises(ValueError, match="(?s)discrete.*load_fit"):
+        quiet_sample(model, {"y": 1.0}, checkpoint_dir=folder)
+    for path, message in ((tmp_path, "holds no checkpoint"), (FIXTURES / "version_4" / "stopped", "no draws")):
+        with pytest.raises(ValueError, match=message):
+            eh.load_fit(path)
+
+
 def test_that_excuse_is_not_made_for_a_run_of_this_release(tmp_path):
     fit = fit_problem("misread", checkpoint_dir=tmp_path)
     other = tfd.Sample(tfd.Independent(tfd.LogNormal([0.0, 0.0], 2.0), 1), 4)

@@ -1,6 +1,7 @@
 """From the blocks of a run to the record of a fit."""
 
-from collections.abc import Collection, Iterator, Mapping
+import pathlib
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,10 @@ from entropy_hmc._nests import flatten_named
 from entropy_hmc._results.diagnostics import advice, causes, modes, verdict
 from entropy_hmc._results.diagnostics.findings import Circumstances, Finding, Kind
 from entropy_hmc._results.record import Origin, Probe, Record, add_findings
+from entropy_hmc._run.checkpoints.folder import read_stored
 from entropy_hmc._run.loop import Run
 from entropy_hmc._run.program import step_stats
+from entropy_hmc._storage.archive import refusal
 
 # The options that still matter after warm-up.
 _FROZEN_OPTIONS = ("num_leapfrog_steps", "max_leapfrog_steps", "objective", "separate_chain_axes", "changing_target")
@@ -47,10 +50,7 @@ def _assembled(run: Run, written_model: Any) -> Record:
     num_sampled = min(step, run.num_steps) - run.num_warmup_steps  # A checkpoint may hold more than was asked for.
 
     def join(pieces: list[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
-        empty = [np.empty((0, model.num_chains))]
-        # Warm-up records more than the other steps, but not in a checkpoint of a format before version 4.
-        names = [name for name in pieces[0] if name in pieces[-1]] if pieces else step_stats(positions[0])
-        return {name: np.concatenate([x[name] for x in pieces] or empty) for name in names}
+        return _joined(pieces) or {name: np.empty((0, model.num_chains)) for name in step_stats(positions[0])}
 
     steps = {name: x[:num_sampled] for name, x in join([block.stats for block in blocks if block.draws]).items()}
     fit = Record(
@@ -113,6 +113,32 @@ def _assembled(run: Run, written_model: Any) -> Record:
     if num_draws and run.unchecked is not None:
         add_findings(fit, [advice.unchecked(run.unchecked)])
     return fit
+
+
+def fit_of_checkpoint(folder: pathlib.Path) -> Record:
+    """Its draws, whatever has become of the model. The stored data do not mark their gaps, and so are left out."""
+    stored = read_stored(folder)
+    if not (sampled := [block for block in stored.blocks if block.draws]):
+        raise refusal(folder, "holds a run that stopped in warm-up, and no draws", "Call sample() as that run did")
+    draws = _joined([block.draws for block in sampled])
+    fit = Record(
+        draws={name: draws[name] for name in stored.variables if name in draws},
+        warnings=[],
+        is_partial=False,
+        stats=_thinned(_joined([block.stats for block in sampled]), stored.thin),
+        warmup_stats=_joined([block.stats for block in stored.blocks if not block.draws]),
+        observed={},
+        learning=without_idle_map(stored.learning),
+        preconditioner=preconditioner_name(stored.learning),
+    )
+    add_findings(fit, [advice.read_without_model()])
+    return fit
+
+
+def _joined(pieces: Sequence[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """What all of them have. A run that an earlier release began has fewer statistics at first."""
+    names = [name for name in pieces[0] if name in pieces[-1]] if pieces else []
+    return {name: np.concatenate([x[name] for x in pieces]) for name in names}
 
 
 def _rescued_shares(run: Run, learning: Learning, last: Recorded, counts: np.ndarray) -> dict[int, list[float]]:

@@ -53,8 +53,13 @@ class Request:
             stored: Any = (int(learning.supports) if tf.is_tensor(learning.supports) else 3), learning.centre.shape[-1]
         else:
             stored = self.folder and stored_coordinates(self.folder)
-        with explaining_trace_errors():
-            model, revision = build_as_stored(functools.partial(build_model, *arguments), stored)
+        try:
+            with explaining_trace_errors():
+                model, revision = build_as_stored(functools.partial(build_model, *arguments), stored)
+        except ValueError as refusal:
+            if self.folder and (self.folder / "state.npz").exists():
+                refusal.add_note(f"The run in {self.folder} cannot go on with this model. load_fit() reads its draws.")
+            raise
         return model, dataclasses.replace(self, revision=revision)
 
 

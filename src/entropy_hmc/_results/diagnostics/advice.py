@@ -42,6 +42,15 @@ def unchecked(error: BaseException) -> Finding:
     )
 
 
+def read_without_model() -> Finding:
+    return Finding(
+        Kind.UNCHECKED,
+        {"cause": "no model"},
+        "Unchecked draws: they were read from a checkpoint, without the model or the data. To check them, predict or "
+        "draw more, call sample() as that run did. If that now refuses the model, their density was wrong.",
+    )
+
+
 def too_few_draws(num_draws: int) -> Finding:
     text = f"Too few draws: R-hat and ESS cannot be judged from {num_draws} per chain. Raise num_draws."
     return Finding(Kind.TOO_FEW, {"num_draws": num_draws}, text)

@@ -9,11 +9,12 @@ import pathlib
 import uuid
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
+from entropy_hmc._core.learning import Learning
 from entropy_hmc._kernel.between_steps import Position
 from entropy_hmc._model.check.recorded import Recorded, differing_output
 from entropy_hmc._model.model import Model
@@ -102,7 +103,7 @@ class Checkpoint:
             if any(self.directory.glob("steps-*.npz")):
                 raise refusal(self._state_path, "is missing, though the folder holds steps")
             return None
-        header, arrays = migrate_state(*self._read(self._state_path, "state"))
+        header, arrays = migrate_state(*_read(self._state_path, "state", self._run_id))
         positions = []
         for index, template in enumerate(templates):
             own = under(arrays, f"replicas/{index}")
@@ -120,18 +121,8 @@ class Checkpoint:
             self.extremes = Recorded(own["state"], own["log_prob"], own["gradient"], under(own, "values"), own["chain"])
         if own := under(arrays, "rescues"):
             self.rescues = Rescues(**own)
-        blocks, step = [], 0
-        while step < header["step"]:
-            path = self._steps_path(step)
-            if not path.exists():
-                raise refusal(path, "is missing")
-            span, records = self._read(path, "steps")
-            if not step == span["start"] < span["stop"] <= header["step"]:
-                raise refusal(path, f"holds steps {span['start']} to {span['stop']}, which do not fit the others")
-            blocks.append(Records(under(records, "draws"), under(records, "stats")))
-            step = span["stop"]
-        self._saved_step = step
-        return step, positions, blocks
+        blocks, self._saved_step = _read_steps(self.directory, self._run_id, header["step"]), header["step"]
+        return header["step"], positions, blocks
 
     def save(
         self,
@@ -158,7 +149,7 @@ class Checkpoint:
                 stop = start + _length(records)
                 arrays = {**arrays_by_path(records.draws, "draws"), **arrays_by_path(records.stats, "stats")}
                 header = {"run_id": self._run_id, "start": start, "stop": stop}
-                write_archive(self._steps_path(start), "steps", header, arrays)
+                write_archive(_steps_path(self.directory, start), "steps", header, arrays)
                 start = stop
         arrays = self._probe(np.concatenate([x.state for x in positions]))
         arrays |= arrays_by_path(self.extremes or {}, "extremes") | arrays_by_path(self.rescues or {}, "rescues")
@@ -186,15 +177,6 @@ class Checkpoint:
             "dtypes": [self._model.dtype.name],
         }
 
-    def _steps_path(self, start: int) -> pathlib.Path:
-        return self.directory / f"steps-{start:09d}.npz"
-
-    def _read(self, path: pathlib.Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        header, arrays = read_archive(path, kind)
-        if header["run_id"] != self._run_id:
-            raise refusal(path, f"belongs to another run than {self._run_path.name} does")
-        return header, arrays
-
     def _probe(self, state: Any) -> dict[str, np.ndarray]:
         return arrays_by_path(self._evaluate(state).outputs(), "probe")
 
@@ -212,6 +194,51 @@ def stored_coordinates(directory: pathlib.Path) -> tuple[int, int] | None:
     """The revision and the number of coordinates of the folder's run, if its state is a single array."""
     header, arrays = read_archive(path, "run") if os.path.exists(path := directory / "run.npz") else ({}, {})
     return (header.get("revision", header["version"]), arrays["start"].shape[-1]) if "start" in arrays else None
+
+
+class Stored(NamedTuple):
+    """What a checkpoint says without its model."""
+
+    variables: dict[str, list[int]]
+    thin: int
+    learning: Learning  # of the first replica
+    blocks: list[Records]
+
+
+def read_stored(directory: pathlib.Path) -> Stored:
+    if not (directory / "state.npz").exists():
+        raise refusal(directory, "is a folder that holds no checkpoint", "Name a saved fit, or a run's checkpoint_dir")
+    run, arrays = read_archive(directory / "run.npz", "run")
+    header, state = migrate_state(*_read(directory / "state.npz", "state", run["run_id"]))
+    learning = learning_from(directory / "state.npz", header, under(state, "replicas/0"))
+    if (revision := run.get("revision", run["version"])) > 3:
+        learning = learning._replace(supports=tf.constant(revision, learning.centre.dtype))
+    settings, blocks = _IMPLIED_SETTINGS | arrays, _read_steps(directory, run["run_id"], header["step"])
+    return Stored(run["variables"], int(settings["settings/thin"]), learning, blocks)
+
+
+def _steps_path(directory: pathlib.Path, start: int) -> pathlib.Path:
+    return directory / f"steps-{start:09d}.npz"
+
+
+def _read(path: pathlib.Path, kind: str, run_id: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    header, arrays = read_archive(path, kind)
+    if header["run_id"] != run_id:
+        raise refusal(path, "belongs to another run than run.npz does")
+    return header, arrays
+
+
+def _read_steps(directory: pathlib.Path, run_id: str, count: int) -> list[Records]:
+    blocks, step = [], 0
+    while step < count:
+        if not (path := _steps_path(directory, step)).exists():
+            raise refusal(path, "is missing")
+        span, records = _read(path, "steps", run_id)
+        if not step == span["start"] < span["stop"] <= count:
+            raise refusal(path, f"holds steps {span['start']} to {span['stop']}, which do not fit the others")
+        blocks.append(Records(under(records, "draws"), under(records, "stats")))
+        step = span["stop"]
+    return blocks
 
 
 def _restore(path: pathlib.Path, arrays: Mapping[str, np.ndarray], template: Any, prefix: str) -> Any:
