@@ -248,12 +248,19 @@ def _matmul(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
     return tf.einsum(f"{left},{right}->ikc", a.tensor, b.tensor)
 
 
-@_rule("Cholesky LogSoftmax MatrixBandPart MatrixDiagPartV3 MatrixDiagV3 MatrixInverse Softmax")
+@_rule("Cholesky LogSoftmax MatrixBandPart MatrixDiagPartV3 MatrixDiagV3 MatrixInverse")
 def _over_batches(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
     x, *settings = inputs
     if any(setting.varies for setting in settings):
         return None
     return chains_last(run(op, [chains_first(x.tensor), *(setting.tensor for setting in settings)])[0])
+
+
+@_rule("Softmax")
+def _softmax(op: tf.Operation, inputs: list[Value], num_chains: int) -> Any:
+    """As a matrix, since oneDNN's takes at most five axes."""
+    x = chains_first(inputs[0].tensor)
+    return chains_last(tf.reshape(tf.nn.softmax(tf.reshape(x, [-1, x.shape[-1]])), x.shape))
 
 
 @_rule("MatrixSetDiagV3")
