@@ -62,7 +62,7 @@ def test_stretches_do_not_run_away_when_the_entropy_has_little_weight(name):
 
 
 @pytest.mark.slow
-def test_automatic_choices_follow_the_target():
+def test_the_choices_among_linear_maps_follow_the_target():
     """One compiled sampler meets a correlated Gaussian, and independent heavy tails that a dense factor only blurs."""
 
     @in_mode
@@ -70,7 +70,7 @@ def test_automatic_choices_follow_the_target():
         def log_prob(x):
             return gaussian(precision)(x) - tails * tf.reduce_sum(tf.math.log1p(x * x / 6), -1)
 
-        return chain(eh.EntropyAdaptiveHMC(log_prob), starts(10, 100), draws=2000)
+        return chain(eh.EntropyAdaptiveHMC(log_prob, preconditioner="linear"), starts(10, 100), draws=2000)
 
     lags = np.abs(np.arange(100)[:, None] - np.arange(100))
     draws, stats, results = fit(np.linalg.inv(0.95**lags), np.float64(0))

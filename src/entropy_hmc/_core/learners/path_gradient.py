@@ -59,7 +59,7 @@ def exact_path_gradient(
     h, num_steps, factor = trajectory.step_size[..., None], trajectory.num_steps, transform.factor
     # A chain that counts for nothing may have ended anywhere. Its start is a safe place to sweep from.
     is_ignored = (weights.energy_error == 0) & (weights.squared_jump == 0)
-    end = Phase(*select(is_ignored, trajectory.start[:-1], trajectory.end[:-1]), trajectory.end.log_jacobian)
+    end = Phase(*select(is_ignored, trajectory.start[:-1], trajectory.end[:-1]), tf.zeros((), h.dtype))
 
     def step_back(count: tf.Tensor, phase: Phase, shift_bar: tf.Tensor, velocity_bar: tf.Tensor, total: Any) -> Any:
         kick = tf.where((count == 0) | (count == num_steps), h / 2, h)
