@@ -38,12 +38,6 @@ def normalised(x: tf.Tensor) -> tf.Tensor:
     return x * column(tf.maximum(dot(x, x), 1e-30) ** -0.5)
 
 
-def is_finite(x: tf.Tensor) -> tf.Tensor:
-    """`tf.math.is_finite`, each use of which takes XLA as long to read as forty arithmetic operations."""
-    zero = x - x  # or NaN, which alone differs from itself
-    return tf.equal(zero, zero)
-
-
 def exp(x: tf.Tensor, rate: float = 1) -> tf.Tensor:
     """`tf.exp(rate * x)` for small arrays. XLA reads and compiles a power in half the time, but runs it more slowly."""
     return math.exp(rate) ** x
@@ -69,7 +63,7 @@ def custom_gradient(function: Callable[..., tuple[Any, Callable[..., Any]]]) -> 
 
 
 def finite_or_zero(x: tf.Tensor) -> tf.Tensor:
-    return tf.where(is_finite(x), x, tf.zeros((), x.dtype))
+    return tf.where(tf.math.is_finite(x), x, tf.zeros((), x.dtype))
 
 
 def clipped(x: tf.Tensor) -> tf.Tensor:
@@ -120,7 +114,7 @@ def all_finite(nest: Any, group_rank: int) -> tf.Tensor:
         # Subtracted: on large states TensorFlow's graph optimiser rewrites a three-term sum into a leaking variable.
         by_shape[shape] = by_shape[shape] - x if shape in by_shape else x
     sums = [tf.reduce_sum(x, list(range(group_rank, x.shape.rank))) for x in by_shape.values()]
-    return is_finite(functools.reduce(tf.add, sums))
+    return tf.math.is_finite(functools.reduce(tf.add, sums))
 
 
 def shaped_like(nest: Nest, template: Nest) -> Nest:

@@ -12,8 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import is_finite
-
 # A chain that accepts less than this is stuck. Warm-up aims for well over half.
 MIN_ACCEPTANCE = 0.1
 # A draw is far out beyond this many standard deviations, and so is a potential, with a margin.
@@ -51,7 +49,7 @@ class Ranking(NamedTuple):
 
 def rank_chains(potential: tf.Tensor) -> Ranking:
     log_probs, order = tf.math.top_k(-potential, potential.shape[-1] or tf.shape(potential)[-1])
-    half = tf.maximum(tf.reduce_sum(tf.cast(is_finite(potential), tf.int32), -1, keepdims=True) + 1, 2) // 2
+    half = tf.maximum(tf.reduce_sum(tf.cast(tf.math.is_finite(potential), tf.int32), -1, keepdims=True) + 1, 2) // 2
     median = -tf.gather(log_probs, half - 1, batch_dims=potential.shape.rank - 1)
     return Ranking(order, half, -log_probs[..., :1], median)
 

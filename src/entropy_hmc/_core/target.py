@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import column, finite_or_zero, is_finite, shaped_like
+from entropy_hmc._core.arrays import column, finite_or_zero, shaped_like
 from entropy_hmc._core.layout import StateLayout, part_names, state_parts
 
 # The step of a finite difference, in posterior standard deviations. float32 needs more to rise above rounding.
@@ -91,7 +91,7 @@ class Target:
         integrator stays reversible and preserves volume.
         """
         potential = -self.layout.group(log_prob)
-        potential = tf.where(is_finite(potential), potential, tf.constant(float("inf"), potential.dtype))
+        potential = tf.where(tf.math.is_finite(potential), potential, tf.constant(float("inf"), potential.dtype))
         # Negated last, so that the results' own negation cancels it and costs no pass over the state.
         return Point(position, potential, -finite_or_zero(self.layout.join(gradients)))
 
@@ -135,7 +135,7 @@ class Target:
         moved = self.at(position + step * vector)
         # Beyond a wall the gradient is no guide to the curvature. NaN makes the learner drop the probe.
         unknown = tf.constant(float("nan"), vector.dtype)
-        return tf.where(column(is_finite(moved.potential)), (moved.gradient - gradient) / step, unknown)
+        return tf.where(column(tf.math.is_finite(moved.potential)), (moved.gradient - gradient) / step, unknown)
 
     def _autodiff_product(self, position: tf.Tensor, vector: tf.Tensor) -> tf.Tensor:
         try:

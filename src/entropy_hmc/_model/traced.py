@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import is_finite
 from entropy_hmc._core.target import no_gradient
 from entropy_hmc._graph.gradients import differentiable, value_and_gradients
 from entropy_hmc._graph.operations import in_float64
@@ -48,7 +47,7 @@ class TracedModel:
 
         def density(state: tf.Tensor, inputs: tuple[Any, ...]) -> tuple[tf.Tensor, dict[int, tf.Tensor]]:
             log_prob, gradients = value_and_gradients(lambda x: model.log_prob(x, *inputs), state)
-            return log_prob, {i: tf.where(is_finite(x), x, nan_stand_in(x.dtype)) for i, x in gradients.items()}
+            return log_prob, {i: tf.where(tf.math.is_finite(x), x, nan_stand_in(x.dtype)) for i, x in gradients.items()}
 
         def values(state: tf.Tensor, inputs: tuple[Any, ...]) -> dict[str, tf.Tensor]:
             found = {name: x for name, x in model.constrain(state, *inputs).items() if kept is None or name in kept}

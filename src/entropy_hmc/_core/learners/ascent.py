@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import all_finite, is_finite, leading, row_count, select, shrinkage
+from entropy_hmc._core.arrays import all_finite, leading, row_count, select, shrinkage
 from entropy_hmc._core.learners.base import Adaptation, TransitionInfo
 from entropy_hmc._core.learners.entropy import Series, draw_num_products, roulette
 from entropy_hmc._core.maps.base import Factor, OuterProducts
@@ -134,7 +134,7 @@ def ascend_factor(
 def with_entropy(state: Adaptation, series: Series, has_probed: tf.Tensor) -> Adaptation:
     """Record the entropy and the eigenvalue, as means over the chains whose probes were finite."""
     entropies = series.log_determinant
-    counts, zero = is_finite(entropies), tf.zeros((), entropies.dtype)
+    counts, zero = tf.math.is_finite(entropies), tf.zeros((), entropies.dtype)
     count = tf.maximum(tf.reduce_sum(tf.cast(counts, zero.dtype), -1), 1.0)
     entropy, eigenvalue = (tf.reduce_sum(tf.where(counts, x, zero), -1) / count for x in (entropies, series.eigenvalue))
     is_news = has_probed | (state.eigenvalue == 0)

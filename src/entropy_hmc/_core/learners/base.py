@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import clipped, is_finite, mean_square
+from entropy_hmc._core.arrays import clipped, mean_square
 from entropy_hmc._core.dynamics import Trajectory
 from entropy_hmc._core.learning import Learning
 from entropy_hmc._core.maps.base import LinearTransform, Transform
@@ -121,7 +121,7 @@ class TransitionInfo:
         """Whether a chain left the support at an ordinary speed, rather than because the integrator blew up."""
         end = self.trajectory.end
         ordinary = _ORDINARY_SPEED[0] + _ORDINARY_SPEED[1] / end.velocity.shape[-1]
-        return ~is_finite(end.point.potential) & (mean_square(end.velocity) < ordinary)
+        return ~tf.math.is_finite(end.point.potential) & (mean_square(end.velocity) < ordinary)
 
     @functools.cached_property
     def whitened(self) -> Whitened:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import bounded, column, dot, finite_or_zero, is_finite, mean_square, select, shaped_like
+from entropy_hmc._core.arrays import bounded, column, dot, finite_or_zero, mean_square, select, shaped_like
 from entropy_hmc._core.maps.base import OuterProducts, outer
 from entropy_hmc._core.plan import AdaptationSettings
 
@@ -76,7 +76,7 @@ def entropy_gradient(series: Series, probe: tf.Tensor, settings: AdaptationSetti
     left = -bounded(2 * CURVATURE_WEIGHT * series.of_resolvent, settings.max_influence)
     if settings.control_variate:
         left += tf.minimum(series.ideal_weight, settings.max_influence) * probe
-    return tf.where(column(is_finite(series.log_determinant)), left, tf.zeros((), left.dtype))
+    return tf.where(column(tf.math.is_finite(series.log_determinant)), left, tf.zeros((), left.dtype))
 
 
 def penalty(eigenvalue: tf.Tensor, threshold: float) -> tuple[tf.Tensor, tf.Tensor]:

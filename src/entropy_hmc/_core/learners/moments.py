@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import blend, is_finite, leading, row, row_count, select
+from entropy_hmc._core.arrays import blend, leading, row, row_count, select
 from entropy_hmc._core.learners.base import Adaptation, Learner, TransitionInfo
 from entropy_hmc._core.maps.cholesky import CholeskyFactor, on_diagonal
 from entropy_hmc._core.outliers import is_stuck
@@ -77,7 +77,7 @@ class RunningMoments(Learner):
         count = tf.where(is_fresh, tf.ones_like(moments.count), moments.count + 1)
         reference = tf.where(is_fresh, info.before.learning.centre, moments.reference)
         seen = (point.position - row(reference), point.gradient, info.linear.fisher)
-        q, g, fisher = select(is_finite(point.potential), seen, (tf.zeros((), count.dtype),) * 3)
+        q, g, fisher = select(tf.math.is_finite(point.potential), seen, (tf.zeros((), count.dtype),) * 3)
         coordinates = tf.reduce_mean(tf.stack([q, g, q * q, g * g, q * g], -3), -2)
         chains = tf.stack([fisher, info.shared_accept_prob, tf.cast(info.hits_boundary, fisher.dtype)], -2)
         pairs = (moments.coordinates, coordinates), (moments.chains, chains)
@@ -94,7 +94,7 @@ def is_settled(seen: Summary, point: Point) -> tf.Tensor:
     # A wall adds boundary terms to the first two identities.
     holds = tf.reduce_all(is_centred & (spread > _MIN_SPREAD), -1) | tf.reduce_any(seen.boundary_rate > 0, -1)
     holds &= tf.reduce_all(seen.covariance < _MAX_VIRIAL + error * spread, -1)
-    moves = ~is_stuck(seen.accept_prob) & is_finite(point.potential)
+    moves = ~is_stuck(seen.accept_prob) & tf.math.is_finite(point.potential)
     return tf.reduce_all(holds) & tf.reduce_all(moves)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import is_finite, mean_square
+from entropy_hmc._core.arrays import mean_square
 from entropy_hmc._core.dynamics import Trajectory
 from entropy_hmc._core.learners.base import Adaptation, Learner, TransitionInfo
 from entropy_hmc._core.outliers import chain_numbers, donors_of, is_low, is_stuck
@@ -78,7 +78,7 @@ class Rescue(Learner):
         clock, (position, potential, _) = info.clock, info.point
         is_outlier = is_low(potential, info.ranking, position.shape[-1], clock.has_reached(CHOICES[0]))
         is_due = clock.has_reached(self.start) & (clock.step % _RESCUE_INTERVAL == 0)
-        is_moved = is_outlier & (is_due | ~is_finite(potential)) & ~clock.has_reached(EQUILIBRIUM_START)
+        is_moved = is_outlier & (is_due | ~tf.math.is_finite(potential)) & ~clock.has_reached(EQUILIBRIUM_START)
         donor = tf.where(is_moved, donors_of(is_outlier, info.ranking), -1)
         return state.with_learner_state(stragglers=state.workings.stragglers._replace(donor=donor))
 

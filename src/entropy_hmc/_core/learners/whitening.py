@@ -4,7 +4,7 @@ import dataclasses
 
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import blend, clipped, column, exp, is_finite, mean_square, row_count
+from entropy_hmc._core.arrays import blend, clipped, column, exp, mean_square, row_count
 from entropy_hmc._core.learners.ascent import ascend_factor, initial_adam, probe_factor, with_entropy
 from entropy_hmc._core.learners.base import Adaptation, Learner, TransitionInfo
 from entropy_hmc._core.learners.entropy import entropy_gradient, spread_gradient
@@ -68,13 +68,13 @@ class Centre(Learner):
         learning, clock = info.before.learning, info.clock
         start, force = info.trajectory.start.point, info.linear.force
         # An outlier chain's force is huge and its Newton step means little. Outside the support it means nothing.
-        is_possible = tf.cast(is_finite(start.potential), force.dtype)
+        is_possible = tf.cast(tf.math.is_finite(start.potential), force.dtype)
         weights = is_possible / tf.maximum(mean_square(clipped(force)) / FAR**2, 1.0)
         weights = column(weights / tf.reduce_sum(weights, -1, keepdims=True))
         mean = tf.reduce_sum(weights * (start.position - learning.factor.apply(force)), -2)
         averaged = blend(learning.centre, mean, column(clock.decayed(_CENTRE_GAIN)))
         updated = tf.where(column(clock.is_past_transient), averaged, mean)
-        return state.with_learning(centre=tf.where(is_finite(updated), updated, learning.centre))
+        return state.with_learning(centre=tf.where(tf.math.is_finite(updated), updated, learning.centre))
 
 
 @dataclasses.dataclass(frozen=True)
