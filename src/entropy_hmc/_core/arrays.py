@@ -10,6 +10,7 @@ import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
 import tensorflow as tf
 
 Nest = TypeVar("Nest")
@@ -80,6 +81,13 @@ def bounded(x: tf.Tensor, limit: float) -> tf.Tensor:
     """Vectors shrunk until their entries have a root mean square of at most `limit`, which may be infinite."""
     x = clipped(x)
     return x * column(shrinkage(mean_square(x), limit))
+
+
+def positive_part(matrix: np.ndarray) -> np.ndarray:
+    """On the host. Taken with a diagonal of one, since vague priors put orders of magnitude between the rows."""
+    scale = np.sqrt(np.abs(np.diag(matrix)) + 1)
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 / np.outer(scale, scale))
+    return (vectors * np.maximum(values, 1e-12)) @ vectors.T * np.outer(scale, scale)
 
 
 def row_count(vectors: tf.Tensor) -> tf.Tensor:

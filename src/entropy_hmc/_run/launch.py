@@ -81,7 +81,7 @@ def _attempt(model: Model, request: Request, locks: contextlib.ExitStack) -> Run
     high, low = replicas.agree(list(stored_seed or request.seed or seeds.fresh_seed()))[0]
     seed, request = (int(high), int(low)), dataclasses.replace(request, options=model.flat_options(request.options))
 
-    stages = Stages(model, request, replicas)
+    stages = Stages(model, traced, request, replicas)
     kernel = make_kernel(lambda x: traced.log_prob(x, traced.inputs), request.options)
 
     def bootstrapped(state: tf.Tensor) -> list[Position]:

@@ -13,6 +13,7 @@ import tensorflow as tf
 
 from entropy_hmc._core.learners.history import History
 from entropy_hmc._core.learning import without_idle_map
+from entropy_hmc._core.maps.hierarchical.necks import measure_necks
 from entropy_hmc._core.outliers import FAR, distances, donors_of, rank_chains, spread_of, usual_gap
 from entropy_hmc._core.schedule import DRIVER_SEARCHES, OUTLIER_CHECKS, SITE_FITS
 from entropy_hmc._kernel.between_steps import Position, WarmUp
@@ -20,8 +21,10 @@ from entropy_hmc._kernel.results import StateResults
 from entropy_hmc._model.centring.centred import Centring
 from entropy_hmc._model.centring.refit import fit_diagonal, thinned
 from entropy_hmc._model.centring.sites import Sites
+from entropy_hmc._model.centring.structure import MAX_DENSE_EFFECTS
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.rewrites import rewriting
+from entropy_hmc._model.traced import TracedModel
 from entropy_hmc._run.replicas import SingleReplica
 from entropy_hmc._run.request import Request
 
@@ -42,9 +45,9 @@ Change = Callable[[list[Position]], list[Position]]
 
 
 class Stages:
-    def __init__(self, model: Model, request: Request, replicas: SingleReplica) -> None:
+    def __init__(self, model: Model, traced: TracedModel, request: Request, replicas: SingleReplica) -> None:
         options, reparameterize = request.options, request.reparameterize
-        self._model, self._options, self._replicas = model, options, replicas
+        self._model, self._traced, self._options, self._replicas = model, traced, options, replicas
         self.earlier_sites: Any = () if options["warm_start"] is None else options["warm_start"].sites
         if self.earlier_sites and (not reparameterize or model.centring is None):
             raise ValueError(
@@ -173,8 +176,17 @@ class Stages:
         blanks = [self._warm_up(x).blank_hierarchy(scales) for x in positions]
         if not self._replicas.agree([is_curved or bool(np.any(blanks[0].drivers))])[0, 0]:
             return positions
-        pairs = zip(positions, blanks, strict=True)
-        return [self._warm_up(x).with_learning(x.learning._replace(hierarchy=blank)) for x, blank in pairs]
+        necks = self._necks(positions[0], blanks[0].drivers)
+        learnings = [x.learning._replace(hierarchy=y._replace(necks=necks)) for x, y in zip(positions, blanks, strict=True)]
+        return [self._warm_up(x).with_learning(y) for x, y in zip(positions, learnings, strict=True)]
+
+    def _necks(self, position: Position, drivers: tf.Tensor) -> Any:
+        """Sites have removed theirs, and separate groups of chains would each have their own."""
+        if position.learning.sites or drivers.shape.rank > 2 or self._model.size > MAX_DENSE_EFFECTS:
+            return ()
+        draws = self._warm_up(position).recent_draws(100)
+        necks = measure_necks(lambda rows: -self._traced(rows).gradient, draws, np.nonzero(drivers)[1])
+        return tf.nest.map_structure(lambda x: tf.cast(x, self._model.dtype), necks)
 
     def _warm_up(self, position: Position) -> WarmUp:
         return WarmUp(self._options, position)

@@ -15,6 +15,7 @@ from entropy_hmc._core.maps.diagonal import DiagonalFactor
 from entropy_hmc._core.maps.flow import Couplings, Layers
 from entropy_hmc._core.maps.hierarchical.hierarchy import Hierarchy, NonlinearWeights
 from entropy_hmc._core.maps.hierarchical.modulation import Modulation
+from entropy_hmc._core.maps.hierarchical.necks import Necks
 from entropy_hmc._core.maps.hierarchical.square import SquareFactor
 from entropy_hmc._core.maps.hierarchical.warp import Warp
 from entropy_hmc._core.maps.low_rank import LowRankFactor
@@ -34,6 +35,7 @@ KINDS: dict[str, Any] = {
     "SquareFactor": SquareFactor,
     "Hierarchy": Hierarchy,
     "Bends": NonlinearWeights,
+    "Necks": Necks,
     "Warp": Warp,
     "Modulation": Modulation,
     "Sites": Sites,

@@ -221,8 +221,9 @@ class HierarchyFit(Learner):
         is_wanted = tf.reduce_any(is_driver > 0, -1) | is_curved(replay, state.learning.factor)
         starts = (fitting.count < 0) & ((is_wanted & ~has_boundary) | self.is_forced)
 
-        centre = tf.reduce_mean(replay.position, -2)
-        scale = tf.sqrt(tf.reduce_mean(tf.square(replay.position - row(centre)), -2))
+        position = hierarchy.widened(*replay)[0]
+        centre = tf.reduce_mean(position, -2)
+        scale = tf.sqrt(tf.reduce_mean(tf.square(position - row(centre)), -2))
         scale = tf.where(scale > 0, scale, tf.ones((), scale.dtype))
         factor = state.learning.factor.scaled(1 / scale)
         if isinstance(hierarchy.factor, SquareFactor):
@@ -245,7 +246,7 @@ def _trained(state: Adaptation, info: TransitionInfo, step: Callable[..., Any], 
         picks = ((clock.step % 2**16 * _ROUNDS + index) * _BATCH + places) * _STRIDE % replay.position.shape[-2]
         batch = replay.take(tf.where((index == 0) & (places < fresh), places, picks))
         count = tf.maximum(fitting.count, 0.0) + 1
-        trained, adam, fisher = step(hierarchy, fitting.adam, batch, count)
+        trained, adam, fisher = step(hierarchy, fitting.adam, History(*hierarchy.widened(*batch)), count)
         is_whole = (fitting.count >= 0) & all_finite((trained.factor, adam.mean_square), count.shape.rank)
         better = select(is_whole, (trained, fitting._replace(adam=adam, count=count)), (hierarchy, fitting))
         return better, tf.where(index == 0, fisher[..., :fresh], unseen)

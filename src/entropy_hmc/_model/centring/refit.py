@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 import tensorflow as tf
 
+from entropy_hmc._core.arrays import positive_part
 from entropy_hmc._core.learners.fisher import fit_warps
 from entropy_hmc._core.learners.history import History
 from entropy_hmc._core.maps.hierarchical.warp import Warp
@@ -153,7 +154,7 @@ class GaussianApproximation:
             given = self._given(sites, self._effects(point, rows), rows)
             return self._slopes(point, self._model.evidence(point, given), rows)
 
-        hessian = _positive_part(-self._jacobian(slopes))
+        hessian = positive_part(-self._jacobian(slopes))
         centre, slope = self._y.mean(0), np.nan_to_num(self._slopes(self._point, self._seen, slice(None))).mean(0)
         links = self._blocks.coupling / np.sqrt(np.where(sites.precision > 0, sites.precision, np.inf))
         direct = hessian + links @ links.T if len(links) else hessian  # as if nothing were integrated out
@@ -196,10 +197,3 @@ class GaussianApproximation:
             y, outputs = self._effects(points, [row]), function(points, row)
             total += (outputs[1:] - outputs[0]) / np.diag(y[1:] - y[0])[:, None]
         return np.nan_to_num(total / len(self._point[:_CURVED_ROWS]), posinf=0, neginf=0)
-
-
-def _positive_part(matrix: np.ndarray) -> np.ndarray:
-    """Taken with a diagonal of one, since vague priors put many orders of magnitude between the rows."""
-    scale = np.sqrt(np.abs(np.diag(matrix)) + 1)
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 / np.outer(scale, scale))
-    return (vectors * np.maximum(values, 1e-12)) @ vectors.T * np.outer(scale, scale)

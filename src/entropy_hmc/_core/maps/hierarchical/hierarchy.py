@@ -75,6 +75,12 @@ class Hierarchy(NamedTuple):
     drivers: tf.Tensor  # [*groups, drivers, d]: each row is one at a driver's coordinate, or all zero
     factor: Any
     bends: NonlinearWeights
+    necks: Any = ()  # `Necks` that a host measured. They act after all the learnt steps, which see only `widened` draws.
+
+    def widened(self, position: tf.Tensor, gradient: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        if not self.necks:
+            return position, gradient
+        return self.necks.widened(position), self.necks.pull_back(position, gradient)[0]
 
     def forward(self, z: tf.Tensor) -> Activations:
         warped = self.bends.warp.forward(z)
@@ -145,18 +151,18 @@ class HierarchicalTransform(Transform):
 
     def __init__(self, hierarchy: Hierarchy, linear: LinearTransform) -> None:
         self._map, self._linear, self._is_used = hierarchy, linear, hierarchy.is_used > 0
-        self._is_used_anywhere = tf.reduce_any(self._is_used)
+        self._is_used_anywhere, self._necks = tf.reduce_any(self._is_used), hierarchy.necks
 
     @functools.cached_property
     def origin(self) -> tf.Tensor:
-        return self._either(lambda: self._map.inverse(self._linear.anchor).z, self._linear.whitened)
+        return self._either(lambda: self._at_anchor().z, self._linear.whitened)
 
     def enter(self, gradient: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """One pass through the inverse gives the origin too."""
 
         def curved() -> tuple[tf.Tensor, ...]:
-            at = self._map.inverse(self._linear.anchor)
-            return at.z, *self._map.pull_back(at.tape, gradient)
+            at = self._at_anchor()
+            return at.z, *self._pull_back(at.tape, self._linear.anchor, gradient)
 
         self.origin, force, log_jacobian = self._either(
             curved, lambda: (self._linear.whitened(), *self._plain(gradient))
@@ -168,7 +174,8 @@ class HierarchicalTransform(Transform):
 
         def curved() -> tuple[tf.Tensor, Tape]:
             at = self._map.forward(z)
-            return row(self._map.centre) + row(self._map.scale) * at.standardised, at.tape
+            position = row(self._map.centre) + row(self._map.scale) * at.standardised
+            return self._necks.narrowed(position) if self._necks else position, at.tape
 
         def linear() -> tuple[tf.Tensor, Tape]:
             blank = no_derivatives(shift, self._map.drivers.shape[-2])
@@ -177,7 +184,16 @@ class HierarchicalTransform(Transform):
             )
 
         position, tape = self._either(curved, linear)
-        return Image(position, lambda g: self._either(lambda: self._map.pull_back(tape, g), lambda: self._plain(g)))
+        return Image(position, lambda g: self._either(lambda: self._pull_back(tape, position, g), lambda: self._plain(g)))
+
+    def _at_anchor(self) -> Activations:
+        return self._map.inverse(self._necks.widened(self._linear.anchor) if self._necks else self._linear.anchor)
+
+    def _pull_back(self, at: Tape, position: tf.Tensor, gradient: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        if not self._necks:
+            return self._map.pull_back(at, gradient)
+        gradient, log_jacobian = self._necks.pull_back(position, gradient)
+        return self._map.pull_back(at._replace(log_jacobian=at.log_jacobian + log_jacobian), gradient)
 
     def _plain(self, gradient: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         return self._linear.enter(gradient)[0], tf.zeros_like(gradient[..., 0])
