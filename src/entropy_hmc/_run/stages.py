@@ -28,8 +28,8 @@ from entropy_hmc._model.traced import TracedModel
 from entropy_hmc._run.replicas import SingleReplica
 from entropy_hmc._run.request import Request
 
-# The hierarchical map takes seconds to learn, and doubles a gradient's cost. With trajectories of fewer steps than this
-# it gains nothing under sites, nor does a search for drivers pay.
+# The hierarchical map takes seconds to learn, and doubles a gradient's cost. With trajectories of fewer steps than
+# this, drivers alone are no reason for it.
 _MAX_EASY_STEPS = 5.0
 # Of the steps under the present sites, this share is taken for draws.
 _RECENT_SHARE = 0.7
@@ -167,8 +167,7 @@ class Stages:
         if (learning := positions[0].learning).hierarchy:
             return positions
         is_hard = np.any(learning.trajectory_length > _MAX_EASY_STEPS * learning.step_size)
-        is_curved = (is_hard or not learning.sites) and self._warm_up(positions[0]).is_curved()
-        is_hard, is_curved = self._replicas.agree([bool(is_hard), is_curved])[0]
+        is_hard, is_curved = self._replicas.agree([bool(is_hard), self._warm_up(positions[0]).is_curved()])[0]
         if not (is_hard or is_curved):
             return positions
         # Sites hide from the draws which coordinates are scales.

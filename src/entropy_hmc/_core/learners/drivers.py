@@ -29,7 +29,7 @@ _MAX_FOLLOWING = 0.2
 _MAX_DEVIATIONS, _LEAST_SIZE = 3.0, 0.45
 # A posterior is curved if no linear function of the position explains this share of the force. Below it, a linear map
 # already gives a nearly independent draw in a step or two.
-_MIN_CURVATURE = 0.04
+_MIN_CURVATURE = 0.03
 MEAN_ABSOLUTE = 0.8  # of a standard normal
 
 
