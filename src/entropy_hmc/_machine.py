@@ -16,6 +16,8 @@ import threadpoolctl
 _FIRST_COMPUTE_CAPABILITY = (8, 0)
 # A result is trusted to this many units in its last place. Its rounding is measured by moving the input by the second.
 ULPS, NUDGE_ULPS = 16, 4
+# Another machine, or another order, changes a long sum by up to so many.
+SUM_ULPS = 256
 _first_caller: dict[str, int] = {}
 
 # An array of intermediate results has at most this many numbers, which is some tens of megabytes.

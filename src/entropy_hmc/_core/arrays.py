@@ -5,7 +5,6 @@ A batch of vectors is `[*groups, chains, d]`, a number per chain is `[*groups, c
 """
 
 import functools
-import math
 import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -37,11 +36,6 @@ def mean_square(x: tf.Tensor) -> tf.Tensor:
 def normalised(x: tf.Tensor) -> tf.Tensor:
     """Vectors scaled to unit length. Zero stays zero."""
     return x * column(tf.maximum(dot(x, x), 1e-30) ** -0.5)
-
-
-def exp(x: tf.Tensor, rate: float = 1) -> tf.Tensor:
-    """`tf.exp(rate * x)` for small arrays. XLA reads and compiles a power in half the time, but runs it more slowly."""
-    return math.exp(rate) ** x
 
 
 def tanh(x: tf.Tensor) -> tf.Tensor:

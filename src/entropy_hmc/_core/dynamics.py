@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import blend, column, dot, exp, leading, repeated, shaped_like
+from entropy_hmc._core.arrays import blend, column, dot, leading, repeated, shaped_like
 from entropy_hmc._core.maps.base import Transform
 from entropy_hmc._core.target import Point, Target
 
@@ -21,6 +21,8 @@ _END_SHARE, _SPLIT_END_SHARE = 1 / 16, 1 / 12
 
 # An energy error above this is a divergence, as in TFP's NUTS, Stan and BlackJAX.
 DIVERGENCE_THRESHOLD = 1000.0
+# One above this is more than a step that suits the target ever gives.
+LARGE_ERROR = 10.0
 
 
 class PlainLeapfrog:
@@ -80,7 +82,7 @@ class Trajectory(NamedTuple):
 
     @property
     def accept_prob(self) -> tf.Tensor:
-        return exp(-tf.maximum(self.energy_error, 0.0))
+        return tf.exp(-tf.maximum(self.energy_error, 0.0))
 
     @property
     def squared_jump(self) -> tf.Tensor:

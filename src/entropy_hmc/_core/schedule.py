@@ -13,10 +13,9 @@ APPROACH_END = 0.1
 CHOICES = (0.15, 0.75)
 # With automatic trajectories the curvature is probed in every step at first, and more seldom from each of these.
 PROBE_THINNING = (0.2, 0.4)
-# The learning rate holds until here, and then falls geometrically.
+# The learning rate holds until here, and then falls geometrically. After a long transient it holds for as long as the
+# approach takes, but never beyond the last of the choices.
 FULL_RATE_END = 0.3
-# After a long transient it holds for as long as the approach takes, but never beyond this.
-LATEST_FULL_RATE = 0.8
 # From here the chains count as draws. None is moved any more, so that each has time to part from its donor.
 EQUILIBRIUM_START = 0.4
 # The draws until here choose the linear structure, and the rest judge whether warm-up settled. With a fixed L,
@@ -31,8 +30,14 @@ OUTLIER_CHECKS = (0.23, 0.35)
 DRIVER_SEARCHES = (0.25, 0.4, 0.55)
 # The gain of a controller or of a running estimate starts high, to forget the transient, and falls by this factor.
 GAIN_DECAY = 0.1
+# The first weight of a step in a running estimate.
+FIRST_GAIN = 0.15
 # The weight of a step in a moving average by which warm-up makes a choice.
 MEMORY = 0.06
+# Such a choice changes the map only for one whose Fisher divergence is below this share of the other's.
+ADVANTAGE = 0.8
+# Draws of one chain that are fewer steps apart than this are not taken for independent.
+MIN_LAG = 12
 
 
 def _share_of_decay(progress: tf.Tensor) -> tf.Tensor:
@@ -41,7 +46,7 @@ def _share_of_decay(progress: tf.Tensor) -> tf.Tensor:
 
 def delay_from(progress: tf.Tensor | float) -> tf.Tensor:
     """The delay of the rates' decay that suits chains whose transient ends there. It is zero early on."""
-    return _share_of_decay(tf.minimum(progress + APPROACH_END, LATEST_FULL_RATE))
+    return _share_of_decay(tf.minimum(progress + APPROACH_END, CHOICES[1]))
 
 
 class Clock:

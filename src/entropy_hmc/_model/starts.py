@@ -16,14 +16,13 @@ from entropy_hmc._core.maps import transform_at
 from entropy_hmc._core.outliers import MAX_MODE_DEPTH, has_valley
 from entropy_hmc._graph.operations import operation_kinds
 from entropy_hmc._machine import NUDGE_ULPS
+from entropy_hmc._model.check.comparison import GRADIENT_SLACK
 from entropy_hmc._model.check.recorded import MAX_GROUPS, Recorded, column_groups, names_at
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.traced import TracedModel
 
 # Rounding, a jump and curvature each give errors that change with the step. A wrong gradient gives the same at both.
 _STEPS, _AGREEMENT = (0.004, 0.012), 0.2
-# A gradient that is off by less than this share, as that of an ODE solver may be, costs a sampler little.
-_TOLERANCE = 0.05
 
 
 def find_start(model: Model, evaluate: TracedModel, state: Any, rng: np.random.Generator, is_learnt: bool) -> Any:
@@ -124,7 +123,7 @@ def _is_wrong(evaluate: TracedModel, middle: Recorded, direction: np.ndarray) ->
         terms = np.array([x.gradient for x in (low, middle, high)]) * (high.state.astype(float) - low.state)
         error = high.log_prob.astype(float) - low.log_prob - terms[1].sum(-1)
         noise = NUDGE_ULPS * np.finfo(middle.state.dtype).eps * np.abs(middle.log_prob)
-        allowed = np.ptp(terms.sum(-1), axis=0) + noise + _TOLERANCE * np.linalg.norm(terms[1], axis=-1)
+        allowed = np.ptp(terms.sum(-1), axis=0) + noise + GRADIENT_SLACK * np.linalg.norm(terms[1], axis=-1)
         is_large = is_large & (np.abs(error) > allowed)
         errors.append(error / step)
     return is_large & (np.abs(errors[0] - errors[1]) < _AGREEMENT * np.abs(errors[1]))

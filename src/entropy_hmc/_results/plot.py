@@ -7,14 +7,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from entropy_hmc._core.schedule import APPROACH_END
+
 _PANELS = (
     ("accept_prob", "Acceptance probability", "linear"),
     ("entropy", "Entropy", "linear"),
     ("step_size", "Step size", "log"),
     ("trajectory_length", "Trajectory length", "log"),
 )
-# The entropy's axis is set by the steps after this share of warm-up, less this share of their extremes at each end.
-_EARLY_SHARE = 0.1
+# The entropy's axis is set by the steps after the approach, less this share of their extremes at each end.
 _SPIKE_SHARE = 0.02
 
 
@@ -36,7 +37,7 @@ def plot_adaptation(stats: Mapping[str, np.ndarray]) -> Figure:
 
 def _leave_out_spikes(axis: Axes, values: np.ndarray) -> None:
     """Far from the posterior the estimate can be off by thousands, which would flatten the rest of the curve."""
-    later = values[int(_EARLY_SHARE * len(values)) :]
+    later = values[int(APPROACH_END * len(values)) :]
     later = later[np.isfinite(later)]
     if later.size:
         low, high = np.quantile(later, (_SPIKE_SHARE, 1 - _SPIKE_SHARE))

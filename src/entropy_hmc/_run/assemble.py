@@ -23,6 +23,7 @@ from entropy_hmc._run.checkpoints.folder import read_stored
 from entropy_hmc._run.loop import Run
 from entropy_hmc._run.program import step_stats
 from entropy_hmc._storage.archive import refusal
+from entropy_hmc._storage.earlier import with_revision
 
 # The options that still matter after warm-up.
 _FROZEN_OPTIONS = ("num_leapfrog_steps", "max_leapfrog_steps", "objective", "separate_chain_axes", "changing_target")
@@ -45,8 +46,8 @@ def _assembled(run: Run, written_model: Any) -> Record:
     learning = without_idle_map(find_learning(results[0]))
     last = run.present()
     state = np.asarray(model.written(last.state, learning.sites))
-    if isinstance(model, DistributionModel) and run.request.revision > 3:
-        learning = learning._replace(supports=tf.constant(run.request.revision, learning.centre.dtype))
+    if isinstance(model, DistributionModel):
+        learning = with_revision(learning, run.request.revision)
     num_sampled = min(step, run.num_steps) - run.num_warmup_steps  # A checkpoint may hold more than was asked for.
 
     def join(pieces: list[Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:

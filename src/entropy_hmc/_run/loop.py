@@ -178,7 +178,7 @@ class Run:
         if len(steps):
             before = np.concatenate([self.present().state[None], states])[steps, chains]
             new = Rescues(np.asarray(self.model.written(before, self.sites)), chains)
-            self.rescues = new if self.rescues is None else self.rescues.then(new)
+            self.rescues = new if self.rescues is None else Rescues(*map(np.append, self.rescues, new, (0, 0)))
 
     def _keep_extremes(self, steps: Recorded) -> None:
         """From arrays [step, chain, ...]."""

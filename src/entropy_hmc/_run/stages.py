@@ -15,7 +15,7 @@ from entropy_hmc._core.learners.history import History
 from entropy_hmc._core.learning import without_idle_map
 from entropy_hmc._core.maps.hierarchical.necks import measure_necks
 from entropy_hmc._core.outliers import FAR, distances, donors_of, rank_chains, spread_of, usual_gap
-from entropy_hmc._core.schedule import DRIVER_SEARCHES, OUTLIER_CHECKS, SITE_FITS
+from entropy_hmc._core.schedule import ADVANTAGE, DRIVER_SEARCHES, MIN_LAG, OUTLIER_CHECKS, SITE_FITS
 from entropy_hmc._kernel.between_steps import Position, WarmUp
 from entropy_hmc._kernel.results import StateResults
 from entropy_hmc._model.centring.centred import Centring
@@ -33,11 +33,8 @@ from entropy_hmc._run.request import Request
 _MAX_EASY_STEPS = 5.0
 # Of the steps under the present sites, this share is taken for draws.
 _RECENT_SHARE = 0.7
-# Sites are preferred to older ones, and those to none, unless their Fisher divergence is this many times as large.
-# Fitted to chains that still disagree, sites can be far off, and the chains then never move enough to mend them.
-_ALLOWANCE = 1.25
-# A chain that is apart counts as low at this share of the usual gap. Fewer draws may be a visit to a tail.
-_APART_GAP, _LEAST_DRAWS = 0.25, 14
+# A chain that is apart counts as low at this share of the usual gap.
+_APART_GAP = 0.25
 # These options describe the coordinates as they are written.
 _WRITTEN_OPTIONS = ("initial_factor", "step_size", "warm_start")
 
@@ -115,7 +112,8 @@ class Stages:
         candidates = present, self.centring.refitted(pooled, present), self.centring.initial_sites()
         written = self.centring.written_draws(draws.position, present)
         fits = [fit_diagonal(draws), *(fit_diagonal(self.centring.converted(written, x)[0]) for x in candidates[1:])]
-        best = np.argmin(np.nan_to_num([fit.fisher for fit in fits], nan=np.inf) / (1, _ALLOWANCE, 1 / _ALLOWANCE))
+        # Fitted to chains that still disagree, sites can be far off, and the chains then move too little to mend them.
+        best = np.argmin(np.nan_to_num([fit.fisher for fit in fits], nan=np.inf) * (1, ADVANTAGE, 1 / ADVANTAGE))
         if candidates[best] is present:
             return positions
         first_map = self.centring.adopted((fits[best].scale, fits[best].centre))
@@ -131,7 +129,7 @@ class Stages:
             # As written, since an outlying effect widens its own scale, and then looks usual in units of that.
             draws = self.centring.written_draws(np.concatenate([position.state, recent.position]), sites)
             is_apart = distances([draws[own] for own in is_own], spread_of(draws)) > FAR
-            if not (is_apart := is_apart & (is_own.sum(1) > _LEAST_DRAWS)).any():
+            if not (is_apart := is_apart & (is_own.sum(1) > MIN_LAG)).any():  # Fewer may be a visit to a tail.
                 return position
             # Sites can hide a poor fit to the data, and the non-centred form the cost of a scale that a chain widens.
             views = [self.centring.converted(draws, x)[1] for x in (sites, self.centring.initial_sites())]
@@ -176,14 +174,16 @@ class Stages:
         if not self._replicas.agree([is_curved or bool(np.any(blanks[0].drivers))])[0, 0]:
             return positions
         necks = self._necks(positions[0], blanks[0].drivers)
-        learnings = [x.learning._replace(hierarchy=y._replace(necks=necks)) for x, y in zip(positions, blanks, strict=True)]
+        learnings = [
+            x.learning._replace(hierarchy=y._replace(necks=necks)) for x, y in zip(positions, blanks, strict=True)
+        ]
         return [self._warm_up(x).with_learning(y) for x, y in zip(positions, learnings, strict=True)]
 
     def _necks(self, position: Position, drivers: tf.Tensor) -> Any:
         """Sites have removed theirs, and separate groups of chains would each have their own."""
         if position.learning.sites or drivers.shape.rank > 2 or self._model.size > MAX_DENSE_EFFECTS:
             return ()
-        draws = self._warm_up(position).recent_draws(100)
+        draws = self._warm_up(position).recent_draws(MIN_LAG)
         necks = measure_necks(lambda rows: -self._traced(rows).gradient, draws, np.nonzero(drivers)[1])
         return tf.nest.map_structure(lambda x: tf.cast(x, self._model.dtype), necks)
 

@@ -9,6 +9,7 @@ import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._checks import quoted
+from entropy_hmc._core.learning import Learning
 from entropy_hmc._model.bijectors import Support
 from entropy_hmc._model.check.reference import WHOLE_MODEL
 from entropy_hmc._model.distribution import DistributionModel
@@ -73,6 +74,15 @@ def _guessed_layout(arrays: Mapping[str, np.ndarray]) -> Any:
     fields = dict.fromkeys(name.partition("/")[0] for name in arrays)
     kind = next((_KIND_BY_FIELD[field] for field in fields if field in _KIND_BY_FIELD), "unknown")
     return {"type": kind, "fields": {x: None if x in arrays else _guessed_layout(under(arrays, x)) for x in fields}}
+
+
+def revision_of(run: Mapping[str, Any]) -> int:
+    """From the header of a checkpoint's `run.npz`."""
+    return run.get("revision", run["version"])
+
+
+def with_revision(learning: Learning, revision: int) -> Learning:
+    return learning._replace(supports=tf.constant(revision, learning.centre.dtype)) if revision > 3 else learning
 
 
 def build_as_stored(build: Callable[[Innermost], Model], stored: tuple[int, int] | None) -> tuple[Model, int]:

@@ -11,6 +11,8 @@ import tensorflow as tf
 from entropy_hmc._core.arrays import blend, clipped, column, dot, normalised, repeated, row
 from entropy_hmc._core.learners.history import History
 from entropy_hmc._core.maps.base import Factor
+from entropy_hmc._core.outliers import FAR
+from entropy_hmc._core.schedule import MIN_LAG
 
 # A driver's sum is this many standard errors above zero. Chains that mix slowly reach 8 by chance.
 _MIN_SIGNIFICANCE = 10.0
@@ -18,15 +20,12 @@ _MIN_SIGNIFICANCE = 10.0
 _MIN_STRENGTH = 0.15
 # Any driver will do to start the map, but each further one is a coordinate that can no longer follow the others.
 _MIN_FURTHER_STRENGTH = 0.45
-# Draws of one chain that are fewer steps apart than this are not taken for independent.
-_MIN_LAG = 12
-# A coordinate that the drivers already explain but for this share of its variance has little to add.
-_MIN_NOVELTY = 0.1
-# One whose gradient's size they explain by more than this share is an effect. It must stay free to follow them,
-# though a chain that lingers where it is large can make it pass for a scale.
-_MAX_FOLLOWING = 0.2
-# No draw counts as further out than this many standard deviations, and no size as less than this share of the usual.
-_MAX_DEVIATIONS, _LEAST_SIZE = 3.0, 0.45
+# A coordinate that the drivers explain but for this share of its variance has little to add. One whose gradient's size
+# they explain by more than this share is an effect. It must stay free to follow them, though a chain that lingers where
+# it is large can make it pass for a scale.
+_SMALL_SHARE = 0.2
+# No size counts as less than this share of the usual.
+_LEAST_SIZE = 0.45
 # A posterior is curved if no linear function of the position explains this share of the force. Below it, a linear map
 # already gives a nearly independent draw in a step or two.
 _MIN_CURVATURE = 0.03
@@ -62,24 +61,24 @@ def find_drivers(replay: History, rows_per_step: int, drivers: tf.Tensor) -> tf.
     """`drivers` with its empty rows filled, greedily, for as long as some coordinate stands out."""
     (rows, dim), dtype = replay.position.shape[-2:], drivers.dtype
     offsets = tf.abs(tf.subtract(np.arange(rows, dtype=np.int32)[:, None], np.arange(rows, dtype=np.int32)))
-    is_pair = tf.cast((offsets % rows_per_step != 0) | (offsets >= _MIN_LAG * rows_per_step), dtype)
+    is_pair = tf.cast((offsets % rows_per_step != 0) | (offsets >= MIN_LAG * rows_per_step), dtype)
     position, gradient = tf.split(_standardised(tf.concat(replay, -1)), 2, -1)
     of_position, of_gradient = (tf.math.log(x * x + _LEAST_SIZE**2) for x in (position, gradient))
     # Where a coordinate is nearly independent of the rest, its two sizes share their noise.
     sizes = _centred(tf.concat([of_gradient, of_gradient - of_position], -1))
-    candidates = _centred(tf.clip_by_value(position, -_MAX_DEVIATIONS, _MAX_DEVIATIONS))
+    candidates = _centred(tf.clip_by_value(position, -FAR, FAR))
 
     def variation(sizes: tf.Tensor) -> tf.Tensor:
         return tf.reduce_sum(tf.square(sizes[..., :dim]), -2)
 
-    least_variation = (1 - _MAX_FOLLOWING) * variation(sizes)
+    least_variation = (1 - _SMALL_SHARE) * variation(sizes)
 
     def choose(index: tf.Tensor, state: tuple[tf.Tensor, ...]) -> tuple[tf.Tensor, ...]:
         drivers, s, sizes = state
         kernel = is_pair * tf.matmul(sizes, sizes, transpose_b=True)
         total = tf.reduce_sum(s * tf.matmul(kernel, s), -2)
         error = tf.sqrt(2 * tf.reduce_sum(s * s * tf.matmul(kernel * kernel, s * s), -2))
-        strength = total / rows**2 / tf.maximum(tf.reduce_mean(s * s, -2), _MIN_NOVELTY)
+        strength = total / rows**2 / tf.maximum(tf.reduce_mean(s * s, -2), _SMALL_SHARE)
         bar = blend(_MIN_STRENGTH, _MIN_FURTHER_STRENGTH, tf.cast(index > 0, dtype))
         is_free = variation(sizes) >= least_variation
         stands_out = tf.cast((total > _MIN_SIGNIFICANCE * error) & (strength > bar) & is_free, dtype)

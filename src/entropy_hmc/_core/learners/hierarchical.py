@@ -32,8 +32,9 @@ from entropy_hmc._core.maps.hierarchical.hierarchy import Hierarchy, NonlinearWe
 from entropy_hmc._core.maps.hierarchical.modulation import Conditional, Modulation
 from entropy_hmc._core.maps.hierarchical.square import SquareFactor
 from entropy_hmc._core.maps.hierarchical.warp import Warp
+from entropy_hmc._core.plan import AdaptationSettings
 from entropy_hmc._core.proposals import QUARTER_PERIOD
-from entropy_hmc._core.schedule import CHOICES, DRIVER_SEARCHES, MEMORY
+from entropy_hmc._core.schedule import ADVANTAGE, CHOICES, DRIVER_SEARCHES, MEMORY
 from entropy_hmc._core.target import Point
 
 # All weights move in whitened units. Hundreds act on each coordinate, so the rate is a sixth of a linear factor's.
@@ -51,11 +52,6 @@ _RIDGE = 0.005
 _ROUNDS, _BATCH = 2, 48
 # Consecutive multiples of this prime, modulo the number of rows, are spread evenly over them.
 _STRIDE = 37
-# The rate falls this far. A centred neck magnifies what noise is left in the weights by one over the scale.
-_RATE_DECAY = 0.01
-# The map is taken up if its Fisher divergence on new draws is below this share of the linear map's, and dropped once
-# above that.
-_ADVANTAGE = 0.7
 # The factor's columns for the drivers are aligned with their axes this much more firmly than the others.
 _DRIVER_WEIGHT = 30.0
 
@@ -193,12 +189,14 @@ class HierarchyFit(Learner):
         pair = repeated(is_search, lambda _, pair: self._searched(state, info, *pair), pair)
 
         is_training = clock.has_reached(DRIVER_SEARCHES[0]) & tf.reduce_any(pair[1].count >= 0)
-        step = functools.partial(descend, pace=clock.decayed(1.0, _RATE_DECAY), has_funnels=self.has_funnels)
+        step = functools.partial(
+            descend, pace=clock.decayed(1.0, AdaptationSettings.learning_rate_decay), has_funnels=self.has_funnels
+        )
         hierarchy, fitting = repeated(is_training, lambda _, pair: _trained(state, info, step, pair), pair)
 
         own, linear = tf.unstack(fitting.misfits, axis=-1)
         was_used = hierarchy.is_used > 0
-        is_better = own < tf.where(was_used, linear, _ADVANTAGE * linear)
+        is_better = own < tf.where(was_used, linear, ADVANTAGE * linear)
         is_open = is_training & ~clock.has_reached(CHOICES[1])
         is_used = tf.where(is_open, (fitting.count >= 0) & (is_better | self.is_forced), was_used)
         state = state.with_learning(hierarchy=hierarchy._replace(is_used=tf.cast(is_used, clock.dtype)))

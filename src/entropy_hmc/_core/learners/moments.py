@@ -7,9 +7,10 @@ import tensorflow as tf
 
 from entropy_hmc._core.arrays import blend, leading, row, row_count, select
 from entropy_hmc._core.learners.base import Adaptation, Learner, TransitionInfo
+from entropy_hmc._core.learners.step_size import MAX_FISHER
 from entropy_hmc._core.maps.cholesky import CholeskyFactor, on_diagonal
-from entropy_hmc._core.outliers import is_stuck
-from entropy_hmc._core.schedule import EQUILIBRIUM_START, MEMORY, SETTLING_START, delay_from
+from entropy_hmc._core.outliers import FAR, is_stuck
+from entropy_hmc._core.schedule import ADVANTAGE, EQUILIBRIUM_START, MEMORY, MIN_LAG, SETTLING_START, delay_from
 from entropy_hmc._core.target import Point
 
 # At equilibrium the gradient's mean is zero. This many of its standard deviations away, the chains are in the
@@ -19,14 +20,7 @@ _MAX_DRIFT = 0.5
 _MIN_SPREAD = 0.3
 # And cov(q, ∇U) = 1. Far above that, some chain is where it should not be.
 _MAX_VIRIAL = 4.0
-# Each of these tests allows so many standard errors on top.
-_STANDARD_ERRORS = 6.0
 
-# The dense factor is still noisy when it is judged, so a diagonal one must beat it by this factor.
-_DIAGONAL_ADVANTAGE = 0.9
-# Noise alone never makes a dense factor worse than this. One that loses to so poor a diagonal has yet to converge.
-_MAX_DIAGONAL_FISHER = 10.0
-_MIN_STEPS_TO_CHOOSE = 10
 # Neighbours' gradients agree in sign this much more, or less, than those of strangers at a correlation of about 0.1.
 _MIN_SERIALITY = 0.06
 
@@ -89,7 +83,7 @@ class RunningMoments(Learner):
 
 def is_settled(seen: Summary, point: Point) -> tf.Tensor:
     """Whether all chains move, and obey the identities that integration by parts gives at equilibrium."""
-    error, spread = _STANDARD_ERRORS * (seen.count * row_count(point.position)) ** -0.5, seen.spread
+    error, spread = FAR * (seen.count * row_count(point.position)) ** -0.5, seen.spread
     is_centred = tf.square(seen.mean_gradient) <= tf.square(_MAX_DRIFT + error) * seen.gradient_variance
     # A wall adds boundary terms to the first two identities.
     holds = tf.reduce_all(is_centred & (spread > _MIN_SPREAD), -1) | tf.reduce_any(seen.boundary_rate > 0, -1)
@@ -112,8 +106,9 @@ class DiagonalChoice(Learner):
     def update(self, state: Adaptation, info: TransitionInfo) -> Adaptation:
         seen = summarise(state.workings.moments)
         scale, fisher = best_diagonal(seen)
-        bar = tf.minimum(_DIAGONAL_ADVANTAGE * tf.reduce_mean(seen.fisher, -1), _MAX_DIAGONAL_FISHER)
-        drops = info.clock.is_at(SETTLING_START) & (seen.count > _MIN_STEPS_TO_CHOOSE) & (fisher < bar)
+        # Noise alone never makes a dense factor that poor. One that loses to such a diagonal has yet to converge.
+        bar = tf.minimum(ADVANTAGE * tf.reduce_mean(seen.fisher, -1), MAX_FISHER)
+        drops = info.clock.is_at(SETTLING_START) & (seen.count > MIN_LAG) & (fisher < bar)
         is_diagonal, factor = state.learning.is_diagonal | drops, state.learning.factor
         factor = select(drops, CholeskyFactor(row(scale) + 0 * factor.lower, row(1 / scale) + 0 * factor.lower), factor)
         is_kept = on_diagonal(scale.shape[-1]) | leading(~is_diagonal, factor.lower)

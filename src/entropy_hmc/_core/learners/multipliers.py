@@ -4,12 +4,13 @@ import dataclasses
 
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import blend, column, exp, finite_or_zero
+from entropy_hmc._core.arrays import blend, column, finite_or_zero
 from entropy_hmc._core.dynamics import Trajectory
 from entropy_hmc._core.learners.base import Adaptation, Learner, TransitionInfo
 from entropy_hmc._core.learners.entropy import penalty
 from entropy_hmc._core.learners.objectives import Multipliers, PathWeights
 from entropy_hmc._core.learners.path_gradient import bound_influence
+from entropy_hmc._core.maps.base import MAX_SPECTRAL_STEP
 from entropy_hmc._core.plan import AdaptationSettings, Plan
 from entropy_hmc._core.schedule import MEMORY, SETTLING_START
 
@@ -19,8 +20,8 @@ _MALA_ACCEPTANCE, _FIXED_LENGTH_ACCEPTANCE = 0.67, 0.8
 # β steers acceptance through the optimiser, which lags more and more as its rate falls. This much direct feedback on
 # the size of C keeps the two from oscillating.
 _DAMPING_GAIN = 0.04
-# If no chain's energy error reaches the first figure, log C can safely grow by the second.
-_NEGLIGIBLE_ERROR, _WIDENING_RATE = 0.02, 0.3
+# If no chain's energy error reaches this, C can safely grow as fast as any update may change it.
+_NEGLIGIBLE_ERROR = 0.02
 
 
 def initial_multipliers(like: tf.Tensor, settings: AdaptationSettings) -> Multipliers:
@@ -68,7 +69,7 @@ class Damping(Learner):
         beta = state.workings.multipliers.beta
         is_steering = info.clock.has_reached(SETTLING_START) & (beta < self.plan.settings.beta_range[1] / 2)
         excess = tf.cast(is_steering, beta.dtype) * excess_acceptance(info, self.plan.target_accept_prob)
-        scale = column(exp(_DAMPING_GAIN * excess)) * tf.ones_like(state.learning.centre)
+        scale = column(tf.exp(_DAMPING_GAIN * excess)) * tf.ones_like(state.learning.centre)
         return state.with_learning(factor=state.learning.factor.scaled(scale))
 
 
@@ -79,5 +80,5 @@ class Widening(Learner):
     def update(self, state: Adaptation, info: TransitionInfo) -> Adaptation:
         is_tiny = tf.reduce_all(tf.abs(info.trajectory.energy_error) < _NEGLIGIBLE_ERROR, -1)
         is_due = tf.cast(is_tiny & ~info.clock.is_past_transient, state.learning.centre.dtype)
-        scale = column(exp(is_due, _WIDENING_RATE)) * tf.ones_like(state.learning.centre)
+        scale = column(tf.exp(is_due * MAX_SPECTRAL_STEP)) * tf.ones_like(state.learning.centre)
         return state.with_learning(factor=state.learning.factor.scaled(scale))

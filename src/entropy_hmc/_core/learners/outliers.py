@@ -7,22 +7,21 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._core.arrays import mean_square
-from entropy_hmc._core.dynamics import Trajectory
+from entropy_hmc._core.dynamics import LARGE_ERROR, Trajectory
 from entropy_hmc._core.learners.base import Adaptation, Learner, TransitionInfo
 from entropy_hmc._core.outliers import chain_numbers, donors_of, is_low, is_stuck
 from entropy_hmc._core.schedule import APPROACH_END, CHOICES, EQUILIBRIUM_START, Clock, delay_from
 from entropy_hmc._core.target import Point
+from entropy_hmc._machine import SUM_ULPS
 
 # A stuck chain halves its own step. Otherwise the step grows back, and beyond one, so that a rejection or two change
 # nothing.
 _REGROWTH, _MULTIPLIER_RANGE = 1.5, (1e-12, 4.0)
 # Between attempts, a chain whose target differs from its donor's goes on sampling its own.
 _RESCUE_INTERVAL = 5
-# A trajectory from the donor's position has an energy error beyond this if the two chains' targets differ.
-_MAX_RESCUE_ERROR = 5.0
-# Far out, the potential is so large that rounding alone gives energy errors of up to this many units in its last place.
-# A chain is that far out if such an error is under this share of its squared force.
-_ROUNDING_UNITS, _ROUNDING_SHARE = 100.0, 1e-3
+# Far out, the potential is so large that rounding alone gives energy errors. A chain is that far out if such an error
+# is under this share of its squared force.
+_ROUNDING_SHARE = 1e-3
 
 
 class Outliers(NamedTuple):
@@ -46,7 +45,7 @@ def without_rounding(trajectory: Trajectory, clock: Clock) -> Trajectory:
     """Early in warm-up, forgive errors that no shorter step would cure. They would shrink the step to nothing."""
     start, error = trajectory.start, trajectory.energy_error
     size = tf.maximum(start.point.potential, -start.point.potential)
-    rounding = _ROUNDING_UNITS * float(np.finfo(error.dtype.as_numpy_dtype).eps) * size
+    rounding = SUM_ULPS * float(np.finfo(error.dtype.as_numpy_dtype).eps) * size
     is_rounding = (error > 0) & (error < tf.minimum(rounding, _ROUNDING_SHARE * mean_square(start.force)))
     is_early = (clock.step > 0) & ~clock.has_reached(EQUILIBRIUM_START)
     return trajectory._replace(energy_error=tf.where(is_rounding & is_early, tf.zeros_like(error), error))
@@ -90,7 +89,7 @@ def starting_point(point: Point, donor: tf.Tensor) -> Point:
 
 def settle_rescues(trajectory: Trajectory, is_accepted: tf.Tensor, donor: tf.Tensor) -> tf.Tensor:
     """Whether each chain moves. The end of a trajectory is evaluated under the chain's own target, which checks it."""
-    return tf.where(donor >= 0, tf.square(trajectory.energy_error) < _MAX_RESCUE_ERROR**2, is_accepted)
+    return tf.where(donor >= 0, tf.square(trajectory.energy_error) < LARGE_ERROR**2, is_accepted)
 
 
 class Arrival(NamedTuple):

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import blend, clipped, column, exp, normalised, row, row_count
+from entropy_hmc._core.arrays import blend, clipped, column, normalised, row, row_count
+from entropy_hmc._core.dynamics import LARGE_ERROR
 from entropy_hmc._core.learners.base import Adaptation, Learner, TransitionInfo
 from entropy_hmc._core.learners.multipliers import excess_acceptance
 from entropy_hmc._core.learning import Learning
 from entropy_hmc._core.outliers import FAR
 from entropy_hmc._core.proposals import QUARTER_PERIOD
-from entropy_hmc._core.schedule import CHOICES, FULL_RATE_END, MEMORY, Clock
+from entropy_hmc._core.schedule import CHOICES, FIRST_GAIN, FULL_RATE_END, MEMORY, Clock
 from entropy_hmc._core.target import Point
 
 # The target rises from the first figure at one step, where a second would double the cost, to the second for long
@@ -28,11 +29,11 @@ _SPLIT_ACCEPTANCE = 0.96
 # figure, where one step would almost do, to the second. A step can shrink fast but grow only slowly against a target
 # so near one, so these wait until the factor's structure and the integrator are chosen.
 _STRICT_ACCEPTANCE = (0.99, 0.88)
-# An energy error this large means a region too stiff for the step, which a mean acceptance hardly shows. It counts as
+# A large energy error means a region too stiff for the step, which a mean acceptance hardly shows. It counts as
 # so many rejections more times the square of the number of steps, within a range: a chain that needs many steps to
 # cross the target is slow to find such a region in warm-up, and slow to leave it afterwards. Under a
 # hierarchical map it always counts most: the region is then a corner that the map has missed.
-_LARGE_ERROR, _LARGE_ERROR_COST, _LARGE_ERROR_COST_RANGE = 10.0, 0.25, (2.0, 90.0)
+_LARGE_ERROR_COST, _LARGE_ERROR_COST_RANGE = 0.25, (2.0, 90.0)
 # The logarithm of the step moves by this times the error in the acceptance.
 _STEP_GAIN = 0.5
 # One large energy error among few chains must not undo the step.
@@ -41,15 +42,10 @@ _MAX_ERROR = 3.0
 _MAX_STEP_OVER_LENGTH = 1.2
 _MIN_STEP_SIZE = 1e-7
 # Solving the Gaussian part exactly pays when it leaves less than this share of the squared force.
-# Under a hierarchical map the rest lies in a few far corners, which suit leapfrog no better, so more is allowed.
-_MAX_RESIDUAL, _MAX_HIERARCHICAL_RESIDUAL = 0.1, 0.3
+_MAX_RESIDUAL = 0.15
 # One outlier chain must not keep an average of Fisher divergences high for long after it has arrived.
 MAX_FISHER = 4.0
 
-# The first weight of a step in the estimates of the variances.
-_LENGTH_GAIN = 0.15
-# Early on the factor may be too small by any amount. A variance above this would take long to forget once it has grown.
-_MAX_EARLY_VARIANCE = 1e4
 # While more trajectories than this end beyond a wall, they are shortened. Smaller steps would not help.
 _BOUNDARY_RATE = 0.25
 # The time is for the longest variance times this, less that. Near one, stopping short saves more than it costs. Far
@@ -73,7 +69,7 @@ def _default_acceptance(learning: Learning, clock: Clock, num_steps: tf.Tensor) 
 
 
 def _steered(step_size: tf.Tensor, error: tf.Tensor, clock: Clock, longest: tf.Tensor) -> tf.Tensor:
-    step_size *= exp(clock.decayed(_STEP_GAIN) * tf.maximum(error, -_MAX_ERROR))
+    step_size *= tf.exp(clock.decayed(_STEP_GAIN) * tf.maximum(error, -_MAX_ERROR))
     return tf.clip_by_value(step_size, _MIN_STEP_SIZE, longest)
 
 
@@ -94,7 +90,7 @@ class StepSize(Learner):
             cost = column(tf.clip_by_value(_LARGE_ERROR_COST * steps * steps, *_LARGE_ERROR_COST_RANGE))
             if learning.hierarchy:
                 cost = blend(cost, _LARGE_ERROR_COST_RANGE[1], column(learning.hierarchy.is_used))
-            accept_prob -= cost * tf.cast(trajectory.energy_error > _LARGE_ERROR, length.dtype)
+            accept_prob -= cost * tf.cast(trajectory.energy_error > LARGE_ERROR, length.dtype)
         error = tf.where(info.hits_boundary, tf.zeros((), length.dtype), accept_prob - column(target))
         # A flow fits worst in the tails, where it has seen few draws and a single step would stick. It takes two.
         longest = length * (_MAX_STEP_OVER_LENGTH / (2 if learning.flow else 1))
@@ -125,9 +121,7 @@ class IntegratorChoice(Learner):
         fisher = tf.reduce_mean(tf.minimum(info.whitened.fisher, MAX_FISHER), -1)
         residual, clock = blend(state.workings.residual, fisher, MEMORY), info.clock
         is_open = clock.has_reached(CHOICES[0]) & ~clock.has_reached(CHOICES[1])
-        is_used = state.learning.hierarchy.is_used if state.learning.hierarchy else 0.0
-        most = blend(_MAX_RESIDUAL, _MAX_HIERARCHICAL_RESIDUAL, is_used)
-        frequency = tf.where(is_open, tf.cast(residual < most, fisher.dtype), state.learning.frequency)
+        frequency = tf.where(is_open, tf.cast(residual < _MAX_RESIDUAL, fisher.dtype), state.learning.frequency)
         return state.with_learning(frequency=frequency).with_learner_state(residual=residual)
 
 
@@ -158,7 +152,7 @@ class TrajectoryLength(Learner):
         # Draws that happen to be spread widely have a large virial too. On a Gaussian the ratio has no noise at all.
         variance = seen.variance / tf.maximum(seen.virial, 1.0)
         # The largest of many noisy variances is too large, by about three of their standard errors.
-        noise = 1 + 3 * (info.clock.decayed(_LENGTH_GAIN) / row_count(seen.recent)) ** 0.5
+        noise = 1 + 3 * (info.clock.decayed(FIRST_GAIN) / row_count(seen.recent)) ** 0.5
         longest = tf.maximum(variance[..., -1], tf.reduce_max(variance, -1) / noise)
         # Under the split integrator the target is close to Gaussian, and the other directions would near half a period.
         square = (_STRETCH * longest - _DISCOUNT) / (1 + frequency)
@@ -168,7 +162,7 @@ class TrajectoryLength(Learner):
 
 def _updated(state: LengthState, info: TransitionInfo) -> LengthState:
     clock = info.clock
-    memory, is_past_transient = clock.decayed(_LENGTH_GAIN), column(clock.is_past_transient)
+    memory, is_past_transient = clock.decayed(FIRST_GAIN), column(clock.is_past_transient)
     # Deviations are measured from each chain's own recent mean. A distance that longer trajectories would not cover,
     # such as that to another mode, then does not lengthen them.
     own_memory = column(column(memory))
@@ -189,9 +183,8 @@ def _updated(state: LengthState, info: TransitionInfo) -> LengthState:
     position, recent = deviations(info.whitened.position, state.recent)
     force, recent_force = deviations(info.whitened.force, state.recent_force)
     variance = averaged(state.variance, position * position, FAR**2 * (1 + row(state.variance)))
-    variance = tf.where(clock.has_reached(FULL_RATE_END), variance, tf.minimum(variance, _MAX_EARLY_VARIANCE))
     virial = averaged(state.virial, position * force, 2 * FAR**2)
     longest = normalised(clipped(tf.reduce_sum(position[..., :-1] * position[..., -1:], -2)))
     boundary_rate = tf.reduce_mean(tf.cast(info.hits_boundary, clock.dtype), -1)
-    reach = tf.clip_by_value(state.reach * exp(2 * memory * (_BOUNDARY_RATE - boundary_rate)), 1e-6, 1.0)
+    reach = tf.clip_by_value(state.reach * tf.exp(2 * memory * (_BOUNDARY_RATE - boundary_rate)), 1e-6, 1.0)
     return LengthState(blend(direction, longest, column(memory)), variance, virial, recent, recent_force, reach)

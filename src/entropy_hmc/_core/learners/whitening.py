@@ -4,7 +4,7 @@ import dataclasses
 
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import blend, clipped, column, exp, mean_square, row_count
+from entropy_hmc._core.arrays import blend, clipped, column, mean_square, row_count
 from entropy_hmc._core.learners.ascent import ascend_factor, initial_adam, probe_factor, with_entropy
 from entropy_hmc._core.learners.base import Adaptation, Learner, TransitionInfo
 from entropy_hmc._core.learners.entropy import entropy_gradient, spread_gradient
@@ -12,13 +12,11 @@ from entropy_hmc._core.maps.base import OuterProducts
 from entropy_hmc._core.outliers import FAR
 from entropy_hmc._core.plan import Plan
 from entropy_hmc._core.proposals import rademacher
-from entropy_hmc._core.schedule import PROBE_THINNING, Clock
+from entropy_hmc._core.schedule import FIRST_GAIN, PROBE_THINNING, Clock
 from entropy_hmc._core.target import Point
 
 # Probes cost more gradients than a short trajectory. As the free signal takes over, they are this many steps apart.
 _PROBE_INTERVALS = (4, 16)
-# The first weight of a step in the centre, whose estimate has little noise.
-_CENTRE_GAIN = 0.3
 # The first scale is a guess, and is kept in this range. Raw units give huge gradients, and a mode gives tiny ones.
 _FIRST_SCALE_RANGE = (1e-10, 1e6)
 
@@ -72,7 +70,7 @@ class Centre(Learner):
         weights = is_possible / tf.maximum(mean_square(clipped(force)) / FAR**2, 1.0)
         weights = column(weights / tf.reduce_sum(weights, -1, keepdims=True))
         mean = tf.reduce_sum(weights * (start.position - learning.factor.apply(force)), -2)
-        averaged = blend(learning.centre, mean, column(clock.decayed(_CENTRE_GAIN)))
+        averaged = blend(learning.centre, mean, column(clock.decayed(FIRST_GAIN)))
         updated = tf.where(column(clock.is_past_transient), averaged, mean)
         return state.with_learning(centre=tf.where(tf.math.is_finite(updated), updated, learning.centre))
 
@@ -96,7 +94,7 @@ class FirstScale(Learner):
             is_known = tf.cast(gradient != 0, gradient.dtype)
             log_size = tf.reduce_sum(tf.math.xlogy(is_known, tf.maximum(gradient, -gradient)), -2)
             count = tf.maximum(tf.reduce_sum(is_known, -2), 1.0)
-            scale = tf.clip_by_value(exp(-0.5 * log_size / count), *_FIRST_SCALE_RANGE)
+            scale = tf.clip_by_value(tf.exp(-0.5 * log_size / count), *_FIRST_SCALE_RANGE)
         return state.with_learning(
             factor=state.learning.factor.scaled(tf.where(is_first, scale, ones)),
             step_size=tf.where(is_first, nominal, state.learning.step_size),

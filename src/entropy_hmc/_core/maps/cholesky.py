@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._core.arrays import column, exp, leading, row
+from entropy_hmc._core.arrays import column, leading, row
 from entropy_hmc._core.maps.base import OuterProducts, Preconditioner, spectral_shrinkage
 
 # An update holds about ten d×d arrays and costs O(d³): at this size, over a gigabyte and some seconds a step.
@@ -80,7 +80,7 @@ class CholeskyFactor(NamedTuple):
 
             shrinkage = spectral_shrinkage(times, times, terms.right)
             change = leading(2 * shrinkage, step) * step * below
-            return CholeskyFactor.of(tf.matmul(self.lower, change + identity * row(exp(_diagonal(step)))))
+            return CholeskyFactor.of(tf.matmul(self.lower, change + identity * row(tf.exp(_diagonal(step)))))
 
         products = tf.matmul(terms.left, terms.right, transpose_a=True)
         return terms.identity * identity + (products + tf.linalg.matrix_transpose(products)) / 2, take

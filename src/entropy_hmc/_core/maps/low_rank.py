@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._checks import check_count
-from entropy_hmc._core.arrays import column, dot, exp, leading, normalised, row, row_count, shrinkage
+from entropy_hmc._core.arrays import column, dot, leading, normalised, row, row_count, shrinkage
 from entropy_hmc._core.maps.base import (
     MAX_SPECTRAL_STEP,
     BaseProducts,
@@ -63,7 +63,7 @@ class LowRankFactor(NamedTuple):
     def _stretch(self, x: tf.Tensor, power: float) -> tf.Tensor:
         """M times the rows of `x`, or with a power of -1 its inverse."""
         along = tf.matmul(x, self.directions, transpose_b=True)
-        return x + tf.matmul(along * row(exp(self.log_stretch, power) - 1), self.directions)
+        return x + tf.matmul(along * row(tf.exp(power * self.log_stretch) - 1), self.directions)
 
     def apply(self, x: tf.Tensor) -> tf.Tensor:
         return self.base.apply(self._stretch(x, 1))
@@ -120,7 +120,7 @@ class LowRankFactor(NamedTuple):
 
     def _base_damping(self) -> tf.Tensor:
         """Rescaling a coordinate also turns the stretched directions through it, so it counts for more than a unit."""
-        changes = tf.stack([exp(self.log_stretch, power) for power in (2, -2)], -2) - 1
+        changes = tf.stack([tf.exp(power * self.log_stretch) for power in (2, -2)], -2) - 1
         longer, shorter = tf.unstack(1 + tf.matmul(changes, tf.square(self.directions)), axis=-2)
         return tf.math.rsqrt(tf.maximum((1 + longer * shorter) / 2, 1.0))
 
@@ -129,7 +129,7 @@ class LowRankFactor(NamedTuple):
         step *= column(shrinkage(dot(step, step), MAX_SPECTRAL_STEP))
         inside = tf.matmul(step, self.directions, transpose_b=True)
         outside = step - tf.matmul(inside, self.directions)
-        longer, shorter = exp(self.log_stretch), exp(self.log_stretch, -1)
+        longer, shorter = tf.exp(self.log_stretch), tf.exp(-self.log_stretch)
         gaps = (column(longer) * row(shorter) - column(shorter) * row(longer)) / 2  # the sinh of each difference
         among = (inside + tf.linalg.matrix_transpose(inside)) / 2 * gaps / (gaps * gaps + _SOFT_GAP**2)
         turn = outside / column((longer - shorter) / 2 + side * _SOFT_GAP) + tf.matmul(among, self.directions)

@@ -11,9 +11,6 @@ _SURE_QUANTILE = 0.25
 _MIN_ROWS = 5
 # Nor does a step over which the log likelihood bends by less than this, as when the effect's scale has underflowed.
 _LEAST_BEND = 1e-5
-# A pseudo-observation lies at most this many of its own standard deviations from the draws. A pull with no precision
-# behind it would throw an element ever further as its scale grows.
-MAX_RESIDUAL = 10.0
 
 
 @np.errstate(all="ignore")
@@ -32,9 +29,14 @@ def sites_through(x: np.ndarray, gradient: np.ndarray, precision: np.ndarray) ->
     """Those of this precision whose gradient is on average the given one, without wild or non-finite rows."""
     is_kept = _is_moderate(x) & _is_moderate(gradient)
     mean_x, mean_gradient = (np.where(is_kept, values, 0).sum(0) / is_kept.sum(0) for values in (x, gradient))
-    limit = MAX_RESIDUAL * np.sqrt(precision)
-    pull = np.clip(mean_gradient, -limit, limit) + precision * mean_x
+    pull = bounded_pull(mean_gradient, precision) + precision * mean_x
     return Sites(*(np.where(np.isfinite(pull), values, 0) for values in (precision, pull)))
+
+
+def bounded_pull(gradient: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """A pull with no precision behind it would throw an element ever further as its scale grows."""
+    limit = 2 * FAR * np.sqrt(precision)
+    return np.clip(gradient, -limit, limit)
 
 
 def _is_moderate(values: np.ndarray) -> np.ndarray:

@@ -11,7 +11,8 @@ from entropy_hmc._core.learners.fisher import fit_warps
 from entropy_hmc._core.learners.history import History
 from entropy_hmc._core.maps.hierarchical.warp import Warp
 from entropy_hmc._core.outliers import spread_of
-from entropy_hmc._model.centring.diagonal import MAX_RESIDUAL, curvature, sites_through
+from entropy_hmc._core.target import DIFFERENCE_STEP
+from entropy_hmc._model.centring.diagonal import bounded_pull, curvature, sites_through
 from entropy_hmc._model.centring.partial import Evidence, PartiallyCentred
 from entropy_hmc._model.centring.sites import KNOTS, Blocks, Group, Sites, features
 from entropy_hmc._model.centring.structure import Structure, moved
@@ -20,9 +21,7 @@ from entropy_hmc._model.centring.structure import Structure, moved
 _ROWS, _CURVED_ROWS = 80, 3
 # The share of the draws, those of the most usual density, that are taken for typical.
 _TYPICAL_SHARE = 0.75
-# The step of a finite difference, in conditional standard deviations. float32 needs more to rise above rounding.
-_STEP = {tf.float32: 0.3, tf.float64: 0.01}
-# That for the diagonal is longer, so that it averages over what a draw would cover.
+# The step of a difference for the diagonal is long, so that it averages over what a draw would cover.
 _NUDGE = 0.5
 # The diagonal is measured at so many draws, and its elements are moved in so many turns.
 _NUDGED_ROWS, _TURNS = 12, 64
@@ -166,8 +165,7 @@ class GaussianApproximation:
             rows = hessian[own] - gain @ hessian[later]
             values, vectors = np.linalg.eigh(rows[:, own])
             values, coupling = np.maximum(values, 0), rows[:, earlier].T @ vectors
-            limit = MAX_RESIDUAL * np.sqrt(values)
-            residual = np.clip((slope[own] - gain @ (slope[later] - centre[later])) @ vectors, -limit, limit)
+            residual = bounded_pull((slope[own] - gain @ (slope[later] - centre[later])) @ vectors, values)
             pull = residual + values * (centre[own] @ vectors) + centre[earlier] @ coupling
             noise_share = np.minimum((values + 1e-6) / (np.diag(vectors.T @ direct[own, own] @ vectors) + 1e-6), 1)
             groups.append(Group(values, vectors, pull, coupling, noise_share))
@@ -192,7 +190,7 @@ class GaussianApproximation:
         dtype, total = self._model.dtype, 0.0
         for row, start in enumerate(self._point[:_CURVED_ROWS]):
             least = 256 * np.spacing(np.abs(start[self._dense]).astype(dtype.as_numpy_dtype))
-            steps = np.maximum(_STEP[dtype] / np.maximum(force, 1 / self._blocks.unit), least)
+            steps = np.maximum(DIFFERENCE_STEP[dtype] / np.maximum(force, 1 / self._blocks.unit), least)
             points = np.vstack([start, moved(start, self._dense, steps)]).astype(dtype.as_numpy_dtype).astype(float)
             y, outputs = self._effects(points, [row]), function(points, row)
             total += (outputs[1:] - outputs[0]) / np.diag(y[1:] - y[0])[:, None]

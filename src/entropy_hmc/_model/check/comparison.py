@@ -18,8 +18,8 @@ from entropy_hmc._model.check.reference import Arrays, Reference
 DENSITY, GRADIENT = Phrase("the log density"), Phrase("the gradient")
 # A density that is off by less than this biases nothing that a run could measure.
 _DENSITY_SLACK = 0.01
-# The share by which a gradient may be off, as that of an ODE's solver is.
-_GRADIENT_SLACK = 0.03
+# A gradient that is off by less than this share, as that of an ODE's solver may be, costs a sampler little.
+GRADIENT_SLACK = 0.05
 # XLA's special functions are trusted to this share.
 _LEAST_SHARE = 1e-6
 # A gradient costs two more Jacobians, so it is compared at one point in so many.
@@ -177,7 +177,7 @@ class Comparison:
             x = np.nan_to_num(expected.values[name], posinf=0, neginf=0)
             allowed[name] = SLACK * x.std(0) + share * np.abs(x).max(initial=0)
         rises = np.linalg.norm(recorded.gradient[::_GRADIENT_SPACING] * expected.steps, axis=1)
-        slack = _GRADIENT_SLACK * np.fmax(rises, math.sqrt(epsilon)) + expected.rise_error
+        slack = GRADIENT_SLACK * np.fmax(rises, math.sqrt(epsilon)) + expected.rise_error
         return allowed | {GRADIENT: np.nan_to_num(slack / np.linalg.norm(expected.steps, axis=1), nan=np.inf)}
 
 

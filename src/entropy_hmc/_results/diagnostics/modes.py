@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
+import tensorflow as tf
 
 from entropy_hmc._checks import listed
 from entropy_hmc._core.outliers import has_valley
+from entropy_hmc._core.target import DIFFERENCE_STEP
 from entropy_hmc._machine import MAX_BUFFER
 from entropy_hmc._results.diagnostics.findings import Finding, Kind, chains
 
@@ -20,16 +22,11 @@ from entropy_hmc._results.diagnostics.findings import Finding, Kind, chains
 _LEAST_SHARE = 1e-4
 # Of L-BFGS, which needs a few dozen in whitened coordinates.
 _MAX_EVALUATIONS = 300
-# For the Hessian, in posterior standard deviations.
-_STEP = 0.1
 
 
 class Rescues(NamedTuple):
     state: np.ndarray  # [rescues, d]: where the chain was just before, in the coordinates of the model as it is written
     chain: np.ndarray
-
-    def then(self, later: "Rescues") -> "Rescues":
-        return Rescues(*map(np.concatenate, zip(self, later, strict=True)))
 
 
 class Landscape:
@@ -42,28 +39,28 @@ class Landscape:
     @np.errstate(all="ignore")
     def share(self, start: np.ndarray) -> float:
         """Of the whole mass, in the region around this point, unless it is that of the draws. NaN if it is unknown."""
-        if not np.isfinite(self._log_prob(start[None])[0]):
+        if not np.isfinite(height := self._log_prob(start[None])[0]):
             return np.nan
         # Only this far at first, since the density of a funnel rises without end.
-        points = [self._climbed(start, level := np.median(self._heights))]
-        if self._log_prob(points[0][None])[0] >= level:
-            if self._joins_draws(points[0]) or self._joins_draws(top := self._climbed(points[0], np.inf)):
-                return 0.0
-            points.append(top)
-        elif self._joins_draws(points[0]) and self._log_prob(points[0][None])[0] >= self._heights.min():
+        stops = [self._climbed(start, height, level := np.median(self._heights))]
+        if stops[0][1] >= self._heights.min() and self._joins_draws(*stops[0]):
             return 0.0
+        if stops[0][1] >= level:
+            stops.append(self._climbed(*stops[0], np.inf))
+            if self._joins_draws(*stops[1]):
+                return 0.0
         if 2 * len(start) ** 2 > MAX_BUFFER:
             return np.nan
-        masses = self._log_prob(np.array(points)) + list(map(self._log_volume, points))
-        return float(1 / (1 + np.exp(self._log_mass_of_draws - masses.max())))
+        log_mass = np.max([height + self._log_volume(point) for point, height in stops])
+        return float(1 / (1 + np.exp(self._log_mass_of_draws - log_mass)))
 
     def _log_prob(self, rows: np.ndarray) -> np.ndarray:
         return np.nan_to_num(self._density(rows)[0].astype(float), nan=-np.inf, neginf=-np.inf)
 
-    def _climbed(self, start: np.ndarray, level: float) -> np.ndarray:
-        """A local maximum, or the first point on the way there that is as high as `level`."""
+    def _climbed(self, start: np.ndarray, height: float, level: float) -> tuple[np.ndarray, float]:
+        """A local maximum, or the first point on the way there that is as high as `level`; and its height."""
         # A line search backs away from a finite wall, and gives up at an infinite one.
-        wall = 2 * abs(height := self._log_prob(start[None])[0]) + 1
+        wall = 2 * abs(height) + 1
 
         def potential(point: np.ndarray) -> tuple[float, np.ndarray]:
             (log_prob,), (gradient,) = self._density(point[None])
@@ -75,18 +72,19 @@ class Landscape:
                 raise StopIteration
 
         if height >= level:
-            return start
+            return start, height
         options = {"maxfun": _MAX_EVALUATIONS, "ftol": 0}
-        return scipy.optimize.minimize(potential, start, jac=True, method="L-BFGS-B", callback=stop, options=options).x
+        top = scipy.optimize.minimize(potential, start, jac=True, method="L-BFGS-B", callback=stop, options=options)
+        return top.x, -top.fun
 
-    def _joins_draws(self, point: np.ndarray) -> bool:
-        lower = np.minimum(self._heights, self._log_prob(point[None]))
-        return not has_valley(self._log_prob, point, self._draws, lower).all()
+    def _joins_draws(self, point: np.ndarray, height: float) -> bool:
+        return not has_valley(self._log_prob, point, self._draws, np.minimum(self._heights, height)).all()
 
     def _log_volume(self, point: np.ndarray) -> float:
         """That of the Gaussian with the curvature here, but for a constant."""
-        ahead, behind = (self._density(point + step * np.eye(len(point)))[1] for step in (_STEP, -_STEP))
-        return -0.5 * np.linalg.slogdet(((behind - ahead) + (behind - ahead).T) / (4 * _STEP))[1]
+        step = DIFFERENCE_STEP[tf.float32]
+        ahead, behind = (self._density(point + sign * step * np.eye(len(point)))[1] for sign in (1, -1))
+        return -0.5 * np.linalg.slogdet(((behind - ahead) + (behind - ahead).T) / (4 * step))[1]
 
     @functools.cached_property
     def _log_mass_of_draws(self) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
+from entropy_hmc._machine import SUM_ULPS
 from entropy_hmc._model.check.recorded import SLACK
 from entropy_hmc._model.check.reference import WHOLE_MODEL
 from entropy_hmc._model.families import is_fixed
@@ -17,9 +18,6 @@ from entropy_hmc._results.predictive import roles
 from entropy_hmc._results.predictive.draw import gaps_of_terms
 from entropy_hmc._results.predictive.roles import Arrays, gaps_of, unpin
 from entropy_hmc._results.record import Probe
-
-# Another machine, or another order of the sum, changes a term by up to so many roundings.
-_ULPS = 256
 
 
 def changed_parts(model: Any, observed: Arrays, probe: Probe | None, among: Collection[str] | None = None) -> list[str]:
@@ -51,7 +49,7 @@ def changed_parts(model: Any, observed: Arrays, probe: Probe | None, among: Coll
         return sorted(among - terms.keys())
 
     def differs(term: np.ndarray, recorded: float) -> bool:
-        rounding = _ULPS * np.finfo(term.dtype).eps * np.abs(term).sum(dtype=float)
+        rounding = SUM_ULPS * np.finfo(term.dtype).eps * np.abs(term).sum(dtype=float)
         return not abs(term.sum(dtype=float) - recorded) <= SLACK + np.nan_to_num(rounding, posinf=0)
 
     return [name for name, term in terms.items() if name in among and differs(np.asarray(term), probe.terms[name])]

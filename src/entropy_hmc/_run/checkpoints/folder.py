@@ -26,7 +26,7 @@ from entropy_hmc._run.checkpoints.position import core_of, position_arrays, rebu
 from entropy_hmc._run.kept import Records
 from entropy_hmc._seeds import Seed
 from entropy_hmc._storage.archive import arrays_by_path, read_archive, refusal, restored, under, write_archive
-from entropy_hmc._storage.earlier import migrate_state, misread_parts
+from entropy_hmc._storage.earlier import migrate_state, misread_parts, revision_of, with_revision
 from entropy_hmc._storage.learning import layout_of, learning_from
 
 _OTHER_RUN_CURE = "Call sample() as that run did, or choose another checkpoint_dir"
@@ -42,8 +42,8 @@ class Checkpoint:
     Attributes:
       misread: The parts for whose sake a stored run with another density was not refused: an earlier release made it,
         and could get them wrong.
-      extremes: Those of the stored draws.
-      rescues: Those of the stored warm-up.
+      extremes: Those of the draws that `load` read.
+      rescues: Likewise those of the warm-up.
     """
 
     def __init__(
@@ -133,14 +133,16 @@ class Checkpoint:
         rescues: Rescues | None,
     ) -> None:
         """Writes the steps since the last save, and then the state. Earlier steps are not touched."""
-        self.extremes, self.rescues = extremes, rescues
         # Steps without the run and its first state would make a folder that cannot be opened.
         is_abandoned = self.failure is not None and self._saved_step is None
         if step != self._saved_step and not is_abandoned:
             with self._surviving_faults():
-                self._write_steps_and_state(step, positions, blocks)
+                seen = arrays_by_path(extremes or {}, "extremes") | arrays_by_path(rescues or {}, "rescues")
+                self._write_steps_and_state(step, positions, blocks, seen)
 
-    def _write_steps_and_state(self, step: int, positions: list[Position], blocks: Sequence[Records]) -> None:
+    def _write_steps_and_state(
+        self, step: int, positions: list[Position], blocks: Sequence[Records], seen: Mapping[str, np.ndarray]
+    ) -> None:
         start = self._saved_step or 0
         unsaved = _last_steps(blocks, step - start)
         for group in ([block for block in unsaved if not block.draws], [block for block in unsaved if block.draws]):
@@ -151,8 +153,7 @@ class Checkpoint:
                 header = {"run_id": self._run_id, "start": start, "stop": stop}
                 write_archive(_steps_path(self.directory, start), "steps", header, arrays)
                 start = stop
-        arrays = self._probe(np.concatenate([x.state for x in positions]))
-        arrays |= arrays_by_path(self.extremes or {}, "extremes") | arrays_by_path(self.rescues or {}, "rescues")
+        arrays = self._probe(np.concatenate([x.state for x in positions])) | dict(seen)
         for index, position in enumerate(positions):
             arrays |= position_arrays(position, self._model.structure, f"replicas/{index}")
         layout = layout_of(positions[0].learning)
@@ -193,7 +194,7 @@ class Checkpoint:
 def stored_coordinates(directory: pathlib.Path) -> tuple[int, int] | None:
     """The revision and the number of coordinates of the folder's run, if its state is a single array."""
     header, arrays = read_archive(path, "run") if os.path.exists(path := directory / "run.npz") else ({}, {})
-    return (header.get("revision", header["version"]), arrays["start"].shape[-1]) if "start" in arrays else None
+    return (revision_of(header), arrays["start"].shape[-1]) if "start" in arrays else None
 
 
 class Stored(NamedTuple):
@@ -210,9 +211,9 @@ def read_stored(directory: pathlib.Path) -> Stored:
         raise refusal(directory, "is a folder that holds no checkpoint", "Name a saved fit, or a run's checkpoint_dir")
     run, arrays = read_archive(directory / "run.npz", "run")
     header, state = migrate_state(*_read(directory / "state.npz", "state", run["run_id"]))
-    learning = learning_from(directory / "state.npz", header, under(state, "replicas/0"))
-    if (revision := run.get("revision", run["version"])) > 3:
-        learning = learning._replace(supports=tf.constant(revision, learning.centre.dtype))
+    learning = with_revision(
+        learning_from(directory / "state.npz", header, under(state, "replicas/0")), revision_of(run)
+    )
     settings, blocks = _IMPLIED_SETTINGS | arrays, _read_steps(directory, run["run_id"], header["step"])
     return Stored(run["variables"], int(settings["settings/thin"]), learning, blocks)
 

@@ -75,7 +75,7 @@ class Hierarchy(NamedTuple):
     drivers: tf.Tensor  # [*groups, drivers, d]: each row is one at a driver's coordinate, or all zero
     factor: Any
     bends: NonlinearWeights
-    necks: Any = ()  # `Necks` that a host measured. They act after all the learnt steps, which see only `widened` draws.
+    necks: Any = ()  # Any `Necks` that a host measured. They act last, and the rest is learnt from `widened` draws.
 
     def widened(self, position: tf.Tensor, gradient: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         if not self.necks:
@@ -184,7 +184,9 @@ class HierarchicalTransform(Transform):
             )
 
         position, tape = self._either(curved, linear)
-        return Image(position, lambda g: self._either(lambda: self._pull_back(tape, position, g), lambda: self._plain(g)))
+        return Image(
+            position, lambda g: self._either(lambda: self._pull_back(tape, position, g), lambda: self._plain(g))
+        )
 
     def _at_anchor(self) -> Activations:
         return self._map.inverse(self._necks.widened(self._linear.anchor) if self._necks else self._linear.anchor)

@@ -16,6 +16,7 @@ import tensorflow as tf
 from entropy_hmc._core.arrays import positive_part
 from entropy_hmc._core.learners.history import History
 from entropy_hmc._core.outliers import spread_of
+from entropy_hmc._machine import serial_blas
 
 # A log scale is tried at three values, this far apart.
 _DEPTH = 3.0
@@ -62,6 +63,7 @@ Gradient = Callable[[np.ndarray], np.ndarray]
 
 
 @np.errstate(all="ignore")
+@serial_blas()
 def measure_necks(gradient: Gradient, draws: History, candidates: Iterable[int]) -> Necks | tuple[()]:
     """From the potential's gradient at rows of points, some draws [rows, d], and coordinates that may be scales."""
     centre, unit = np.median(draws.position, 0).astype(float), 1 / spread_of(draws.gradient).astype(float)
@@ -90,11 +92,12 @@ def measure_necks(gradient: Gradient, draws: History, candidates: Iterable[int])
         scale: changes(points, scale, step, start)[1] @ basis.T * growth ** (start - 1) / (growth - 1)
         for scale, (step, start, growth) in found.items()
     }
-    total, prior = gradient(points) @ basis.T, sum(priors.values())
+    total, prior = gradient(points) @ basis.T, np.sum(list(priors.values()), 0)
     if not np.isfinite(total + prior).all():
         return ()
     hessian = positive_part((total - prior)[1:] - (total - prior)[0]) + positive_part(prior[1:] - prior[0])
-    normals, parts = np.zeros((0, len(basis))), []
+    normals = np.zeros((0, len(basis)))
+    parts: list[tuple[np.ndarray, ...]] = []
     for scale, (step, _, growth) in found.items():
         pull, curvature = priors[scale][0], priors[scale][1:] - priors[scale][0]
         shares, vectors = scipy.linalg.eigh(curvature, hessian)
