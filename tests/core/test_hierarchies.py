@@ -6,7 +6,18 @@ import numpy as np
 import pytest
 import tensorflow as tf
 import tensorflow_probability as tfp
-from support.kernels import assert_funnel, assert_same, chain, funnel, in_mode, run, starts, tfb
+from support.kernels import (
+    assert_funnel,
+    assert_moments,
+    assert_same,
+    chain,
+    funnel,
+    in_mode,
+    run,
+    standard_normal,
+    starts,
+    tfb,
+)
 
 import entropy_hmc as eh
 
@@ -29,6 +40,28 @@ def test_the_default_takes_up_the_map_in_a_funnel():
     assert eh.preconditioner_name(results) == "hierarchical" and results.adaptation.is_settled
     assert np.any(results.adaptation.learning.hierarchy.drivers[:, 0]) and np.mean(stats["leapfrogs_taken"]) < 8
     assert_funnel(draws)
+
+
+@pytest.mark.parametrize(("step", "is_kept"), [(150, False), (300, True)])
+def test_a_draw_that_the_map_fits_badly_is_kept_for_training_unless_it_is_from_before_equilibrium(step, is_kept):
+    draws, _, results = fit()
+    adaptation, fitting = results.adaptation, results.adaptation.workings.hierarchy
+    hard = fitting.hardest._replace(gradient=fitting.hardest.gradient + 1e3 * np.eye(10)[:, :1])
+    adaptation = adaptation._replace(step=tf.constant(step)).with_learner_state(
+        hierarchy=fitting._replace(hardest=hard)
+    )
+    _, after = eh.EntropyAdaptiveHMC(funnel).one_step(draws[-1], results._replace(adaptation=adaptation), seed=(0, 0))
+    assert np.array_equal(after.adaptation.workings.hierarchy.hardest.gradient[0], hard.gradient[0]) == is_kept
+
+
+@pytest.mark.slow
+def test_a_map_that_fits_worse_than_the_linear_one_is_dropped():
+    learning = fit(0.0)[2].adaptation.learning._replace(hierarchy=fit()[2].adaptation.learning.hierarchy)
+    draws, _, results = run(
+        eh.EntropyAdaptiveHMC(standard_normal, 200, warm_start=learning), starts(10, DIM), 1000, 200
+    )
+    assert learning.hierarchy.is_used == 1 and eh.preconditioner_name(results) != "hierarchical"
+    assert_moments(draws)
 
 
 def test_a_gaussian_pays_nothing_for_it():

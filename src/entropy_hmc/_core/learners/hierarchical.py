@@ -7,6 +7,7 @@ import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
 from entropy_hmc._core.arrays import (
@@ -34,7 +35,7 @@ from entropy_hmc._core.maps.hierarchical.square import SquareFactor
 from entropy_hmc._core.maps.hierarchical.warp import Warp
 from entropy_hmc._core.plan import AdaptationSettings
 from entropy_hmc._core.proposals import QUARTER_PERIOD
-from entropy_hmc._core.schedule import ADVANTAGE, CHOICES, DRIVER_SEARCHES, MEMORY
+from entropy_hmc._core.schedule import ADVANTAGE, CHOICES, DRIVER_SEARCHES, EQUILIBRIUM_START, MEMORY
 from entropy_hmc._core.target import Point
 
 # All weights move in whitened units. Hundreds act on each coordinate, so the rate is a sixth of a linear factor's.
@@ -50,6 +51,8 @@ _RIDGE = 0.005
 
 # Steps of Adam in each step of warm-up, and stored draws in each of those.
 _ROUNDS, _BATCH = 2, 48
+# So many more join every batch. A chain sticks in a corner that warm-up visits too seldom for recent draws to show.
+_HARDEST = 10
 # Consecutive multiples of this prime, modulo the number of rows, are spread evenly over them.
 _STRIDE = 37
 # The factor's columns for the drivers are aligned with their axes this much more firmly than the others.
@@ -165,6 +168,7 @@ class Fitting(NamedTuple):
     adam: AdamState
     count: tf.Tensor  # of Adam's steps, for each group; below zero until its map has been started
     misfits: tf.Tensor  # [*groups, 2]: moving averages on new draws, of this map and of the linear one
+    hardest: History  # the draws that it fits worst
 
 
 Pair = tuple[Hierarchy, Fitting]
@@ -181,7 +185,9 @@ class HierarchyFit(Learner):
     def begin(self, state: Adaptation, point: Point) -> Adaptation:
         hierarchy = state.learning.hierarchy
         misfits = tf.stack([1 - hierarchy.is_used, tf.ones_like(hierarchy.is_used)], -1)
-        return state.with_learner_state(hierarchy=Fitting(initial_optimiser(hierarchy), hierarchy.is_used - 1, misfits))
+        hardest = state.workings.replay.take(np.arange(_HARDEST))
+        fitting = Fitting(initial_optimiser(hierarchy), hierarchy.is_used - 1, misfits, hardest)
+        return state.with_learner_state(hierarchy=fitting)
 
     def update(self, state: Adaptation, info: TransitionInfo) -> Adaptation:
         clock, pair = info.clock, (state.learning.hierarchy, state.workings.hierarchy)
@@ -242,11 +248,19 @@ def _trained(state: Adaptation, info: TransitionInfo, step: Callable[..., Any], 
     def take_round(index: tf.Tensor, carried: tuple[Pair, tf.Tensor]) -> tuple[Pair, tf.Tensor]:
         (hierarchy, fitting), unseen = carried
         picks = ((clock.step % 2**16 * _ROUNDS + index) * _BATCH + places) * _STRIDE % replay.position.shape[-2]
-        batch = replay.take(tf.where((index == 0) & (places < fresh), places, picks))
+        is_fresh = (index == 0) & (places < fresh)
+        batch = replay.take(tf.where(is_fresh, places, picks))
+        # Until the chains are at equilibrium, a hard draw may be from a place that none will see again.
+        is_kept = clock.has_reached(EQUILIBRIUM_START) & (fitting.count > 0)
+        kept = select(is_kept, fitting.hardest, replay.take(np.arange(_HARDEST)))
+        batch = History(*(tf.concat(rows, -2) for rows in zip(batch, kept, strict=True)))
         count = tf.maximum(fitting.count, 0.0) + 1
         trained, adam, fisher = step(hierarchy, fitting.adam, History(*hierarchy.widened(*batch)), count)
+        is_candidate = tf.concat([is_fresh, tf.ones([_HARDEST], tf.bool)], 0)
+        worst = tf.math.top_k(tf.where(is_candidate, fisher, -tf.ones_like(fisher)), _HARDEST).indices
+        hardest = History(*(tf.gather(x, worst, batch_dims=count.shape.rank) for x in batch))
         is_whole = (fitting.count >= 0) & all_finite((trained.factor, adam.mean_square), count.shape.rank)
-        better = select(is_whole, (trained, fitting._replace(adam=adam, count=count)), (hierarchy, fitting))
+        better = select(is_whole, (trained, Fitting(adam, count, fitting.misfits, hardest)), (hierarchy, fitting))
         return better, tf.where(index == 0, fisher[..., :fresh], unseen)
 
     new = History(*(rows[..., :fresh, :] for rows in replay))
