@@ -81,12 +81,10 @@ def test_a_tail_that_accepts_little_is_named(fit):
     ("circumstances", "advised", "not_advised"),
     [
         ({}, "any centred", "reparameterize"),
-        ({"centred": tuple}, "target_accept_prob to 0.95", "centre"),
-        ({"centred": lambda: ["a"], "recentred": ["a"]}, "target_accept_prob to 0.95", "centre"),
+        ({"centred": tuple}, "less prior weight", "centre"),
+        ({"centred": lambda: ["a"], "recentred": ["a"]}, "less prior weight", "centre"),
         ({"centred": lambda: ["a", "b"], "recentred": ["a"]}, "Write 'b' in non-centred", "'a'"),
         ({"centred": lambda: ["a"], "reparameterize": False}, "'a' with reparameterize=True", "non-centred"),
-        ({"target_accept_prob": 0.95}, "to 0.99", "0.95"),
-        ({"target_accept_prob": 0.99}, "prior", "target_accept_prob"),
     ],
 )
 def test_what_is_done_already_is_not_advised(fit, circumstances, advised, not_advised):

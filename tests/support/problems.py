@@ -7,6 +7,7 @@ from unittest import mock
 import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
+from support import kernels
 
 import entropy_hmc as eh
 from entropy_hmc._run import loop as run
@@ -111,3 +112,24 @@ def heading():
         yield tfd.Sample(tfd.VonMises(angle, 4.0), len(HEADINGS), name="y")
 
     return model
+
+
+def centred_schools(x, effects=tfd.Normal):
+    """A log density in the log scale, the mean and the effects, whose posterior reaches a scale of zero."""
+    scale, errors = tf.exp(x[0]), tf.cast(ERRORS, x.dtype)
+    terms = effects(x[1], scale).log_prob(x[2:]) - ((x[2:] - EFFECTS) / errors) ** 2 / 2
+    return x[0] - (scale**2 + x[1] ** 2) / 50 + tf.reduce_sum(terms)
+
+
+def fit_centred_schools(**options):
+    return quiet_sample(centred_schools, **{"initial_state": np.linspace(-1, 1, 10), **options})
+
+
+def assert_reaches_the_neck(draws):
+    """The shares of the log scale's draws below its exact 0.5%, 2.5% and 50% quantiles, which are from quadrature."""
+    grid, shares = np.linspace(-14, 4, 4000), np.array([0.005, 0.025, 0.5])
+    covariances = 25 + (np.exp(2 * grid)[:, None] + ERRORS**2)[..., None] * np.eye(8)
+    squares = np.linalg.inv(covariances) @ EFFECTS @ EFFECTS + np.exp(2 * grid) / 25
+    weights = tf.nn.softmax(grid - (squares + np.linalg.slogdet(covariances)[1]) / 2).numpy()
+    is_below = draws[..., None] < np.interp(shares, weights.cumsum(), grid)
+    kernels.assert_mean((is_below - shares) / np.sqrt(shares * (1 - shares)), 0.0, 0.02)

@@ -91,15 +91,9 @@ def _assembled(run: Run, written_model: Any) -> Record:
         return list(causes.about_density(model, traced, rows, seen.chain, steps.get("has_nan_gradient"), is_bad))
 
     def checks() -> Iterator[Finding]:
-        target = options["target_accept_prob"]
         recentred = (centred() or ()) if learning.sites else ()
         circumstances = Circumstances(
-            centred,
-            recentred,
-            run.request.reparameterize,
-            None if target is None else float(target),
-            list(model.spans),
-            model.bounded_data,
+            centred, recentred, run.request.reparameterize, list(model.spans), model.bounded_data
         )
         is_fresh_flow = fit.preconditioner == "flow" and options["warm_start"] is None
         of_warm_up = list(advice.about_warm_up(results, run.num_warmup_steps, is_fresh_flow))

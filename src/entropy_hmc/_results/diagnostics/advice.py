@@ -7,7 +7,7 @@ import numpy as np
 
 from entropy_hmc._core.maps.flow import MIN_FLOW_WARM_UP
 from entropy_hmc._core.outliers import MIN_ACCEPTANCE, is_stuck
-from entropy_hmc._results.diagnostics.findings import Circumstances, Finding, Kind, any_of, chains
+from entropy_hmc._results.diagnostics.findings import Finding, Kind, chains
 
 # A jittered trajectory may touch the cap now and then at no cost.
 MAX_CAPPED_SHARE = 0.05
@@ -76,20 +76,15 @@ def about_warm_up(results: Sequence[Any], num_steps: int, is_fresh_flow: bool) -
         )
 
 
-def about_steps(stats: Mapping[str, np.ndarray], run: Circumstances) -> Iterator[Finding]:
+def about_steps(stats: Mapping[str, np.ndarray]) -> Iterator[Finding]:
     stuck = np.flatnonzero(is_stuck(stats["accept_prob"].mean(0)))
     if stuck.size:
-        cures = [
-            "raise num_adaptation_steps",
-            *run.smaller_steps(stats["accept_prob"]),
-            "give an `initial_state` near the others",
-        ]
         yield Finding(
             Kind.STUCK,
             {"chains": stuck.tolist()},
             f"Stuck chains: {chains(stuck)} accepted under {MIN_ACCEPTANCE:.0%} of proposals, so those draws do not "
             "represent the posterior.",
-            any_of(cures),
+            "Raise num_adaptation_steps, or give an `initial_state` near the posterior.",
         )
     capped = stats["is_capped"].mean()
     if capped > MAX_CAPPED_SHARE:

@@ -11,8 +11,6 @@ from entropy_hmc._checks import listed, quoted
 
 # Divergences or NaN gradients in more than this share of the steps are reported, whatever else is known.
 MAX_BAD_SHARE = 0.01
-# Each raises the acceptance rate enough to take clearly shorter steps than the one before.
-_ACCEPTANCE_TARGETS = (0.95, 0.99)
 
 
 class Kind(enum.StrEnum):
@@ -63,7 +61,6 @@ class Circumstances:
         None for a model whose parts cannot be seen. It is called only for advice, since it has to trace the model.
       recentred: The parts that the sampler re-centred itself.
       reparameterize: Whether it was free to.
-      target_accept_prob: The user's, if any.
       latents: The variables that were sampled, and not derived.
       bounded_data: The observed parts whose support may move with a latent.
     """
@@ -71,13 +68,8 @@ class Circumstances:
     centred: Callable[[], Collection[str] | None] = lambda: None
     recentred: Collection[str] = ()
     reparameterize: bool = True
-    target_accept_prob: float | None = None
     latents: Collection[str] = ()
     bounded_data: Collection[str] = ()
-
-    def smaller_steps(self, accept_prob: np.ndarray) -> list[str]:
-        reached = max(self.target_accept_prob or 0, accept_prob.mean() + 0.01)
-        return [f"raise target_accept_prob to {target}" for target in _ACCEPTANCE_TARGETS if target > reached][:1]
 
     def about_boundaries(self) -> str:
         if not self.bounded_data:

@@ -50,7 +50,8 @@ def about_divergences(
     sticky = _sticky_tail(scalars, suspects, kept["accept_prob"])
     if not (sticky or count and (is_trapping or mixes_badly or diverged.mean() > MAX_BAD_SHARE)):
         return
-    cures = [*run.other_coordinates(), *run.smaller_steps(steps["accept_prob"]), "give that region less prior weight"]
+    # Smaller steps are not offered: they can silence the warning and leave the bias.
+    cures = [*run.other_coordinates(), "give that region less prior weight"]
     if not count:
         text = f"Sticky tail: {sticky}, so the draws may miss what lies beyond."
         yield Finding(Kind.STICKY_TAIL, {"place": sticky}, text, any_of(cures))
@@ -73,7 +74,7 @@ def about_energy(energy: np.ndarray, run: Circumstances) -> Iterator[Finding]:
     with np.errstate(all="ignore"):
         bfmi = np.mean(np.diff(energy.astype(np.float64), axis=0) ** 2, 0) / energy.var(0, np.float64, ddof=1)
     if (low := np.flatnonzero(bfmi < MIN_BFMI)).size:
-        cures = [*run.other_coordinates(), "use priors with lighter tails", "compare with a run of many more draws"]
+        cures = [*run.other_coordinates(), "use priors with lighter tails"]
         yield Finding(
             Kind.ENERGY,
             {"chains": low.tolist()},

@@ -35,7 +35,7 @@ def about_sampling(
     trouble = [
         *poor_mixing,
         *geometry.about_divergences(scalars, suspects, steps, fit.stats, run, bool(poor_mixing), bool(edges)),
-        *advice.about_steps(steps, run),
+        *advice.about_steps(steps),
         *geometry.about_energy(steps["energy"], run),
         *about_warm_up,
     ]
