@@ -7,7 +7,7 @@ import tensorflow_probability as tfp
 from support.sited import assert_is_exact, assert_is_white, fitted_sites, random_sites
 
 from entropy_hmc._model.build import build_model
-from entropy_hmc._model.centring.diagonal import curvature, sites_through
+from entropy_hmc._model.centring.refit import curvature, sites_through
 from entropy_hmc._model.centring.sites import Sites
 
 tfd, tfb = tfp.distributions, tfp.bijectors

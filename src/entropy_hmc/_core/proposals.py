@@ -25,7 +25,8 @@ _JITTER = (0.1, 0.8)
 # Early trajectories are cut to this many steps, doubling at each such fraction of warm-up: until the factor has
 # been learnt, long ones are wasted. A warm-up of a few steps never learns it, so a doubling takes at least so many.
 _FIRST_CAP, _DOUBLING, _LEAST_DOUBLING_STEPS = 3.0, 0.07, 5.0
-# How often a chain shortens its steps, by a uniform factor: usually, and where stiff regions are unlikely.
+# How often a chain shortens its steps, by a uniform factor: in a long trajectory, and where stiff regions are unlikely.
+# One of a single step does so half as often.
 _SHORT_CHANCE, _SAFE_SHORT_CHANCE = 0.2, 0.02
 # A kick moves a coordinate by at most about this many whitened units a step: in the very first step, whose scale is a
 # blind guess, and later. A trajectory that blows up then ends near by, where an ODE's solver still returns.
@@ -133,7 +134,7 @@ class JitteredTime:
         doublings = tf.minimum(clock.progress / _DOUBLING, tf.cast(clock.step, clock.dtype) / _LEAST_DOUBLING_STEPS)
         cap = tf.where(clock.is_adapting, tf.minimum(_FIRST_CAP * 2**doublings, most), most)
         step, count, wanted = plan_trajectory(learning.trajectory_length, learning.step_size, noise.jitter(), cap)
-        step_size = column(step) * short_steps(noise.short_step(), _is_safe(learning)) * start.step_scale
+        step_size = column(step) * short_steps(noise.short_step(), count, _is_safe(learning)) * start.step_scale
         is_early, is_first = ~clock.has_reached(FULL_RATE_END), clock.is_first
 
         def force_limit(first_force: tf.Tensor, shift: tf.Tensor) -> tf.Tensor:
@@ -167,6 +168,7 @@ def _is_safe(learning: Learning) -> tf.Tensor:
     return learning.frequency * (1 - learning.hierarchy.is_used) if learning.hierarchy else learning.frequency
 
 
-def short_steps(uniform: tf.Tensor, is_safe: tf.Tensor) -> tf.Tensor:
+def short_steps(uniform: tf.Tensor, num_steps: tf.Tensor, is_safe: tf.Tensor) -> tf.Tensor:
     """For each chain, a factor on its step that is now and then small, so that no stiff region can hold it for long."""
-    return tf.minimum(uniform / column(blend(_SHORT_CHANCE, _SAFE_SHORT_CHANCE, is_safe)), 1.0)
+    chance = _SHORT_CHANCE * tf.cast(num_steps / (num_steps + 1), uniform.dtype)
+    return tf.minimum(uniform / column(blend(chance, _SAFE_SHORT_CHANCE, is_safe)), 1.0)

@@ -76,7 +76,7 @@ class RunningMoments(Learner):
         chains = tf.stack([fisher, info.shared_accept_prob, tf.cast(info.hits_boundary, fisher.dtype)], -2)
         pairs = (moments.coordinates, coordinates), (moments.chains, chains)
         moments = Moments(count, reference, *(tf.where(is_fresh, new, old + (new - old) / count) for old, new in pairs))
-        is_late = tf.reduce_any(state.workings.arrival.delay > delay_from(tf.constant(SETTLING_START, count.dtype)))
+        is_late = tf.reduce_any(state.workings.arrival.delay >= delay_from(tf.constant(SETTLING_START, count.dtype)))
         has_settled = (state.step + 1 == state.num_steps) & ~is_late & is_settled(summarise(moments), point)
         return state._replace(is_settled=has_settled).with_learner_state(moments=moments)
 

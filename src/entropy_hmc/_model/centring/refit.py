@@ -10,9 +10,8 @@ from entropy_hmc._core.arrays import positive_part
 from entropy_hmc._core.learners.fisher import fit_warps
 from entropy_hmc._core.learners.history import History
 from entropy_hmc._core.maps.hierarchical.warp import Warp
-from entropy_hmc._core.outliers import spread_of
+from entropy_hmc._core.outliers import FAR, spread_of
 from entropy_hmc._core.target import DIFFERENCE_STEP
-from entropy_hmc._model.centring.diagonal import bounded_pull, curvature, sites_through
 from entropy_hmc._model.centring.partial import Evidence, PartiallyCentred
 from entropy_hmc._model.centring.sites import KNOTS, Blocks, Group, Sites, features
 from entropy_hmc._model.centring.structure import Structure, moved
@@ -29,6 +28,12 @@ _NUDGED_ROWS, _TURNS = 12, 64
 _OFFSETS, _LEAST_UNIT = np.array([-3.0, -2, -1, -0.5, 0.5, 1, 2, 3]), 0.5
 # Fewer draws than this say too little about the tails to fit a warp.
 MIN_WARP_ROWS = 150
+
+# Noise alone seldom leaves this quantile of a column above zero.
+_SURE_QUANTILE = 0.25
+# A step says nothing if the log likelihood bends by less than this over it, as when the effect's scale has underflowed.
+# At least half of the draws must say something.
+_LEAST_BEND = 1e-5
 
 
 def thinned(rows: np.ndarray) -> np.ndarray:
@@ -165,7 +170,7 @@ class GaussianApproximation:
             rows = hessian[own] - gain @ hessian[later]
             values, vectors = np.linalg.eigh(rows[:, own])
             values, coupling = np.maximum(values, 0), rows[:, earlier].T @ vectors
-            residual = bounded_pull((slope[own] - gain @ (slope[later] - centre[later])) @ vectors, values)
+            residual = _bounded_pull((slope[own] - gain @ (slope[later] - centre[later])) @ vectors, values)
             pull = residual + values * (centre[own] @ vectors) + centre[earlier] @ coupling
             noise_share = np.minimum((values + 1e-6) / (np.diag(vectors.T @ direct[own, own] @ vectors) + 1e-6), 1)
             groups.append(Group(values, vectors, pull, coupling, noise_share))
@@ -195,3 +200,41 @@ class GaussianApproximation:
             y, outputs = self._effects(points, [row]), function(points, row)
             total += (outputs[1:] - outputs[0]) / np.diag(y[1:] - y[0])[:, None]
         return np.nan_to_num(total / len(self._point[:_CURVED_ROWS]), posinf=0, neginf=0)
+
+
+@np.errstate(all="ignore")
+def curvature(step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """For each column of arrays [n, d], the precision by which steps of random sign change the gradient.
+
+    The other columns' steps add noise of either sign. Where that could explain it, the precision is zero.
+    """
+    is_felt = np.abs(change * step) > _LEAST_BEND
+    low, median = _quantiles(np.where(is_felt, -change / step, np.nan), (_SURE_QUANTILE, 0.5))
+    return np.where((low > 0) & np.isfinite(median) & (is_felt.sum(0) >= _NUDGED_ROWS // 2), median, 0)
+
+
+@np.errstate(all="ignore")
+def sites_through(x: np.ndarray, gradient: np.ndarray, precision: np.ndarray) -> Sites:
+    """Those of this precision whose gradient is on average the given one, without wild or non-finite rows."""
+    is_kept = _is_moderate(x) & _is_moderate(gradient)
+    mean_x, mean_gradient = (np.where(is_kept, values, 0).sum(0) / is_kept.sum(0) for values in (x, gradient))
+    pull = _bounded_pull(mean_gradient, precision) + precision * mean_x
+    return Sites(*(np.where(np.isfinite(pull), values, 0) for values in (precision, pull)))
+
+
+def _bounded_pull(gradient: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """A pull with no precision behind it would throw an element ever further as its scale grows."""
+    limit = 2 * FAR * np.sqrt(precision)
+    return np.clip(gradient, -limit, limit)
+
+
+def _is_moderate(values: np.ndarray) -> np.ndarray:
+    values = np.where(np.isfinite(values), values, np.inf)
+    return np.abs(values - np.median(values, 0)) <= 2 * FAR * spread_of(values)
+
+
+def _quantiles(values: np.ndarray, shares: tuple[float, ...]) -> np.ndarray:
+    """Of each column's finite entries. `np.nanquantile` would loop over the columns."""
+    is_finite = np.isfinite(values)
+    ordered = np.sort(np.where(is_finite, values, np.inf), 0)
+    return np.take_along_axis(ordered, np.rint(np.outer(shares, np.maximum(is_finite.sum(0) - 1, 0))).astype(int), 0)
