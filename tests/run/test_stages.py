@@ -7,7 +7,15 @@ import pytest
 import tensorflow as tf
 import threadpoolctl
 from support.kernels import assert_funnel, assert_moments, funnel, random_flow, random_hierarchy, starts
-from support.problems import assert_same_run, fit_schools, quiet_sample, schools_log_scale, stopping_at
+from support.problems import (
+    assert_reaches_the_neck,
+    assert_same_run,
+    fit_centred_schools,
+    fit_schools,
+    quiet_sample,
+    schools_log_scale,
+    stopping_at,
+)
 from tensorflow_probability import distributions as tfd
 
 import entropy_hmc as eh
@@ -73,6 +81,16 @@ def test_a_log_density_gets_the_map_when_its_draws_call_for_it():
     fit = unbroken(fit_funnel)
     assert fit.preconditioner == "hierarchical"
     assert_funnel(fit.draws["x"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options", [{}, {"initial_state": np.linspace(-1, 1, 10, dtype="f4")}, {"preconditioner": "hierarchical"}]
+)
+def test_a_centred_log_density_reaches_the_end_of_its_neck(options):
+    fit = fit_centred_schools(num_draws=3000, **options)
+    assert not fit.warnings
+    assert_reaches_the_neck(fit.draws["x"][..., 0])
 
 
 @pytest.mark.parametrize(

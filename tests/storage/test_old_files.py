@@ -8,7 +8,16 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from support.kernels import assert_moments
-from support.problems import HEADINGS, X, Y, fit_schools, quiet_sample, schools_log_scale
+from support.problems import (
+    HEADINGS,
+    X,
+    Y,
+    assert_reaches_the_neck,
+    fit_centred_schools,
+    fit_schools,
+    quiet_sample,
+    schools_log_scale,
+)
 from support.write_fixtures import (
     NUM_DRAWS,
     OF_0_3_0,
@@ -95,7 +104,7 @@ def test_a_hierarchy_that_stopped_in_warm_up_goes_on_in_its_own_coordinates(vers
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("version", "size"), [(2, 1), (3, 2), (4, 2)])
+@pytest.mark.parametrize(("version", "size"), [(2, 1), (3, 2), (4, 2), (5, 2)])
 @pytest.mark.parametrize("source", ["checkpoint", "learning"])
 def test_an_angle_keeps_the_coordinates_that_it_was_stored_in(version, size, source, tmp_path):
     if source == "checkpoint":
@@ -142,6 +151,14 @@ def test_a_band_that_warm_up_chose_fits_its_series(version):
     lags = np.abs(np.arange(SERIES_LENGTH)[:, None] - np.arange(SERIES_LENGTH))
     draws = np.random.default_rng(0).multivariate_normal(np.zeros(SERIES_LENGTH), SERIES_MEMORY**lags, 500)
     assert_drives_a_kernel(learning, series_log_prob, draws)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("version", VERSIONS[4:])
+def test_stored_necks_give_the_posterior_without_a_warm_up(version):
+    learning = eh.load_learning(FIXTURES / f"version_{version}" / "necks.npz")
+    fit = fit_centred_schools(warm_start=learning, num_adaptation_steps=0, num_draws=2000)
+    assert_reaches_the_neck(fit.draws["x"][100:, :, 0])
 
 
 @pytest.mark.slow

@@ -14,6 +14,7 @@ from support.problems import (
     ERRORS,
     HEADINGS,
     Y,
+    fit_centred_schools,
     fit_schools,
     heading,
     line,
@@ -71,6 +72,8 @@ def write(folder, name):
         fit_problem(name, checkpoint_dir=folder / name).save(folder / f"{name}_fit.npz")
     elif name == "sited":
         eh.save_learning(folder / "sited.npz", fit_schools(num_draws=NUM_DRAWS))
+    elif name == "necks":
+        eh.save_learning(folder / "necks.npz", fit_centred_schools(num_draws=NUM_DRAWS))
     elif name == "serial":
         fit = quiet_sample(series_log_prob, initial_state=np.zeros((4, SERIES_LENGTH)), num_draws=NUM_DRAWS)
         eh.save_learning(folder / "serial.npz", fit)
@@ -79,5 +82,5 @@ def write(folder, name):
 
 
 if __name__ == "__main__":
-    for name in sys.argv[2:] or [*PROBLEMS, *OF_0_3_0, *STRUCTURES, "hierarchical", "sited", "serial"]:
+    for name in sys.argv[2:] or [*PROBLEMS, *STRUCTURES, "hierarchical", "sited", "serial", "necks"]:
         write(pathlib.Path(sys.argv[1]), name)

@@ -73,10 +73,15 @@ class WarmUp:
         stragglers = workings.stragglers._replace(donor=tf.where(donors < 0, workings.stragglers.donor, donors))
         return _with(self._position, self._position.learning, workings._replace(stragglers=stragglers))
 
+    @property
+    def recent_fisher(self) -> tf.Tensor:
+        """The Fisher divergence of the map in use, for each coordinate on average."""
+        return self._adaptation.workings.residual
+
     def is_curved(self) -> bool:
         return bool(np.any(is_curved(self._adaptation.workings.replay, self._position.learning.factor)))
 
-    def blank_hierarchy(self, scales: np.ndarray) -> Hierarchy:
+    def blank_hierarchy(self, scales: Sequence[int] = ()) -> Hierarchy:
         """A map that follows these coordinates, and any others that the recent draws show to drive the rest.
 
         Of too many scales, the first leave room for those.
@@ -84,7 +89,7 @@ class WarmUp:
         blank = Hierarchical().blank(self._position.learning.factor, self._position.learning.centre)
         drivers, room = np.array(blank.drivers), blank.drivers.shape[-2]
         chosen = scales if len(scales) <= room else scales[: room // 2]
-        drivers[..., np.arange(len(chosen)), chosen] = 1
+        drivers[..., np.arange(len(chosen)), np.array(chosen, int)] = 1
         history, per_step = self._adaptation.workings.replay, rows_per_step(self._layout.num_chains)
         return blank._replace(drivers=find_drivers(history, per_step, tf.constant(drivers)))
 

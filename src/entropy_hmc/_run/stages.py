@@ -13,7 +13,9 @@ import tensorflow as tf
 
 from entropy_hmc._core.learners.history import History
 from entropy_hmc._core.learning import without_idle_map
+from entropy_hmc._core.maps.hierarchical.hierarchy import Hierarchy
 from entropy_hmc._core.maps.hierarchical.necks import measure_necks
+from entropy_hmc._core.maps.linear import MAX_AUTOMATIC_DENSE_DIM
 from entropy_hmc._core.outliers import FAR, distances, donors_of, rank_chains, spread_of, usual_gap
 from entropy_hmc._core.schedule import ADVANTAGE, DRIVER_SEARCHES, MIN_LAG, OUTLIER_CHECKS, SITE_FITS
 from entropy_hmc._kernel.between_steps import Position, WarmUp
@@ -21,16 +23,15 @@ from entropy_hmc._kernel.results import StateResults
 from entropy_hmc._model.centring.centred import Centring
 from entropy_hmc._model.centring.refit import fit_diagonal, thinned
 from entropy_hmc._model.centring.sites import Sites
-from entropy_hmc._model.centring.structure import MAX_DENSE_EFFECTS
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.rewrites import rewriting
 from entropy_hmc._model.traced import TracedModel
 from entropy_hmc._run.replicas import SingleReplica
 from entropy_hmc._run.request import Request
 
-# The hierarchical map takes seconds to learn, and doubles a gradient's cost. With trajectories of fewer steps than
-# this, drivers alone are no reason for it.
-_MAX_EASY_STEPS = 5.0
+# The hierarchical map takes seconds to learn, and doubles a gradient's cost. Drivers alone are a reason for it only
+# if the linear map leaves a larger Fisher divergence than this, or trajectories of more steps. That count is noisy.
+_MAX_EASY_FISHER, _MAX_EASY_STEPS = 0.4, 8.0
 # Of the steps under the present sites, this share is taken for draws.
 _RECENT_SHARE = 0.7
 # A chain that is apart counts as low at this share of the usual gap.
@@ -95,6 +96,8 @@ class Stages:
         for step in warm_up.steps_at(DRIVER_SEARCHES) if warm_up.may_add_hierarchy() else ():
             if step > max(refits, default=0):
                 self.changes[step] = self._with_hierarchy_if_needed
+        if position.learning.hierarchy and not sites and self._options["warm_start"] is None:  # It was asked for.
+            self.changes[warm_up.steps_at(DRIVER_SEARCHES)[0]] = self._with_necks
 
     def apply_stage_change(self, step: int, placed: Any) -> Any:
         """The replicas' positions after whatever is due once `step` steps have been taken."""
@@ -165,27 +168,29 @@ class Stages:
         if (learning := positions[0].learning).hierarchy:
             return positions
         is_hard = np.any(learning.trajectory_length > _MAX_EASY_STEPS * learning.step_size)
-        is_hard, is_curved = self._replicas.agree([bool(is_hard), self._warm_up(positions[0]).is_curved()])[0]
+        is_hard |= np.any((warm_up := self._warm_up(positions[0])).recent_fisher > _MAX_EASY_FISHER)
+        is_hard, is_curved = self._replicas.agree([bool(is_hard), warm_up.is_curved()])[0]
         if not (is_hard or is_curved):
             return positions
         # Sites hide from the draws which coordinates are scales.
-        scales = np.flatnonzero(self.centring.feeds_scale if learning.sites else [])
+        scales = np.flatnonzero(self.centring.feeds_scale if learning.sites else []).tolist()
         blanks = [self._warm_up(x).blank_hierarchy(scales) for x in positions]
         if not self._replicas.agree([is_curved or bool(np.any(blanks[0].drivers))])[0, 0]:
             return positions
-        necks = self._necks(positions[0], blanks[0].drivers)
-        learnings = [
-            x.learning._replace(hierarchy=y._replace(necks=necks)) for x, y in zip(positions, blanks, strict=True)
-        ]
-        return [self._warm_up(x).with_learning(y) for x, y in zip(positions, learnings, strict=True)]
+        return self._with_necks([self._with_map(*pair) for pair in zip(positions, blanks, strict=True)])
 
-    def _necks(self, position: Position, drivers: tf.Tensor) -> Any:
+    def _with_necks(self, positions: list[Position]) -> list[Position]:
         """Sites have removed theirs, and separate groups of chains would each have their own."""
-        if position.learning.sites or drivers.shape.rank > 2 or self._model.size > MAX_DENSE_EFFECTS:
-            return ()
-        draws = self._warm_up(position).recent_draws(MIN_LAG)
-        necks = measure_necks(lambda rows: -self._traced(rows).gradient, draws, np.nonzero(drivers)[1])
-        return tf.nest.map_structure(lambda x: tf.cast(x, self._model.dtype), necks)
+        learning, warm_up = positions[0].learning, self._warm_up(positions[0])
+        if learning.sites or learning.centre.shape.rank > 1 or self._model.size > MAX_AUTOMATIC_DENSE_DIM:
+            return positions
+        drivers = np.nonzero(warm_up.blank_hierarchy().drivers)[1]
+        necks = measure_necks(lambda rows: -self._traced(rows).gradient, warm_up.recent_draws(MIN_LAG), drivers)
+        necks = tf.nest.map_structure(lambda x: tf.cast(x, self._model.dtype), necks)
+        return [self._with_map(x, x.learning.hierarchy._replace(necks=necks)) for x in positions]
+
+    def _with_map(self, position: Position, hierarchy: Hierarchy) -> Position:
+        return self._warm_up(position).with_learning(position.learning._replace(hierarchy=hierarchy))
 
     def _warm_up(self, position: Position) -> WarmUp:
         return WarmUp(self._options, position)

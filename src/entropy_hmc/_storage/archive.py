@@ -18,7 +18,7 @@ import tensorflow as tf
 from entropy_hmc._machine import in_gigabytes, memory_limit
 from entropy_hmc._nests import by_path, paths_of
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _HEADER = "header.json"
 # What zipfile, json and NumPy raise on bytes that are not what was written.
 _DAMAGE = (
