@@ -93,6 +93,17 @@ def test_a_centred_log_density_reaches_the_end_of_its_neck(options):
     assert_reaches_the_neck(fit.draws["x"][..., 0])
 
 
+@pytest.mark.slow
+def test_a_density_that_raises_far_from_its_draws_is_still_sampled():
+    def log_prob(x):
+        with tf.control_dependencies([tf.debugging.assert_less(tf.abs(x[..., 0]), np.float64(9))]):
+            return funnel(x, 1.0) - 2 * x[..., 0] ** 2 + tf.reduce_sum(tf.cos(x[..., 1:] * tf.exp(-x[..., :1])), -1) / 9
+
+    fit = quiet_sample(log_prob, initial_state=starts(10, 10) / 9, jit_compile=False, num_draws=300)
+    assert fit.preconditioner == "hierarchical"
+    assert_moments(fit.draws["x"][..., 0], sd=(4 + 1 / 9) ** -0.5)
+
+
 @pytest.mark.parametrize(
     ("fit", "stops"), [(fit_schools, [30, 45, 160, 500, 520]), (fit_funnel, [110, 125, 230, 520])], ids=["sites", "map"]
 )

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from entropy_hmc._core.schedule import APPROACH_END
+from entropy_hmc._results.diagnostics.geometry import TAIL_SHARE
 
 _PANELS = (
     ("accept_prob", "Acceptance probability", "linear"),
@@ -15,8 +16,6 @@ _PANELS = (
     ("step_size", "Step size", "log"),
     ("trajectory_length", "Trajectory length", "log"),
 )
-# The entropy's axis is set by the steps after the approach, less this share of their extremes at each end.
-_SPIKE_SHARE = 0.02
 
 
 def plot_adaptation(stats: Mapping[str, np.ndarray]) -> Figure:
@@ -40,7 +39,7 @@ def _leave_out_spikes(axis: Axes, values: np.ndarray) -> None:
     later = values[int(APPROACH_END * len(values)) :]
     later = later[np.isfinite(later)]
     if later.size:
-        low, high = np.quantile(later, (_SPIKE_SHARE, 1 - _SPIKE_SHARE))
+        low, high = np.quantile(later, (TAIL_SHARE, 1 - TAIL_SHARE))
         low, high = 2 * low - high, 2 * high - low
         if high > low and ((values < low) | (values > high)).any():
             shown = values[(low <= values) & (values <= high)]

@@ -18,6 +18,7 @@ from entropy_hmc._core.maps.hierarchical.necks import measure_necks
 from entropy_hmc._core.maps.linear import MAX_AUTOMATIC_DENSE_DIM
 from entropy_hmc._core.outliers import FAR, distances, donors_of, rank_chains, spread_of, usual_gap
 from entropy_hmc._core.schedule import ADVANTAGE, DRIVER_SEARCHES, MIN_LAG, OUTLIER_CHECKS, SITE_FITS
+from entropy_hmc._graph.loops import has_open_loop
 from entropy_hmc._kernel.between_steps import Position, WarmUp
 from entropy_hmc._kernel.results import StateResults
 from entropy_hmc._model.centring.centred import Centring
@@ -184,8 +185,13 @@ class Stages:
         learning, warm_up = positions[0].learning, self._warm_up(positions[0])
         if learning.sites or learning.centre.shape.rank > 1 or self._model.size > MAX_AUTOMATIC_DENSE_DIM:
             return positions
+        if has_open_loop(self._traced.function.graph):  # A solver may take very long so far from the draws.
+            return positions
         drivers = np.nonzero(warm_up.blank_hierarchy().drivers)[1]
-        necks = measure_necks(lambda rows: -self._traced(rows).gradient, warm_up.recent_draws(MIN_LAG), drivers)
+        try:
+            necks = measure_necks(lambda rows: -self._traced(rows).gradient, warm_up.recent_draws(MIN_LAG), drivers)
+        except (np.linalg.LinAlgError, tf.errors.OpError):  # And a model may refuse to go there.
+            return positions
         necks = tf.nest.map_structure(lambda x: tf.cast(x, self._model.dtype), necks)
         return [self._with_map(x, x.learning.hierarchy._replace(necks=necks)) for x in positions]
 

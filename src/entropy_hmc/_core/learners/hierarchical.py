@@ -195,14 +195,14 @@ class HierarchyFit(Learner):
         pair = repeated(is_search, lambda _, pair: self._searched(state, info, *pair), pair)
 
         is_training = clock.has_reached(DRIVER_SEARCHES[0]) & tf.reduce_any(pair[1].count >= 0)
-        step = functools.partial(
-            descend, pace=clock.decayed(1.0, AdaptationSettings.learning_rate_decay), has_funnels=self.has_funnels
-        )
+        pace = clock.decayed(1.0, AdaptationSettings.learning_rate_decay)
+        step = functools.partial(descend, pace=pace, has_funnels=self.has_funnels)
         hierarchy, fitting = repeated(is_training, lambda _, pair: _trained(state, info, step, pair), pair)
 
         own, linear = tf.unstack(fitting.misfits, axis=-1)
         was_used = hierarchy.is_used > 0
-        is_better = own < tf.where(was_used, linear, ADVANTAGE * linear)
+        # A map whose error is as large as z itself, as between distant modes, can wall off a part of the posterior.
+        is_better = own < tf.minimum(tf.where(was_used, linear, ADVANTAGE * linear), 1.0)
         is_open = is_training & ~clock.has_reached(CHOICES[1])
         is_used = tf.where(is_open, (fitting.count >= 0) & (is_better | self.is_forced), was_used)
         state = state.with_learning(hierarchy=hierarchy._replace(is_used=tf.cast(is_used, clock.dtype)))

@@ -42,7 +42,8 @@ _MAX_ERROR = 3.0
 _MAX_STEP_OVER_LENGTH = 1.2
 _MIN_STEP_SIZE = 1e-7
 # Solving the Gaussian part exactly pays when it leaves less than this share of the squared force.
-_MAX_RESIDUAL = 0.15
+# Under a hierarchical map the rest lies in a few far corners, which suit leapfrog no better, so more is allowed.
+_MAX_RESIDUAL, _MAX_HIERARCHICAL_RESIDUAL = 0.1, 0.3
 # One outlier chain must not keep an average of Fisher divergences high for long after it has arrived.
 MAX_FISHER = 4.0
 
@@ -121,7 +122,9 @@ class IntegratorChoice(Learner):
         fisher = tf.reduce_mean(tf.minimum(info.whitened.fisher, MAX_FISHER), -1)
         residual, clock = blend(state.workings.residual, fisher, MEMORY), info.clock
         is_open = clock.has_reached(CHOICES[0]) & ~clock.has_reached(CHOICES[1])
-        frequency = tf.where(is_open, tf.cast(residual < _MAX_RESIDUAL, fisher.dtype), state.learning.frequency)
+        is_used = state.learning.hierarchy.is_used if state.learning.hierarchy else 0.0
+        most = blend(_MAX_RESIDUAL, _MAX_HIERARCHICAL_RESIDUAL, is_used)
+        frequency = tf.where(is_open, tf.cast(residual < most, fisher.dtype), state.learning.frequency)
         return state.with_learning(frequency=frequency).with_learner_state(residual=residual)
 
 
