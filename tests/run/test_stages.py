@@ -1,6 +1,7 @@
 """With default options `sample()` changes its coordinates and its map on the way, and stays one repeatable run."""
 
 import functools
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -94,14 +95,12 @@ def test_a_centred_log_density_reaches_the_end_of_its_neck(options):
 
 
 @pytest.mark.slow
-def test_a_density_that_raises_far_from_its_draws_is_still_sampled():
-    def log_prob(x):
-        with tf.control_dependencies([tf.debugging.assert_less(tf.abs(x[..., 0]), np.float64(9))]):
-            return funnel(x, 1.0) - 2 * x[..., 0] ** 2 + tf.reduce_sum(tf.cos(x[..., 1:] * tf.exp(-x[..., :1])), -1) / 9
-
-    fit = quiet_sample(log_prob, initial_state=starts(10, 10) / 9, jit_compile=False, num_draws=300)
-    assert fit.preconditioner == "hierarchical"
-    assert_moments(fit.draws["x"][..., 0], sd=(4 + 1 / 9) ** -0.5)
+def test_an_error_of_the_model_far_from_its_draws_costs_only_the_necks(monkeypatch):
+    failing = mock.Mock(side_effect=tf.errors.InvalidArgumentError(None, None, "assertion failed"))
+    monkeypatch.setattr("entropy_hmc._run.stages.measure_necks", failing)
+    fit = fit_funnel()
+    assert failing.called and fit.preconditioner == "hierarchical" and not fit.learning.hierarchy.necks
+    assert_funnel(fit.draws["x"])
 
 
 @pytest.mark.parametrize(
