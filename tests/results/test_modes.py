@@ -37,6 +37,16 @@ def test_the_share_of_a_second_mode_is_found_from_a_point_on_the_way_to_it(shape
     assert abs(special.logit(share) - special.logit(weight)) < 2.1
 
 
+@pytest.mark.parametrize(("top", "share"), [(0.0, 0.0), (30.0, np.nan)])
+def test_a_point_without_a_gradient_is_judged_by_the_way_to_the_draws(top, share):
+    def density(rows):
+        is_far = rows[:, :1] > 20
+        offsets = rows - top * is_far
+        return -np.square(offsets).sum(1) / 2, np.where(is_far, np.nan, -offsets)
+
+    np.testing.assert_equal(Landscape(density, DRAWS).share(np.full(DIM, 30.0)), share)
+
+
 def test_a_chain_that_was_on_its_way_to_the_draws_left_nothing_behind():
     assert two_gaussians(0.5, np.eye(DIM)).share(np.full(DIM, -300.0)) == 0
 

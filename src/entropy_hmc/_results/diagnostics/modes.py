@@ -41,6 +41,11 @@ class Landscape:
         """Of the whole mass, in the region around this point, unless it is that of the draws. NaN if it is unknown."""
         if not np.isfinite(height := self._log_prob(start[None])[0]):
             return np.nan
+        # Where rounding has lost the gradient, the way towards the draws serves for as long as it leads up.
+        while not np.isfinite(self._density(start[None])[1]).all():
+            if not (nearer := self._log_prob(start[None] / 2)[0]) > height:
+                return np.nan
+            start, height = start / 2, nearer
         # Only this far at first, since the density of a funnel rises without end.
         stops = [self._climbed(start, height, level := np.median(self._heights))]
         if stops[0][1] >= self._heights.min() and self._joins_draws(*stops[0]):
