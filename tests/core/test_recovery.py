@@ -70,7 +70,7 @@ def test_the_choices_among_linear_maps_follow_the_target():
         def log_prob(x):
             return gaussian(precision)(x) - tails * tf.reduce_sum(tf.math.log1p(x * x / 6), -1)
 
-        return chain(eh.EntropyAdaptiveHMC(log_prob, preconditioner="linear"), starts(10, 100), draws=2000)
+        return chain(eh.EntropyAdaptiveHMC(log_prob, preconditioner="linear"), starts(10, 100), draws=4000)
 
     lags = np.abs(np.arange(100)[:, None] - np.arange(100))
     draws, stats, results = fit(np.linalg.inv(0.95**lags), np.float64(0))
