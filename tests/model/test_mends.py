@@ -50,6 +50,10 @@ SHOWN_BY = {
         density(lambda: tfb.Shift(ONE)(tfd.Exponential(ONE)), 0),
         -np.inf,
     ),
+    "A flat Dirichlet's density is one float32 for all values": (
+        lambda mend: np.sum(mend(tfd.FlatDirichlet([3], tf.float64)).log_prob(np.full((4, 3), 1 / 3))),
+        4 * stats.dirichlet.logpdf(np.full(3, 1 / 3), np.ones(3)),
+    ),
     "A transformed simplex or sphere has a NaN density in a graph": (
         density(lambda: tfb.Scale(2 * ONE)(tfd.Dirichlet([2 * ONE, 3])), [0.5, 1.5]),
         stats.beta.logpdf(0.25, 2, 3) - 2 * np.log(2),

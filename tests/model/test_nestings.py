@@ -52,9 +52,10 @@ def test_a_simplex_with_as_many_axes_as_tensorflow_allows_for_one_chain_matches(
     assert "Sample twice < SoftmaxCentered" in text and nestings.verdict(text, joint) == "matches"
 
 
-def test_a_repeated_flat_dirichlet_under_a_bijector_matches_though_its_log_prob_has_no_axes():
-    text, joint = nestings.nesting(5245)
-    assert "FlatDirichlet < SoftmaxCentered" in text and nestings.verdict(text, joint) == "matches"
+@pytest.mark.parametrize(("seed", "wrapper"), [(5245, "SoftmaxCentered"), (99, "MarkovChain")])
+def test_a_repeated_flat_dirichlet_matches_though_tfp_gives_its_log_prob_no_axes(seed, wrapper):
+    text, joint = nestings.nesting(seed)
+    assert "FlatDirichlet" in text and wrapper in text and nestings.verdict(text, joint) == "matches"
 
 
 class Hump(tfd.Distribution):

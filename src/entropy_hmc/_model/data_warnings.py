@@ -105,7 +105,7 @@ _SUPPORTS = {
         " ".join(POSITIVE): _Support("the positive numbers", lambda x: x >= 0),
         " ".join(IN_UNIT_INTERVAL): _Support("from 0 to 1", lambda x: (x >= 0) & (x <= 1)),
         "VonMises": _Support("one turn in radians", lambda x: np.abs(x) <= 2.001 * np.pi),
-        "Dirichlet FlatDirichlet RelaxedOneHotCategorical": _Support(
+        "Dirichlet RelaxedOneHotCategorical": _Support(
             "shares that add up to 1", lambda x: _adds_up(x, 1, _SUM_TOLERANCE)
         ),
         "OneHotCategorical": _Support("rows with a single 1", lambda x: _is_whole(x) & _adds_up(x, 1, 0)),

@@ -25,7 +25,7 @@ from entropy_hmc._model.families import (
 
 # Beyond this many scales lies less than a billionth of the mass.
 _FAR = {"TruncatedNormal": 10.0, "TruncatedCauchy": 1e9}
-_ON_SURFACES = ("Dirichlet", "FlatDirichlet", "ExpRelaxedOneHotCategorical", "RelaxedOneHotCategorical", *ON_SPHERE)
+_ON_SURFACES = ("Dirichlet", "ExpRelaxedOneHotCategorical", "RelaxedOneHotCategorical", *ON_SPHERE)
 # The parameters that are functions which return a distribution.
 _MAKERS = {"MarkovChain": "transition_fn", "Autoregressive": "distribution_fn"}
 
@@ -177,6 +177,10 @@ MENDS: dict[str, tuple[Callable[[Any, bool], bool], Callable[[Any], Any]]] = {
     "A density goes on beyond a bound that can move": (
         _has_movable_bound,
         _with_methods(_log_prob=_log_prob_within_support),
+    ),
+    "A flat Dirichlet's density is one float32 for all values": (
+        lambda part, _: family(part) == "FlatDirichlet",
+        lambda part: tfd.Dirichlet(part.concentration, validate_args=part.validate_args, name=part.name),
     ),
     "A transformed simplex or sphere has a NaN density in a graph": (
         lambda part, _: family(part) == "TransformedDistribution" and family(part.distribution) in _ON_SURFACES,

@@ -73,8 +73,7 @@ def on_surface(part: tfd.Distribution, value: tf.Tensor) -> tuple[tf.Tensor, tf.
         for inner in within(part):
             if family(inner) in _CHARTS:
                 return part.log_prob(value), _CHARTS[family(inner)](inner, value)
-        log_prob = part.log_prob(value)  # That of a FlatDirichlet lacks the axes of the value.
-        return log_prob + tf.zeros(value.shape[:rank], log_prob.dtype), value
+        return part.log_prob(value), value
     held, leading = part.distribution, value.shape[: value.shape.rank - event_rank(part.distribution)]
     if kind == "Sample":
         order = _sample_axes(part, value.shape.rank)
