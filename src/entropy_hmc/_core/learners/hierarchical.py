@@ -256,7 +256,10 @@ def _trained(state: Adaptation, info: TransitionInfo, step: Callable[..., Any], 
         batch = History(*(tf.concat(rows, -2) for rows in zip(batch, kept, strict=True)))
         count = tf.maximum(fitting.count, 0.0) + 1
         trained, adam, fisher = step(hierarchy, fitting.adam, History(*hierarchy.widened(*batch)), count)
-        is_candidate = tf.concat([is_fresh, tf.ones([_HARDEST], tf.bool)], 0)
+        # A chain that sticks repeats its draw, which would crowd out the others.
+        of_drawn, of_kept = tf.split(fisher, [_BATCH, _HARDEST], -1)
+        is_new = is_fresh & tf.reduce_all(column(of_drawn) != row(of_kept), -1)
+        is_candidate = tf.concat([is_new, tf.ones_like(of_kept, tf.bool)], -1)
         worst = tf.math.top_k(tf.where(is_candidate, fisher, -tf.ones_like(fisher)), _HARDEST).indices
         hardest = History(*(tf.gather(x, worst, batch_dims=count.shape.rank) for x in batch))
         is_whole = (fitting.count >= 0) & all_finite((trained.factor, adam.mean_square), count.shape.rank)

@@ -28,7 +28,7 @@ _SPLIT_ACCEPTANCE = 0.96
 # With more steps its errors fall fast, so that rejections are cheap to avoid. The target then runs from the first
 # figure, where one step would almost do, to the second. A step can shrink fast but grow only slowly against a target
 # so near one, so these wait until the factor's structure and the integrator are chosen.
-_STRICT_ACCEPTANCE = (0.99, 0.88)
+_STRICT_ACCEPTANCE = (0.99, 0.8)
 # A large energy error means a region too stiff for the step, which a mean acceptance hardly shows. It counts as
 # so many rejections more times the square of the number of steps, within a range: a chain that needs many steps to
 # cross the target is slow to find such a region in warm-up, and slow to leave it afterwards. Under a
@@ -43,7 +43,7 @@ _MAX_STEP_OVER_LENGTH = 1.2
 _MIN_STEP_SIZE = 1e-7
 # Solving the Gaussian part exactly pays when it leaves less than this share of the squared force.
 # Under a hierarchical map the rest lies in a few far corners, which suit leapfrog no better, so more is allowed.
-_MAX_RESIDUAL, _MAX_HIERARCHICAL_RESIDUAL = 0.1, 0.3
+_MAX_RESIDUAL, _MAX_HIERARCHICAL_RESIDUAL = 0.1, 0.15
 # One outlier chain must not keep an average of Fisher divergences high for long after it has arrived.
 MAX_FISHER = 4.0
 
