@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pytest
 import tensorflow as tf
-from support.kernels import bent, random_factor, random_hierarchy, starts
+from support.kernels import assert_funnel, bent, funnel, random_factor, random_hierarchy, run, starts
 from support.problems import centred_schools
 from tensorflow_probability import distributions as tfd
 
@@ -99,3 +99,11 @@ def test_the_whole_map_with_necks_has_the_inverse_the_force_and_the_jacobian_of_
         np.testing.assert_allclose(force, tape.gradient(total, shift), rtol=1e-7)
         np.testing.assert_allclose(found, log_jacobian, atol=1e-9)
     np.testing.assert_allclose(last.origin, first.origin + shift, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_warm_up_draws_the_strongest_driver_more_widely_and_then_as_it_should():
+    kernel = eh.EntropyAdaptiveHMC(funnel, 1000)
+    draws = np.asarray(run(kernel, starts(10, 10), draws=2000, burnin=0)[0])
+    assert draws[450:640, :, 0].std() > 1.4 * draws[1000:, :, 0].std()
+    assert_funnel(draws[1000:])

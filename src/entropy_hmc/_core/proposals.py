@@ -15,7 +15,8 @@ from entropy_hmc._core.arrays import blend, column
 from entropy_hmc._core.dynamics import Trajectory, integrate
 from entropy_hmc._core.learning import Learning
 from entropy_hmc._core.maps.base import Transform
-from entropy_hmc._core.schedule import FULL_RATE_END, Clock
+from entropy_hmc._core.maps.hierarchical.hierarchy import Hierarchy
+from entropy_hmc._core.schedule import FULL_RATE_END, SETTLING_START, Clock
 from entropy_hmc._core.target import Point, Target
 
 QUARTER_PERIOD = math.pi / 2
@@ -31,6 +32,11 @@ _SHORT_CHANCE, _SAFE_SHORT_CHANCE = 0.2, 0.02
 # A kick moves a coordinate by at most about this many whitened units a step: in the very first step, whose scale is a
 # blind guess, and later. A trajectory that blows up then ends near by, where an ODE's solver still returns.
 _FIRST_MAX_MOVE, _MAX_MOVE = 2.0, 5.0
+# A learnt map fails where its draws end, and the chains then never go there. But the Fisher divergence of the right map
+# is zero anywhere, so warm-up may draw a driver this many times as widely, and learn the end of its neck too.
+# It does so only if the log volume of the rest moves with the driver at the second rate, as with two effects or more.
+# A curved ridge would bend the map to its far ends.
+_HEAT, _NECK_SLOPE = 2.0, 1.5
 
 
 class Noise:
@@ -127,6 +133,7 @@ class JitteredTime:
     max_steps: tf.Tensor
     limits_force: bool = False
     is_blind: bool = False  # whether the first step knows nothing of the target's scale
+    heats: bool = False  # whether warm-up sends the strongest driver of a hierarchical map further than its draws go
 
     def propose(self, start: ProposalInputs) -> tuple[Trajectory, tf.Tensor]:
         learning, noise, clock = start.learning, start.noise, start.clock
@@ -145,7 +152,8 @@ class JitteredTime:
             later = tf.maximum(_MAX_MOVE * (1 + per_move), 2 * usual)
             return tf.where(is_first, _FIRST_MAX_MOVE * per_move if self.is_blind else unlimited, later)
 
-        launch = start.point, noise.velocity(), step_size, count, learning.frequency
+        velocity = noise.velocity() * _heat(learning.hierarchy, clock) if self.heats else noise.velocity()
+        launch = start.point, velocity, step_size, count, learning.frequency
         trajectory = integrate(
             start.target, start.transform, *launch, force_limit=force_limit if self.limits_force else None
         )
@@ -161,6 +169,14 @@ def plan_trajectory(
     wanted = tf.maximum(tf.math.ceil(tf.reduce_max(time / step_size)), 1.0)
     count = tf.cast(tf.where(wanted < cap, wanted, cap), tf.int32)
     return tf.minimum(time / tf.cast(count, time.dtype), step_size), count, wanted
+
+
+def _heat(hierarchy: Hierarchy, clock: Clock) -> tf.Tensor:
+    """A factor on the velocity. It is one again before the chains are judged, and the integrator is settled."""
+    is_on = hierarchy.is_used * tf.cast(clock.is_adapting & ~clock.has_reached(SETTLING_START), clock.dtype)
+    slope = tf.reduce_sum((hierarchy.bends.inner.hinges + hierarchy.bends.outer.hinges)[..., 0, :], -1)
+    is_on *= tf.cast(tf.abs(slope) > _NECK_SLOPE, clock.dtype)
+    return 1 + (_HEAT - 1) * column(column(is_on)) * hierarchy.drivers[..., :1, :]
 
 
 def _is_safe(learning: Learning) -> tf.Tensor:

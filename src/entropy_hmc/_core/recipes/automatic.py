@@ -33,7 +33,9 @@ def automatic_recipe(plan: Plan, learning: Learning) -> Recipe:
 
     def proposal(clock: Clock) -> JitteredTime:
         is_blind = plan.may_adapt and not (plan.has_factor or plan.has_step_size)
-        return JitteredTime(plan.max_leapfrog_steps, plan.settings.guided_start, is_blind)
+        has_neck = learning.hierarchy and not (learning.sites or learning.hierarchy.necks)
+        heats = bool(has_neck and plan.may_adapt and not plan.changing_target)
+        return JitteredTime(plan.max_leapfrog_steps, plan.settings.guided_start, is_blind, heats)
 
     return Recipe(proposal, [Stage(learners)])
 
