@@ -70,7 +70,7 @@ def check_process(caller: str) -> None:
 
 
 # The switches belong to the process, so of runs that overlap in several threads, the last to end restores them.
-_lock, _blas_lock = threading.Lock(), threading.Lock()
+_lock, _blas_lock = threading.Lock(), threading.RLock()
 _guarded_runs: set[object] = set()
 _restorers = contextlib.ExitStack()
 

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from entropy_hmc._checks import Phrase
 from entropy_hmc._graph.tracing import in_blocks
-from entropy_hmc._machine import MAX_BUFFER, NUDGE_ULPS, ULPS
+from entropy_hmc._machine import MAX_BUFFER, NUDGE_ULPS, ULPS, serial_blas
 from entropy_hmc._model.check.jacobian import SAFETY_FACTOR, STEPS, Stage, Volume
 from entropy_hmc._model.check.recorded import SLACK, STRETCHES, Recorded, column_groups
 from entropy_hmc._model.check.reference import Arrays, Reference
@@ -117,6 +117,7 @@ class Comparison:
         return fault
 
     @np.errstate(all="ignore")
+    @serial_blas()  # Its threads only wait for one another on these small matrices.
     def expected(self, recorded: Recorded, stretch: float = 1.0, trial: int = 0, is_exact: bool = False) -> Expected:
         """A trial other than the first moves the values by a few roundings, and the next one moves them back."""
         state, dtype = recorded.state.astype(float), self._constraining.dtype
