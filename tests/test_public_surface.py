@@ -72,8 +72,9 @@ def test_fields():
     )
     members = {name for name in [*dir(eh.Fit), *eh.Fit.__dataclass_fields__] if not name.startswith("_")}
     assert " ".join(sorted(members)) == (
-        "coords dims draws extend is_partial learning log_likelihood observed plot_adaptation preconditioner predict "
-        "save select_chains stats summary to_arviz warmup_stats warnings"
+        "coords cross_validate dims draws extend is_partial learning log_likelihood log_prior observed plot_adaptation "
+        "preconditioner predict save select_chains select_draws stats summary to_arviz warmup_stats warnings "
+        "with_quantities"
     )
 
 

@@ -3,24 +3,27 @@
 import dataclasses
 import functools
 import html
+import numbers
 import os
 import pathlib
 import textwrap
 import warnings
 import zlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from entropy_hmc._nests import select_names
-from entropy_hmc._results import export
+from entropy_hmc._results import editing, export
+from entropy_hmc._results.diagnostics.mixing import DEFAULT_PROB
 from entropy_hmc._results.predictive import simulate
-from entropy_hmc._results.predictive.roles import repeated_shapes
-from entropy_hmc._results.record import Labels, Record, findings_of
+from entropy_hmc._results.predictive.roles import Arrays, repeated_shapes
+from entropy_hmc._results.record import Labels, Record, findings_of, sampled_draws
 from entropy_hmc._results.saving import findings_by_text, read_fit, write_fit
 from entropy_hmc._run import continuation
 from entropy_hmc._run.assemble import fit_of_checkpoint
+from entropy_hmc._run.cross_validation import cross_validate
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,7 +47,7 @@ class Fit(Record):
       dims: The names of each variable's axes.
     """
 
-    def summary(self, var_names: str | Sequence[str] | None = None) -> "pd.DataFrame":
+    def summary(self, var_names: str | Sequence[str] | None = None, *, prob: float = DEFAULT_PROB) -> "pd.DataFrame":
         """Returns a row per scalar: mean, sd, q5, q50, q95, mcse_mean, mcse_sd, ess_bulk, ess_tail and r_hat.
 
         The diagnostics equal those of ArviZ 0.23, and are NaN for a scalar that never varies. The tail ESS is that of
@@ -52,10 +55,13 @@ class Fit(Record):
 
         Args:
           var_names: The variables to list, by default all.
+          prob: The probability of the central interval. At 0.95 its ends are q2.5 and q97.5, in place of q5 and q95.
         """
-        if var_names is None:
+        if not isinstance(prob, numbers.Real) or not 0 < float(prob) < 1:
+            raise ValueError(f"`prob` must be a probability between 0 and 1, such as 0.95, not {prob!r}.")
+        if var_names is None and prob == DEFAULT_PROB:
             return self._summary.copy()
-        return self._summarise(select_names(var_names, self.draws))
+        return self._summarise(select_names(var_names, self.draws), float(prob))
 
     def predict(
         self, model: Any = None, *, var_names: str | Sequence[str] | None = None, seed: Any = None
@@ -76,7 +82,7 @@ class Fit(Record):
           ValueError: If the model does not match the fit, or needs a variable whose draws were not kept.
         """
         self._require_draws()
-        return simulate.predict(model, self.draws, self.observed, self._origin, var_names, seed)
+        return simulate.predict(model, sampled_draws(self), self.observed, self._origin, var_names, seed)
 
     def extend(self, num_draws: int, *, model: Any = None, seed: Any = None) -> "Fit":
         """Returns a new fit with `num_draws` more draws in each chain, which go on from the last with no warm-up.
@@ -95,7 +101,54 @@ class Fit(Record):
     def select_chains(self, chains: Sequence[int]) -> "Fit":
         """Returns a new fit of these chains, numbered from zero, with its warnings made anew."""
         self._require_draws()
-        return issued(continuation.select_chains(self, chains))
+        return issued(editing.select_chains(self, chains))
+
+    def select_draws(self, index: slice | Sequence[int] | np.ndarray) -> "Fit":
+        """Returns a new fit of these draws of every chain, with its warnings made anew. Divergences still count."""
+        self._require_draws()
+        return issued(editing.select_draws(self, index))
+
+    def with_quantities(self, values: Mapping[str, Any]) -> "Fit":
+        """Returns a new fit whose draws also hold these arrays, for its summary, for ArviZ and for its file.
+
+        Args:
+          values: Arrays [draw, chain, ...] under new names, such as a result of `predict`. None drops an earlier one.
+
+        Raises:
+          ValueError: If a name is taken, or an array has other draws or chains than the fit.
+        """
+        self._require_draws()
+        return cast(Fit, editing.with_quantities(self, values))
+
+    def cross_validate(
+        self, folds: Any = 10, *, var_name: str | None = None, model: Any = None, seed: Any = None
+    ) -> Any:
+        """Refits without each fold in turn and scores it. Returns ArviZ's pointwise `ELPDData`, for `az.compare`.
+
+        A fold that does not converge is named in a `UserWarning`, and sets the result's `warning`.
+
+        Args:
+          folds: A number of random folds, or a label for each observation. A group index leaves out whole groups.
+          var_name: The observed part to leave out, if there are several. The others stay whole.
+          model: The fitted model. Only a fit that was loaded needs it.
+          seed: Makes the result repeatable, and chooses the random folds. Without it they are the same in every call.
+
+        Raises:
+          ValueError: If the folds do not suit the data, the likelihood cannot be split, or the model is not the fit's.
+        """
+        self._require_draws()
+        return cross_validate(self, folds, var_name, model, seed)
+
+    def log_prior(self, model: Any = None) -> dict[str, np.ndarray]:
+        """Returns each latent part's log density as it is written, with no Jacobian, as arrays [draw, chain, ...].
+
+        They are pointwise as those of `log_likelihood` are, and each is given the part's parents.
+
+        Args:
+          model: By default the fitted one.
+        """
+        self._require_draws()
+        return simulate.log_prior(model, sampled_draws(self), self.observed, self._origin)
 
     def log_likelihood(self, model: Any = None) -> dict[str, np.ndarray]:
         """Returns the log density of each observation at every draw, as arrays [draw, chain, ...] by observed name.
@@ -107,13 +160,15 @@ class Fit(Record):
           model: By default the fitted one. To score other data, pin them: `model.experimental_pin(y=held_out)`.
         """
         self._require_draws()
-        return simulate.log_likelihood(model, self.draws, self.observed, self._origin)
+        return simulate.log_likelihood(model, sampled_draws(self), self.observed, self._origin)
 
     def to_arviz(
         self,
         log_likelihood: bool | Mapping[str, np.ndarray] = False,
         posterior_predictive: bool | Mapping[str, np.ndarray] = False,
         prior: bool | Mapping[str, np.ndarray] = False,
+        log_prior: bool | Mapping[str, np.ndarray] = False,
+        predictions: Mapping[str, np.ndarray] | None = None,
     ) -> Any:
         """Returns the draws, sample statistics and observed data: InferenceData in ArviZ 0.x, a DataTree in 1.x.
 
@@ -123,6 +178,8 @@ class Fit(Record):
           log_likelihood: True adds that group, for `az.loo` and `az.compare`. So does a result of `log_likelihood`.
           posterior_predictive: True adds that group, with the same noise in every call. So does a result of `predict`.
           prior: True adds the groups `prior` and `prior_predictive`, as one chain. So does a result of `sample_prior`.
+          log_prior: True adds that group, for ArviZ's power-scaling. So does a result of `log_prior`, or part of one.
+          predictions: A result of `predict` for new covariates, which becomes the group of that name.
         """
         self._require_draws()
         seed = zlib.crc32(self.stats["energy"].tobytes())
@@ -132,6 +189,8 @@ class Fit(Record):
             "posterior_predictive": self._group(
                 "posterior_predictive", posterior_predictive, lambda: self.predict(seed=seed)
             ),
+            "log_prior": self._group("log_prior", log_prior, self.log_prior),
+            "predictions": self._group("predictions", {} if predictions is None else predictions),
         }
         if isinstance(prior, bool | np.bool_):
             prior = simulate.prior_of(self.observed, self._origin, seed) if prior else {}
@@ -183,7 +242,7 @@ class Fit(Record):
 
     def __getstate__(self) -> dict[str, Any]:
         """Leaves out the model, which is usually a closure that cannot be stored or sent to another process."""
-        repeated = repeated_shapes(self.draws, self.observed, self._origin)
+        repeated = repeated_shapes(sampled_draws(self), self.observed, self._origin)
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return fields | {"_origin": self._origin.storable()._replace(repeated=repeated), "_shown": set()}
 
@@ -202,18 +261,19 @@ class Fit(Record):
 
         return overview(self.draws, Labels(self.coords, self.dims)) if len(self.stats["accept_prob"]) else ()
 
-    def _summarise(self, names: list[str]) -> "pd.DataFrame":
+    def _summarise(self, names: list[str], prob: float = DEFAULT_PROB) -> "pd.DataFrame":
         self._require_draws()
         from entropy_hmc._results.table import summarise
 
-        return summarise({name: self.draws[name] for name in names}, Labels(self.coords, self.dims))
+        return summarise({name: self.draws[name] for name in names}, Labels(self.coords, self.dims), prob)
 
-    def _group(self, keyword: str, given: Any, compute: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-        if isinstance(given, bool | np.bool_):
-            return compute() if given else {}
+    def _group(self, keyword: str, given: Any, compute: Callable[[], Arrays] | None = None) -> dict[str, np.ndarray]:
+        if compute and isinstance(given, bool | np.bool_):
+            return dict(compute()) if given else {}
         shape = self.stats["accept_prob"].shape
         if not isinstance(given, Mapping) or any(np.shape(x)[:2] != shape for x in given.values()):
-            raise ValueError(f"`{keyword}` must be True, False, or a dict of arrays whose shapes begin with {shape}.")
+            others = "True, False, or" if compute else "a result of predict():"
+            raise ValueError(f"`{keyword}` must be {others} a dict of arrays whose shapes begin with {shape}.")
         return {name: np.asarray(x) for name, x in given.items()}
 
     def _headline(self) -> str:
@@ -230,7 +290,7 @@ class Fit(Record):
 
 
 def load_fit(path: str | os.PathLike[str]) -> Fit:
-    """Reads a file that `Fit.save` wrote. Only `predict`, `log_likelihood` and `extend` need to be given the model.
+    """Reads a file that `Fit.save` wrote. The methods that run the model need to be given it.
 
     From a `checkpoint_dir` it reads the draws, their statistics and the learning, without the data and unchecked.
 

@@ -24,10 +24,10 @@ def log_prob_terms(part: tfd.Distribution, value: tf.Tensor, may_sum: bool) -> t
     return axes.from_core(_OWN[kind](core, axes.to_core(value)))
 
 
-def log_prob_terms_around(gaps: np.ndarray, part: tfd.Distribution, value: tf.Tensor) -> tf.Tensor:
+def log_prob_terms_around(gaps: np.ndarray | tf.Tensor, part: tfd.Distribution, value: tf.Tensor) -> tf.Tensor:
     """As `log_prob_terms`, without the events of the unwrapped part that `gaps` marks."""
     axes = unwrap(part)
-    is_gap = tf.reduce_any(axes.to_core(tf.constant(gaps)), list(range(-event_rank(axes.core), 0)))
+    is_gap = tf.reduce_any(axes.to_core(tf.convert_to_tensor(gaps)), list(range(-event_rank(axes.core), 0)))
     return tf.where(~is_gap, log_prob_terms(_held_at(is_gap, axes.core), axes.to_core(value), may_sum=False), 0)
 
 

@@ -1,7 +1,7 @@
 """A TFP distribution, joint or plain, as a model whose state is one unconstrained array [chains, d]."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -23,9 +23,10 @@ from entropy_hmc._model.centring.sites import Sites
 from entropy_hmc._model.centring.structure import find_structure
 from entropy_hmc._model.check.comparison import Comparison
 from entropy_hmc._model.check.recorded import CHECKED_CHAINS, Recorded
+from entropy_hmc._model.check.reference import Reference
 from entropy_hmc._model.data_warnings import data_warnings, misaligned_rows
 from entropy_hmc._model.families import MOVABLE_BOUNDS, family, has_own_density, unwrap, within
-from entropy_hmc._model.layout import Layout
+from entropy_hmc._model.layout import GAPS, Layout
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.observed import as_array, as_tensor, by_dotted_name, check_observed_shape, fill_gaps
 from entropy_hmc._model.rewrites import rewriting
@@ -62,15 +63,19 @@ class DistributionModel(Model):
         self.observed, self.missing = self._lay_out(given, allows_gaps), self.layout.gaps
         self._data_warnings = self.warnings
         self.warnings += tuple(misaligned_rows(given, distribution))
-        _check_nothing_reads_gaps(self.layout, self.observed)
         self.spans, self.size, self.dtype = self.layout.spans, self.layout.size, self.layout.dtype
         self.structure = tf.TensorSpec([self.size], self.dtype)
+        if found := self.reader_of(self.missing, with_derived=True):
+            raise ValueError(
+                f"observed['{found[1]}'] has missing values, and '{found[0]}' depends on it. Only outcomes that "
+                "nothing else reads can be left out. Make the missing entries a latent part of their own, and "
+                "put them in place with tf.tensor_scatter_nd_update."
+            )
         self._initial_values = self._read_initial_state(initial_state)
         self.has_initial_state = bool(self._initial_values)
         self.num_chains = self._count_chains(num_chains)
         check_run_size(self.num_chains, 0, 0, state_size=self.size, itemsize=self.dtype.size)
         self.vectorised: Any = Vectorised(self._outputs, self.structure, self.observed)
-        self.reference = self.layout.reference(self._names, lambda _: self.observed)
         self._batch_verdicts: dict[int, bool] = {}
 
     def log_prob(self, state: tf.Tensor, observed: Data, sites: Any = ()) -> tf.Tensor:
@@ -86,6 +91,11 @@ class DistributionModel(Model):
         else:
             (values,) = self.vectorised(("values",), state, observed)
         return {name: values[name] for name in self.layout.shapes}
+
+    @functools.cached_property
+    def reference(self) -> Reference:  # type: ignore[override]
+        with tf.init_scope():
+            return self.layout.reference(self._names, lambda _: self.observed)
 
     @functools.cached_property
     def centring(self) -> Centring | None:  # type: ignore[override]
@@ -146,6 +156,29 @@ class DistributionModel(Model):
             f"The log density of {quoted(names)} is not finite. Check that its observed and initial "
             "values lie in its support and that the arrays it depends on hold no NaN, or give `initial_state`."
         )
+
+    def reader_of(self, names: Collection[str], with_derived: bool = False) -> tuple[str, str] | None:
+        """The first part that reads one of these observed ones, and which. It would take a gap's value for data."""
+        found: list[tuple[str, str]] = []
+
+        def trace(point: tf.Tensor, observed: Data) -> None:
+            for name, visit in self.layout.run(point, observed).visits.items():
+                others = {observed[other].name: other for other in names if other != name}
+                results = [*visit.pieces, *tf.nest.flatten(visit.value) * with_derived]
+                found.extend((name, other) for other in sorted(sources_of(results, others)))
+
+        if names:
+            fresh_function(trace).get_concrete_function(self.structure, self.observed)
+        return next(iter(found), None)
+
+    def hold_out(self, name: str, gaps: np.ndarray) -> None:
+        """Leaves out these entries of an observed part, and no others. Only the first call changes the program."""
+        is_first = GAPS + name not in self.observed
+        self.missing[name], self.observed[GAPS + name] = gaps, tf.constant(gaps)
+        vars(self).pop("reference", None)
+        if is_first:
+            self.traces.clear()
+            self.vectorised = Vectorised(self._outputs, self.structure, self.observed)
 
     def _outputs(self, point: tf.Tensor, observed: Data, with_density: bool) -> Outputs:
         run = self.layout.run(point, observed, with_density=with_density)
@@ -337,21 +370,3 @@ def _unread(layout: Layout, parts: Data, values: Data, refusals: dict[str, Value
     if layout.latents.keys() <= unread or has_own_density(layout.distribution):
         raise next(iter(refusals.values()))
     return unread
-
-
-def _check_nothing_reads_gaps(layout: Layout, observed: Data) -> None:
-    """A later part that depends on a missing entry would silently take its stand-in for data."""
-
-    def trace(point: tf.Tensor, observed: Data) -> None:
-        run = layout.run(point, observed)
-        for name, visit in run.visits.items():
-            others = {observed[other].name: other for other in layout.gaps if other != name}
-            if found := sources_of([*visit.pieces, *tf.nest.flatten(visit.value)], others):
-                raise ValueError(
-                    f"observed['{min(found)}'] has missing values, and '{name}' depends on it. Only outcomes that "
-                    "nothing else reads can be left out. Make the missing entries a latent part of their own, and "
-                    "put them in place with tf.tensor_scatter_nd_update."
-                )
-
-    if layout.gaps:
-        fresh_function(trace).get_concrete_function(tf.zeros(layout.size, layout.dtype), observed)

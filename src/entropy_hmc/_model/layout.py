@@ -23,6 +23,8 @@ from entropy_hmc._nests import Data, columns_of, flatten_named, from_rows, side_
 # `place(name, part, coordinates)` gives a latent part's unconstrained value and that value's log density, or None for
 # a density that is the part's own.
 Place = Callable[[str, tfd.Distribution, Any], tuple[Any, tf.Tensor | None]]
+# Among the data, this and a part's name hold its gaps, if those change from one run of a compiled program to the next.
+GAPS = "the gaps in "
 
 
 class Latent(NamedTuple):
@@ -192,7 +194,7 @@ class Layout:
 
         def likelihood(name: str, part: tfd.Distribution) -> tf.Tensor:
             if name in self.gaps:
-                return log_prob_terms_around(self.gaps[name], part, observed[name])
+                return log_prob_terms_around(observed.get(GAPS + name, self.gaps[name]), part, observed[name])
             return log_prob_terms(part, observed[name], is_one)
 
         def visit(name: str, part: tfd.Distribution) -> Any:

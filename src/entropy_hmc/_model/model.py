@@ -1,6 +1,7 @@
 """The interface that a run has to a model."""
 
 import abc
+import functools
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ class Model(abc.ABC):
     Observed values and sites are arguments, so that one compiled program serves all of the same shapes.
     """
 
-    observed: Data
+    observed: dict[str, Any]
     num_chains: int
     size: int
     dtype: tf.DType
@@ -32,6 +33,11 @@ class Model(abc.ABC):
     warnings: tuple[str, ...] = ()  # About the model or its data, and complete once the starts are found.
     bounded_data: tuple[str, ...] = ()  # The observed parts whose support may move with a latent.
     centring: Centring | None = None  # Unless the location or scale of some latent part depends on another.
+
+    @functools.cached_property
+    def traces(self) -> dict[Any, Any]:
+        """Those that its runs have made so far, which the next may use."""
+        return {}
 
     @abc.abstractmethod
     def log_prob(self, state: tf.Tensor, observed: Data, sites: Any = ()) -> tf.Tensor:
@@ -67,6 +73,7 @@ class Model(abc.ABC):
 
     def give_up(self, rewrite: str) -> None:
         """From now on, does without "automatic batching" or "automatic centring"."""
+        self.traces.clear()
         if rewrite == "automatic centring":
             self.centring = None
         elif self.vectorised is not None:

@@ -97,6 +97,17 @@ class TracedModel:
         return None if exact.function is None else exact
 
 
+def traced_once(
+    model: Model, num_replicas: int = 1, sites: Any = (), kept: Any = None, jit_compile: bool = False
+) -> TracedModel:
+    """A `TracedModel` that all runs of this model share, at these sites."""
+    key = num_replicas, tuple(tuple(x.shape) for x in tf.nest.flatten(sites)), kept and tuple(kept), jit_compile
+    if key not in model.traces:
+        model.traces[key] = TracedModel(model, num_replicas, sites, kept, jit_compile)
+    model.traces[key].inputs = model.observed, sites
+    return model.traces[key]
+
+
 def index_fault(error: BaseException) -> str | None:
     """What to tell the user, if the error is that of an index."""
     if found := re.search(r"(?:'Tindices' of|'indices' has DataType) (\w+)", str(error)):

@@ -1,5 +1,6 @@
 """A fit as ArviZ's groups, under names that ArviZ and netCDF accept."""
 
+import functools
 import re
 import types
 import warnings
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from entropy_hmc._results.record import Labels
+from entropy_hmc._results.record import Labels, Record
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -55,6 +56,8 @@ def to_arviz(sampled: Mapping[str, Arrays], stats: Arrays, observed: Arrays, lab
         data = {}
         for name, array in arrays.items():
             new_name, given = variables[name], labels.dims.get(name, ())
+            if group == "predictions" and name in observed:  # New rows are not the fitted ones, however many they are.
+                given = ()
             array = array.swapaxes(0, 1) if has_draws else np.atleast_1d(array)
             axes = []
             if group == "log_likelihood" and (present := _present(observed.get(name), array.shape[2:])) is not None:
@@ -89,6 +92,25 @@ def to_arviz(sampled: Mapping[str, Arrays], stats: Arrays, observed: Arrays, lab
         text = f"Renamed in the export, since ArviZ or netCDF reserves or rejects the name: {', '.join(changes)}."
         warnings.warn(text, stacklevel=3)
     return arviz.InferenceData(**groups) if arviz.__version__.startswith("0.") else xarray.DataTree.from_dict(groups)
+
+
+def to_elpd(
+    fit: Record, name: str, pointwise: np.ndarray, fitted: float, num_samples: int, num_folds: int, warning: bool
+) -> Any:
+    """The scores of an observed part, with the labels of its log-likelihood. `fitted` is their sum within sample."""
+    arviz = import_arviz()
+    groups = {"posterior": {name: pointwise[None, None]}, "log_likelihood": {name: pointwise[None, None]}}
+    stats = {key: x[:1, :1] for key, x in fit.stats.items()}
+    (terms,) = to_arviz(groups, stats, fit.observed, Labels(fit.coords, fit.dims))["log_likelihood"].data_vars.values()
+    terms = terms.isel(chain=0, draw=0, drop=True)
+    elpd, se = float(terms.values.sum()), float(np.sqrt(terms.size * terms.values.var()))
+    shared = {"n_samples": num_samples, "n_data_points": terms.size, "warning": warning, "scale": "log"}
+    if arviz.__version__.startswith("0."):  # It knows LOO and WAIC alone, and reads its fields in this order.
+        return arviz.ELPDData({"elpd_loo": elpd, "se": se, "p_loo": fitted - elpd, **shared, "loo_i": terms})
+    from arviz_stats import utils
+
+    kind = getattr(utils, "ELPDDataLOOKFold", functools.partial(utils.ELPDData, kind="loo_kfold"))  # From 1.3 on.
+    return kind(elpd=elpd, se=se, p=fitted - elpd, good_k=None, elpd_i=terms, n_folds=num_folds, **shared)
 
 
 def _accepted_names(names: Iterable[str], reserved: Iterable[str]) -> dict[str, str]:

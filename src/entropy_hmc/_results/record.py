@@ -108,6 +108,7 @@ class Origin(NamedTuple):
     last_step: dict[str, np.ndarray] | None = None  # The state, the density and its gradient, each [chains, ...].
     flow: Any = None  # A `Flow` with a function of the user's.
     probe: Probe | None = None  # Fits of release 0.3.0 and earlier lack it.
+    quantities: tuple[str, ...] = ()  # The variables that the user added to the draws.
 
     def storable(self) -> "Origin":
         return self._replace(model=None, flow=None)
@@ -132,6 +133,11 @@ class Record:
     _findings: dict[str, Finding] = dataclasses.field(default_factory=dict)
     # The warnings that the user has been shown already, which showing the fit therefore only names.
     _shown: set[str] = dataclasses.field(default_factory=set)
+
+
+def sampled_draws(fit: Record) -> dict[str, np.ndarray]:
+    """Those that the model gave."""
+    return {name: x for name, x in fit.draws.items() if name not in fit._origin.quantities}
 
 
 def findings_of(fit: Record) -> list[Finding]:

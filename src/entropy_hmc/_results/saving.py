@@ -42,7 +42,7 @@ def write_fit(path: pathlib.Path, fit: Record) -> None:
     header["names"] = {group: list(getattr(fit, group)) for group in _GROUPS}
     header["omitted"], header["repeated"] = fit._origin.omitted, fit._origin.repeated or {}
     arrays |= {f"{group}/{index}": x for group in _GROUPS for index, x in enumerate(getattr(fit, group).values())}
-    header["settings"] = fit._origin.settings
+    header["settings"], header["quantities"] = fit._origin.settings, fit._origin.quantities
     arrays |= arrays_by_path(fit._origin.last_step or {}, "last_step")
     if (probe := fit._origin.probe) is not None:
         header["probe"] = {"names": list(probe.values), "terms": probe.terms}
@@ -64,7 +64,7 @@ def read_fit(path: pathlib.Path) -> Record:
         values = {name: arrays[f"probe/{index}"] for index, name in enumerate(probe["names"] if probe else ())}
         fields["_origin"] = Origin(
             None, tuple(header["omitted"]), repeated, *settings_and_step, None, probe and Probe(values, probe["terms"])
-        )
+        )._replace(quantities=tuple(header.get("quantities", ())))
         fields["_findings"] = findings_by_text(header["warnings"])
         for text, (kind, facts) in zip(header["warnings"], header.get("findings", ()), strict=False):
             fields["_findings"][text] = Finding(Kind.__members__.get(kind, Kind.MODEL), facts, text)

@@ -1,5 +1,7 @@
 """The summary table. Importing this module loads pandas."""
 
+import functools
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -50,9 +52,11 @@ class Summary(pd.DataFrame):
         return column if column.shape == (len(self),) and column.dtype.kind == "f" else np.full(len(self), np.nan)
 
 
-def summarise(draws: Mapping[str, np.ndarray], labels: Labels | None = None) -> Summary:
+def summarise(
+    draws: Mapping[str, np.ndarray], labels: Labels | None = None, prob: float = mixing.DEFAULT_PROB
+) -> Summary:
     scalars = Scalars(draws, labels)
-    table = scalars.tabulate(mixing.describe)
+    table = scalars.tabulate(functools.partial(mixing.describe, prob=prob))
     del table["tau_within"]
     return Summary(table, scalars.labels())
 
@@ -91,6 +95,6 @@ def _format(column: Any, value: Any, scale: float, is_constant: bool) -> str:
         return _FORMATS[column].format(value) if value < 100 or column == "r_hat" else f"{value:.0f}"
     if is_constant:
         return f"{value:.7g}" if column != "sd" else f"{value:.2g}"
-    if not 1e-5 < scale < 1e8 or column not in ("mean", "sd", *mixing.QUANTILES):
+    if not 1e-5 < scale < 1e8 or not re.fullmatch(r"mean|sd|q[\d.]+", str(column)):
         return f"{value:.4g}"
     return f"{value:.{max(0, _DIGITS - 1 - int(np.floor(np.log10(scale))))}f}"

@@ -166,7 +166,7 @@ def _origin(run: Run, written_model: Any, last: Recorded, state: np.ndarray) -> 
     }
     flow = request.options["preconditioner"] if isinstance(request.options["preconditioner"], Flow) else None
     can_probe = isinstance(model, DistributionModel) and run.unchecked is None  # What ended the check would end this.
-    probe = _probe(model, run.traced, state) if can_probe else None
+    probe = _probe(model, run.traced, state) if can_probe and not request.is_verified else None
     return Origin(written_model, run.kept.omitted, None, settings, last_step, flow, probe)
 
 

@@ -1,4 +1,4 @@
-"""A new fit from an earlier one: with more draws, or with fewer chains."""
+"""Running the chains of an earlier fit on, once its model is built again and known for the same."""
 
 import dataclasses
 import zlib
@@ -7,44 +7,56 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._checks import as_count
+from entropy_hmc._checks import as_count, quoted
 from entropy_hmc._machine import check_process, steady_rounding
 from entropy_hmc._model.check.recorded import SLACK
 from entropy_hmc._model.density import DensityModel
 from entropy_hmc._model.model import Model
-from entropy_hmc._model.traced import TracedModel, explaining_trace_errors
-from entropy_hmc._results.diagnostics import verdict
-from entropy_hmc._results.diagnostics.findings import CAUSES, Circumstances, Finding, Kind
+from entropy_hmc._model.traced import explaining_trace_errors, traced_once
+from entropy_hmc._results.diagnostics.findings import Kind
+from entropy_hmc._results.editing import LASTING, checked, of_kinds
 from entropy_hmc._results.predictive.roles import unpin
-from entropy_hmc._results.record import Record, add_findings, findings_of
+from entropy_hmc._results.record import Record, sampled_draws
 from entropy_hmc._run.assemble import assemble_fit
 from entropy_hmc._run.launch import launch
 from entropy_hmc._run.request import Request, complete_options
-from entropy_hmc._seeds import as_seed, fresh_seed
+from entropy_hmc._seeds import Seed, as_seed, fresh_seed
 from entropy_hmc._storage.earlier import misread_parts, was_sampled_wrongly
 
-# These warnings are about the model or warm-up, and still hold. Those about the draws are made anew.
-_LASTING = (Kind.MODEL, Kind.WRONG_DENSITY, Kind.WARM_UP, Kind.RESCUED)
+
+def model_of(fit: Record, given: Any, call: str) -> Any:
+    if given is None and fit._origin.model is None:
+        raise ValueError(f"A stored fit does not hold its model. Pass it, as in fit.{call}model=model).")
+    return fit._origin.model if given is None else given
+
+
+def request_after(fit: Record, num_draws: int, seed: Seed | None, num_warmup_steps: int = 0) -> Request:
+    """For a run that begins with the fit's learning and settings."""
+    origin, settings, (high, low) = fit._origin, fit._origin.settings or {}, seed or fresh_seed()
+    options = {"num_adaptation_steps": num_warmup_steps, "warm_start": fit.learning}
+    return Request(
+        options=complete_options(settings.get("options", {}) | options | {"preconditioner": origin.flow or "auto"}),
+        num_draws=num_draws,
+        # The same seed must not repeat the noise of earlier draws.
+        seed=(zlib.crc32(fit.stats["energy"].tobytes(), high), low),
+        var_names=list(sampled_draws(fit)) if origin.omitted else None,
+        **settings.get("run", {}),
+    )
 
 
 def extend(fit: Record, num_draws: int, model: Any, seed: Any) -> Record:
     check_process("extend()")
-    origin, settings = fit._origin, fit._origin.settings or {}
-    if (model := origin.model if model is None else model) is None:
-        raise ValueError("A stored fit does not hold its model. Pass it, as in fit.extend(1000, model=model).")
-    options = {"num_adaptation_steps": 0, "warm_start": fit.learning, "preconditioner": origin.flow or "auto"}
-    high, low = as_seed(seed) or fresh_seed()
-    request = Request(
-        options=complete_options(settings.get("options", {}) | options),
-        num_draws=as_count("num_draws", num_draws),
-        # The same seed must not repeat the noise of earlier draws.
-        seed=(zlib.crc32(fit.stats["energy"].tobytes(), high), low),
-        var_names=list(fit.draws) if origin.omitted else None,
-        **settings.get("run", {}),
-    )
+    if added := fit._origin.quantities:
+        raise ValueError(
+            f"This fit cannot be extended, since the model does not give new draws of {quoted(added)}. Drop what was "
+            f"added, by with_quantities({dict.fromkeys(added)}), extend that fit, and add it again."
+        )
+    model = model_of(fit, model, "extend(1000, ")
+    request = request_after(fit, as_count("num_draws", num_draws), as_seed(seed))
     with steady_rounding():
-        built, request = _rebuilt(fit, model, request)
-        more = assemble_fit(launch(built, dataclasses.replace(request, last_state=_last_state(fit, built))), model)
+        built, request = rebuilt(fit, model, request)
+        request = dataclasses.replace(request, last_state=last_state(fit, built, "extended"))
+        more = assemble_fit(launch(built, request), model)
     if not len(more.stats["energy"]):
         return fit
     more.stats["rescues"] += fit.stats.get("rescues", 0 * more.stats["rescues"])[-1]
@@ -52,42 +64,11 @@ def extend(fit: Record, num_draws: int, model: Any, seed: Any) -> Record:
         {k: np.concatenate([old[k], new[k]]) for k in old}
         for old, new in ((fit.draws, more.draws), (fit.stats, more.stats))
     )
-    notes = _of_kinds(more, Kind.INTERRUPTED) + _of_kinds(fit, *_LASTING)
-    return _checked(fit, notes, draws=draws, stats=stats, is_partial=more.is_partial, _origin=more._origin)
+    notes = of_kinds(more, Kind.INTERRUPTED) + of_kinds(fit, *LASTING)
+    return checked(fit, notes, draws=draws, stats=stats, is_partial=more.is_partial, _origin=more._origin)
 
 
-def select_chains(fit: Record, chains: Any) -> Record:
-    count, chosen = fit.stats["energy"].shape[1], np.atleast_1d(list(chains) if np.iterable(chains) else chains)
-    if chosen.dtype.kind == "b" and chosen.shape == (count,):
-        chosen = np.flatnonzero(chosen)
-    is_valid = (
-        chosen.ndim == 1 and chosen.size and chosen.dtype.kind in "iu" and np.all((-count <= chosen) & (chosen < count))
-    )
-    if not is_valid or len(set(chosen % count)) < len(chosen):
-        raise ValueError(f"`chains` must hold different whole numbers from 0 to {count - 1}, but it is {chains!r}.")
-    fields = {
-        name: {k: x[:, chosen] for k, x in getattr(fit, name).items()} for name in ("draws", "stats", "warmup_stats")
-    }
-    last_step, learning = fit._origin.last_step, fit.learning
-    origin = fit._origin._replace(last_step=last_step and {name: x[chosen] for name, x in last_step.items()})
-    if learning.centre.shape[:-1] == [count]:  # Each chain learnt on its own.
-        own = tf.nest.map_structure(lambda x: tf.gather(x, chosen % count), learning._replace(sites=(), supports=()))
-        learning = own._replace(sites=learning.sites, supports=learning.supports)
-    return _checked(fit, _of_kinds(fit, Kind.INTERRUPTED, *_LASTING), learning=learning, _origin=origin, **fields)
-
-
-def _of_kinds(fit: Record, *kinds: Kind) -> list[Finding]:
-    return [x for x in findings_of(fit) if x.kind in kinds]
-
-
-def _checked(earlier: Record, notes: list[Finding], **fields: Any) -> Record:
-    fit = dataclasses.replace(earlier, warnings=[], _findings={}, **fields)
-    run = Circumstances(lambda: () if fit.learning.sites else None, latents=list(fit.draws))
-    add_findings(fit, [*notes, *verdict.about_sampling(fit, fit.stats, run, lambda _: _of_kinds(earlier, *CAUSES))])
-    return fit
-
-
-def _rebuilt(fit: Record, model: Any, request: Request) -> tuple[Model, Request]:
+def rebuilt(fit: Record, model: Any, request: Request) -> tuple[Model, Request]:
     origin, num_chains = fit._origin, fit.stats["energy"].shape[1]
     if origin.last_step is None and (origin.omitted or callable(model)):
         raise ValueError(
@@ -102,17 +83,17 @@ def _rebuilt(fit: Record, model: Any, request: Request) -> tuple[Model, Request]
             return DensityModel.from_outline(model, outline, origin.last_step["state"]), request
     pins = unpin(model)[1]
     observed = {name: x for name, x in fit.observed.items() if name not in pins}
-    last_draws = None if origin.last_step else {name: x[-1] for name, x in fit.draws.items()}
+    last_draws = None if origin.last_step else {name: x[-1] for name, x in sampled_draws(fit).items()}
     built, request = request.with_model(model, observed, last_draws, num_chains, "impute")
     if built.size != fit.learning.centre.shape[-1]:
         raise ValueError(f"This is not the fit's model: its latent parts are {list(built.spans)}, in other sizes.")
     return built, request
 
 
-def _last_state(fit: Record, model: Model) -> tf.Tensor:
+def last_state(fit: Record, model: Model, use: str) -> tf.Tensor:
     """In the coordinates of the fit's learning. Refuses a model that has other variables or another density there."""
-    traced, sites, stored = TracedModel(model), fit.learning.sites, fit._origin.last_step
-    old = {name: list(x.shape[2:]) for name, x in fit.draws.items()}
+    traced, sites, stored = traced_once(model), fit.learning.sites, fit._origin.last_step
+    old = {name: list(x.shape[2:]) for name, x in sampled_draws(fit).items()}
     if old != (new := {name: x for name, x in traced.value_shapes.items() if name not in fit._origin.omitted}):
         raise ValueError(f"This is not the fit's model: it has the variables {new}, where the fit has {old}.")
     if stored is None:  # The model then starts at the last draws.
@@ -122,7 +103,7 @@ def _last_state(fit: Record, model: Model) -> tf.Tensor:
     if traced.is_as_recorded(state := tf.cast(stored["state"], model.dtype), sites, stored, SLACK):
         return state
     if parts := (fit._origin.settings or {}).get("misread", misread_parts(model)):  # Earlier releases do not say.
-        raise ValueError(f"This fit cannot be extended, since {was_sampled_wrongly(parts)}. Fit the model again.")
+        raise ValueError(f"This fit cannot be {use}, since {was_sampled_wrongly(parts)}. Fit the model again.")
     raise ValueError(
         "This is not the fit's model: it has another density at the last draws. Pass the model that was fitted, with "
         "the same priors and covariates."

@@ -12,7 +12,7 @@ from entropy_hmc._machine import check_run_size
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.rewrites import Misread, warn_of_fallback
 from entropy_hmc._model.starts import find_start, start_from_learning
-from entropy_hmc._model.traced import TracedModel, index_fault
+from entropy_hmc._model.traced import index_fault, traced_once
 from entropy_hmc._nests import flatten_named
 from entropy_hmc._results.record import check_labels
 from entropy_hmc._run.checkpoints.folder import Checkpoint
@@ -62,7 +62,7 @@ def _attempt(model: Model, request: Request, locks: contextlib.ExitStack) -> Run
             f"{model.num_chains} chains cannot be dealt evenly to the strategy's {replicas.count} replicas. Make "
             f"num_chains a multiple of {replicas.count}."
         )
-    traced = TracedModel(model, replicas.count)
+    traced = traced_once(model, replicas.count)
     kept = KeptDraws(traced.value_shapes, request.var_names, request.num_draws, request.thin)
     observed_shapes = {name: x.shape for name, x in flatten_named(model.observed).items()}
     labels = check_labels(request.coords, request.dims, traced.value_shapes | observed_shapes)
@@ -109,11 +109,13 @@ def _attempt(model: Model, request: Request, locks: contextlib.ExitStack) -> Run
         bar = ProgressBar(request.num_warmup_steps, request.num_steps, request.progress and replicas.is_chief)
         with contextlib.closing(bar):
             program = run.program()
-            verify_start(run, program)
+            if not request.is_verified:
+                verify_start(run, program)
             if checkpoint is not None and stored_seed is None and replicas.is_chief:
                 checkpoint.begin(state, seed, request.revision)
             run.finish(program, bar)
-        verify_draws(run)
+        if not request.is_verified:
+            verify_draws(run)
     return run
 
 

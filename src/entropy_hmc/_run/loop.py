@@ -133,8 +133,8 @@ class Run:
                 next_save = now + max(CHECKPOINT_SECONDS, (time.monotonic() - now) / CHECKPOINT_SHARE)
 
     def _whole_from(self) -> float:
-        is_compiled = self.programs.uses_xla
-        return whole_from(self.request.jit_compile, self._local, self.num_warmup_steps) if is_compiled else math.inf
+        first = whole_from(self.request.jit_compile, self._local, self.num_warmup_steps, self.request.num_folds)
+        return first if self.programs.uses_xla else math.inf
 
     def _layout(self) -> Any:
         return [x.shape for x in tf.nest.flatten(self._local.learning)], self._whole_from() <= self.snapshot.step

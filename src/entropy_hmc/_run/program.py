@@ -20,7 +20,7 @@ from entropy_hmc._kernel.kernel import EntropyAdaptiveHMC
 from entropy_hmc._kernel.results import trace_stats
 from entropy_hmc._machine import MAX_BUFFER, MAX_CHUNK
 from entropy_hmc._model.model import Model
-from entropy_hmc._model.traced import TracedModel
+from entropy_hmc._model.traced import TracedModel, traced_once
 from entropy_hmc._nests import Data
 from entropy_hmc._run.checkpoints.identity import describe
 from entropy_hmc._run.kept import Records
@@ -56,12 +56,12 @@ def uses_xla(jit_compile: bool | None, state: tf.Tensor, graph: tf.Graph) -> boo
     return not is_slow or bool(operation_kinds(graph) & _OPS_THAT_RAISE_ON_BAD_INPUT)
 
 
-def whole_from(jit_compile: bool | None, position: Position, num_warmup_steps: int) -> int:
+def whole_from(jit_compile: bool | None, position: Position, num_warmup_steps: int, num_folds: int = 1) -> int:
     """The step from which XLA compiles the whole step. It is zero, or else after warm-up, and settled only then."""
     size, learning = position.state.shape.num_elements(), position.learning
     per_step, per_gradient = (fixed + size * each for fixed, each in (_PER_STEP, _PER_GRADIENT))
     is_cached = "tf_xla_persistent_cache_directory" in os.environ.get("TF_XLA_FLAGS", "")
-    is_long = (num_warmup_steps + _USUAL_STEPS) * per_step > _ADAPTING_SECONDS
+    is_long = num_folds * (num_warmup_steps + _USUAL_STEPS) * per_step > _ADAPTING_SECONDS
     if jit_compile or is_cached or is_long or learning.flow or "CPU" not in position.state.device:
         return 0
     if learning.hierarchy and np.any(learning.hierarchy.is_used):
@@ -102,7 +102,6 @@ class Programs:
     def __init__(self, model: Model, num_replicas: int, options: Data, kept: Collection[str], uses_xla: bool) -> None:
         self._model, self._num_replicas, self._kept, self.uses_xla = model, num_replicas, kept, uses_xla
         self._options = options
-        self._traced: TracedModel | None = None
 
     def get(self, position: Position, is_whole: bool, is_frozen: bool, dry_run: Callable[[Program], Any]) -> Program:
         """Returns a compiled program: an earlier fit's, if only the values of the model's arrays have changed.
@@ -113,7 +112,7 @@ class Programs:
         try:
             return self._built(position, options, is_whole and self.uses_xla, dry_run)
         except _XLA_ERRORS as error:
-            self.uses_xla, self._traced = False, None
+            self.uses_xla = False
             program = self._built(position, options, False, dry_run)
             warnings.warn(
                 "XLA cannot compile this model, so it runs as a plain TensorFlow graph, which is slower. Pass "
@@ -125,9 +124,7 @@ class Programs:
 
     def traced(self, sites: Any) -> TracedModel:
         """The model in the coordinates of these sites."""
-        self._traced = self._traced or TracedModel(self._model, self._num_replicas, sites, self._kept, self.uses_xla)
-        self._traced.inputs = (self._model.observed, sites)
-        return self._traced
+        return traced_once(self._model, self._num_replicas, sites, self._kept, self.uses_xla)
 
     def _built(self, position: Position, options: Data, is_whole: bool, dry_run: Callable[[Program], Any]) -> Program:
         state, traced = position.state, self.traced(position.learning.sites)

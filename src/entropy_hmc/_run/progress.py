@@ -3,21 +3,26 @@
 import contextlib
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 from entropy_hmc._run.kept import Records
+
+
+def new_bar(total: int, title: str, unit: str, is_shown: bool) -> Any:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "IProgress not found")  # Without widgets, the text bar serves.
+        from tqdm.auto import tqdm
+
+    return tqdm(total=total, desc=title, unit=unit, dynamic_ncols=True, disable=not is_shown)
 
 
 class ProgressBar:
     """Counts steps through warm-up and sampling, beside the latest acceptance and the divergences so far."""
 
     def __init__(self, num_warmup_steps: int, num_steps: int, is_shown: bool) -> None:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "IProgress not found")  # Without widgets, the text bar serves.
-            from tqdm.auto import tqdm
-
         self._num_warmup_steps = num_warmup_steps
         self._divergences = 0
-        self._bar = tqdm(total=num_steps, desc="Compiling", unit="step", dynamic_ncols=True, disable=not is_shown)
+        self._bar = new_bar(num_steps, "Compiling", "step", is_shown)
 
     def start(self, step: int, divergences: int) -> None:
         """Restarts the clock, so that neither compiling nor an earlier run's steps count towards the rate."""

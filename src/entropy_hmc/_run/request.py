@@ -38,6 +38,8 @@ class Request:
     reparameterize: bool = True
     revision: int = REVISION  # That of the supports, which a stored run may set.
     last_state: tf.Tensor | None = None  # Of an earlier fit, in the coordinates of `warm_start`.
+    num_folds: int = 1  # If it is one of a cross-validation's, which share a compiled program.
+    is_verified: bool = False  # Whether an earlier fold has had that checked against the reference.
 
     @property
     def num_warmup_steps(self) -> int:

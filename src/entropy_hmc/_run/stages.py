@@ -57,6 +57,7 @@ class Stages:
             self.earlier_sites = self.centring.adopted(self.earlier_sites)
         is_written = any(options[name] is not None for name in _WRITTEN_OPTIONS)
         self._fits_sites = reparameterize and not is_written and not callable(options["hessian_vector_product"])
+        self._is_fold = request.num_folds > 1
         self.changes: dict[int, Change] = {}  # by the number of steps after which each is due
 
     @property
@@ -90,6 +91,9 @@ class Stages:
         for last, step in itertools.pairwise([0, *refits]):
             if step > last:
                 self.changes[step] = functools.partial(self._refitted, num_steps=step - last)
+        if self._is_fold and sites and sites.blocks:  # They may still count on the data of a group that is left out.
+            (step,) = warm_up.steps_at(SITE_FITS[-1:])
+            self.changes[step] = lambda x: self._refitted(x, step) if self._is_hard(x[0]) else x
         rescues = refits and self._options["rescue_chains"] and not np.size(self._options["separate_chain_axes"])
         for step in warm_up.steps_at(OUTLIER_CHECKS) if rescues else ():
             if num_steps := int(_RECENT_SHARE * (step - max(x for x in (0, *refits) if x <= step))):
@@ -166,19 +170,21 @@ class Stages:
 
     def _with_hierarchy_if_needed(self, positions: list[Position]) -> list[Position]:
         """The kernel then trains it, and uses it only if it fits new draws better."""
-        if (learning := positions[0].learning).hierarchy:
+        if (first := positions[0]).learning.hierarchy:
             return positions
-        is_hard = np.any(learning.trajectory_length > _MAX_EASY_STEPS * learning.step_size)
-        is_hard |= np.any((warm_up := self._warm_up(positions[0])).recent_fisher > _MAX_EASY_FISHER)
-        is_hard, is_curved = self._replicas.agree([bool(is_hard), warm_up.is_curved()])[0]
+        is_hard, is_curved = self._replicas.agree([self._is_hard(first), self._warm_up(first).is_curved()])[0]
         if not (is_hard or is_curved):
             return positions
         # Sites hide from the draws which coordinates are scales.
-        scales = np.flatnonzero(self.centring.feeds_scale if learning.sites else []).tolist()
+        scales = np.flatnonzero(self.centring.feeds_scale if first.learning.sites else []).tolist()
         blanks = [self._warm_up(x).blank_hierarchy(scales) for x in positions]
         if not self._replicas.agree([is_curved or bool(np.any(blanks[0].drivers))])[0, 0]:
             return positions
         return self._with_necks([self._with_map(*pair) for pair in zip(positions, blanks, strict=True)])
+
+    def _is_hard(self, position: Position) -> bool:
+        is_long = position.learning.trajectory_length > _MAX_EASY_STEPS * position.learning.step_size
+        return bool(np.any(is_long) or np.any(self._warm_up(position).recent_fisher > _MAX_EASY_FISHER))
 
     def _with_necks(self, positions: list[Position]) -> list[Position]:
         """Sites have removed theirs, and separate groups of chains would each have their own."""

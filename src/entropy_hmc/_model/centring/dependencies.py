@@ -169,7 +169,7 @@ def read_dependencies(layout: Layout, observed: Data, reads_products: bool) -> D
                 site(name, form, sources_of(product.tensors, sources))
                 read |= parents[name]
                 scales.extend(product.scalings)
-        for name in observed:
+        for name in filter(visits.__contains__, observed):
             if (core := read_step(unwrap(visits[name].part).core)) is not None:
                 scales.extend(core.scales())
                 noise_parents.update(sources_of(core.scales(), sources))

@@ -47,12 +47,9 @@ class PartiallyCentred:
         block: int,
     ) -> None:
         self.dtype, self.names, self.is_trusted, self._observed = layout.dtype, dependencies.names, True, observed
-        self._layout, self._dependencies, self._takes_batches = layout, dependencies, takes_batches
+        self._layout, self._dependencies, self._takes_batches, self._block = layout, dependencies, takes_batches, block
         spec = tf.TensorSpec([layout.size], layout.dtype)
         self._example = (spec, Sites(spec, spec)), observed
-        self._on_host = lambda function: functools.partial(
-            in_blocks, fresh_function(lambda x, sites: function(x, observed, sites)), block, layout.dtype
-        )
 
     def log_prob(self, point: tf.Tensor, observed: Data, sites: Sites) -> tf.Tensor:
         if self._runs_as_batch(point):
@@ -71,6 +68,10 @@ class PartiallyCentred:
     def unplaced(self) -> Callable[[Any, Sites], np.ndarray]:
         """Likewise `from_written`."""
         return self._on_host(self.from_written)
+
+    def _on_host(self, function: Callable[[tf.Tensor, Data, Sites], Any]) -> Callable[[Any, Sites], Any]:
+        traced = fresh_function(function)
+        return functools.partial(in_blocks, lambda x, sites: traced(x, self._observed, sites), self._block, self.dtype)
 
     def _evidence(self, point: tf.Tensor, observed: Data, sites: Sites) -> Evidence:
         if not self._runs_as_batch(point):

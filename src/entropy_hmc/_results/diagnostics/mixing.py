@@ -11,21 +11,22 @@ import scipy
 # Each half of a chain needs two draws for a variance.
 MIN_DRAWS = 4
 DIAGNOSTIC_NAMES = ("mcse_mean", "mcse_sd", "ess_bulk", "ess_tail", "r_hat")
-QUANTILES = {"q5": 0.05, "q50": 0.5, "q95": 0.95}
+# The interval that a summary shows unless it is told otherwise, and at whose ends the tail ESS is always taken.
+DEFAULT_PROB = 0.9
 
 
-def describe(x: np.ndarray, is_varying: np.ndarray) -> dict[str, np.ndarray]:
+def describe(x: np.ndarray, is_varying: np.ndarray, prob: float = DEFAULT_PROB) -> dict[str, np.ndarray]:
     """Returns the summary's columns for draws [scalar, chain, draw], with NaN where a diagnostic is not defined.
 
     "tau_within" is the longer autocorrelation time of the two series behind R-hat, with each chain taken around its own
     mean. It tells how far R-hat lies above 1 by chance.
     """
-    table = _estimates(x.reshape(len(x), x.shape[1] * x.shape[2]))
+    table = _estimates(x.reshape(len(x), x.shape[1] * x.shape[2]), _quantiles(prob) | _quantiles(DEFAULT_PROB))
     diagnostics = {name: np.full(len(x), np.nan) for name in (*DIAGNOSTIC_NAMES, "tau_within")}
     if x.shape[-1] >= MIN_DRAWS and is_varying.any():
         for name, column in _diagnose(x[is_varying], {key: y[is_varying] for key, y in table.items()}).items():
             diagnostics[name][is_varying] = column
-    return table | diagnostics
+    return {name: table[name] for name in ("mean", "sd", *_quantiles(prob))} | diagnostics
 
 
 def chance_r_hat(tau_within: np.ndarray, num_chains: int, num_draws: int, probability: float) -> np.ndarray:
@@ -34,10 +35,16 @@ def chance_r_hat(tau_within: np.ndarray, num_chains: int, num_draws: int, probab
     return np.sqrt(1 + (factor * np.maximum(tau_within, 1) - 1) / (num_draws // 2))
 
 
-def _estimates(pooled: np.ndarray) -> dict[str, np.ndarray]:
+def _quantiles(prob: float) -> dict[str, float]:
+    """The ends of the central interval and the median, by the names of their columns."""
+    shares = (round(x, 14) for x in ((1 - prob) / 2, 0.5, (1 + prob) / 2))
+    return {f"q{100 * share:.12g}": share for share in shares}
+
+
+def _estimates(pooled: np.ndarray, quantiles: dict[str, float]) -> dict[str, np.ndarray]:
     table = {"mean": pooled.mean(1), "sd": pooled.std(1, ddof=min(1, pooled.shape[1] - 1))}
     ordered = np.sort(pooled)
-    for name, share in QUANTILES.items():
+    for name, share in quantiles.items():
         position = share * (pooled.shape[1] - 1)
         below, above = ordered[:, math.floor(position)], ordered[:, math.ceil(position)]
         between = np.where(below == above, below, below + position % 1 * (above - below))

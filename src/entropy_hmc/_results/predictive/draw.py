@@ -67,26 +67,24 @@ class DrawWalker:
                 )
         return self._checked({name: values[name] for name in names}, Role.OMITTED)
 
-    def log_likelihood(self) -> Tensors:
-        """Returns the pointwise log density of each observed part, with zero at its gaps."""
+    def log_densities(self, *wanted: Role) -> Tensors:
+        """Returns the pointwise log density of each part that has one of these roles, with zero at its gaps."""
         terms: Tensors = {}
 
         def visit(name: str, part: tfd.Distribution) -> Any:
             step = self._plan.steps[name]
-            if step.role is not Role.OBSERVED:
-                return self._unobserved(name, part)
-            if step.data is None:
+            if step.role is Role.OBSERVED and step.data is None:
                 raise ValueError(
                     f"This model gives '{name}' the shape {next(iter(step.own_shapes.values()))}, which the fit's data "
                     f"do not have. To score other data, pin them: model.experimental_pin({name}=values)."
                 )
-            value = pack(name, part, step.example)
-            self._without_nan(name, part)
-            if tf.nest.is_nested(part.dtype):
-                terms[name] = part.log_prob(value)
-            else:
-                term = roles.pointwise_log_prob(part, value)
-                terms[name] = tf.where(gaps_of_terms(step.data[name], term.shape.rank), tf.zeros_like(term), term)
+            value = pack(name, part, step.example) if step.role is Role.OBSERVED else self._unobserved(name, part)
+            if step.role in wanted:
+                self._without_nan(name, part)
+                term = part.log_prob(value) if tf.nest.is_nested(part.dtype) else roles.pointwise_log_prob(part, value)
+                if step.data is not None and name in step.data:
+                    term = tf.where(gaps_of_terms(step.data[name], term.shape.rank), tf.zeros_like(term), term)
+                terms[name] = term
             return value
 
         walk(self._plan.distribution, visit)

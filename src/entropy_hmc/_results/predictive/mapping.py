@@ -24,6 +24,7 @@ def map_draws(
     num_seeds: int,
     bits: np.random.BitGenerator,
     cure: str,
+    columns: np.ndarray | None = None,
 ) -> dict[str, np.ndarray]:
     """Returns `function(row, seeds)` for `count` rows, stacked.
 
@@ -37,6 +38,7 @@ def map_draws(
       num_seeds: How many seeds one draw takes.
       bits: The source of the seeds.
       cure: What the user can do if the results would not fit in memory.
+      columns: Of results that are vectors, the entries to keep. By default all.
     """
     row = {name: tf.TensorSpec(x.shape[1:], x.dtype) for name, x in rows.items()}
     order: list[str] = []  # A traced function sorts its keys.
@@ -50,7 +52,8 @@ def map_draws(
         one = fresh_function(ordered).get_concrete_function(row, tf.TensorSpec([num_seeds, 2], tf.int32))
     outputs = one.structured_outputs
     sizes = {name: x.shape.num_elements() or 1 for name, x in outputs.items()}
-    check_memory(f"{count:,} draws of {order}", count * sum(sizes[k] * x.dtype.size for k, x in outputs.items()), cure)
+    kept = sum((sizes[k] if columns is None else len(columns)) * x.dtype.size for k, x in outputs.items())
+    check_memory(f"{count:,} draws of {order}", count * kept, cure)
     numbers = sum(sizes.values()) + sum(x[0].size for x in rows.values())
     num_chunks = math.ceil(count / np.clip(MAX_BUFFER // numbers, 1, MAX_CHUNK))
     size = math.ceil(count / num_chunks)
@@ -84,6 +87,7 @@ def map_draws(
                 values = run(chunk, seeds)
             for name in order:
                 block = values[name].numpy()[: count - first]
+                block = block if columns is None else block[:, columns]
                 if not first:
                     results[name] = np.empty((count, *block.shape[1:]), block.dtype)
                 results[name][first : first + size] = block

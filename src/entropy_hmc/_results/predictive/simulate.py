@@ -86,14 +86,30 @@ def log_likelihood(model: Any, draws: Arrays, observed: Arrays, origin: Origin) 
                 "with this one: model.experimental_pin(...).",
                 stacklevel=3,
             )
-    return _for_each_draw(DrawWalker.log_likelihood, plan, draws, origin, np.random.PCG64(0))
+    return _for_each_draw(lambda walker: walker.log_densities(Role.OBSERVED), plan, draws, origin)
+
+
+def log_prior(model: Any, draws: Arrays, observed: Arrays, origin: Origin) -> dict[str, np.ndarray]:
+    plan = _plan("log_prior()", model, draws, observed, origin, needs_data=False)
+    return _for_each_draw(lambda walker: walker.log_densities(Role.FITTED, Role.OMITTED), plan, draws, origin)
+
+
+def scorer(model: Any, draws: Arrays, observed: Arrays, origin: Origin, name: str, rank: int) -> Callable[..., Any]:
+    """For draws like these and some flat indices, the log-likelihood of those events of a part with `rank` axes."""
+    plan = match_parts(model, draws, observed, origin._replace(model=model))
+
+    def by_event(walker: DrawWalker) -> Tensors:
+        terms = walker.log_densities(Role.OBSERVED)[name]
+        return {name: tf.reshape(tf.reduce_sum(terms, list(range(rank, terms.shape.rank))), [-1])}
+
+    return lambda draws, indices: _for_each_draw(by_event, plan, draws, origin, columns=indices)[name]
 
 
 def _plan(
     caller: str, model: Any, draws: Arrays, observed: Arrays, origin: Origin, needs_data: bool = True
 ) -> Matching:
     check_process(caller)
-    if needs_data and not observed:
+    if not observed and (needs_data or (model is None and callable(origin.model))):
         raise ValueError(
             f"{caller} needs observed data, and this fit has none. Write the model as a joint distribution, and give "
             "sample() its data in `observed`."
@@ -121,14 +137,19 @@ def _plan(
 
 
 def _for_each_draw(
-    result: Callable[[DrawWalker], Tensors], plan: Matching, draws: Arrays, origin: Origin, bits: np.random.BitGenerator
+    result: Callable[[DrawWalker], Tensors],
+    plan: Matching,
+    draws: Arrays,
+    origin: Origin,
+    bits: np.random.BitGenerator | None = None,
+    columns: np.ndarray | None = None,
 ) -> dict[str, np.ndarray]:
     num_draws, num_chains = next(iter(draws.values())).shape[:2]
     names = plan.leaves(Role.FITTED, Role.DERIVED) if origin.omitted else plan.leaves(Role.FITTED)
     count = num_draws * num_chains
     rows = {name: draws[name].reshape(count, *draws[name].shape[2:]) for name in names if name in draws}
-    cure = "Keep fewer draws with `thin`, or pass a model of some of the rows at a time"
-    results = map_draws(lambda *inputs: result(DrawWalker(plan, *inputs)), rows, count, len(plan.steps), bits, cure)
+    bits, cure = bits or np.random.PCG64(0), "Keep fewer with select_draws(), or pass a model of some of the rows"
+    results = map_draws(lambda *x: result(DrawWalker(plan, *x)), rows, count, len(plan.steps), bits, cure, columns)
     return {name: x.reshape(num_draws, num_chains, *x.shape[1:]) for name, x in _with_nan_reported(results).items()}
 
 
