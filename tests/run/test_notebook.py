@@ -29,7 +29,8 @@ def test_the_quick_start_runs(tmp_path, monkeypatch):
 
 def test_the_workflow_runs_from_prior_check_to_saved_fit(tmp_path, monkeypatch):
     shown = outputs_of("workflow.ipynb", tmp_path, monkeypatch)
-    fit, comparison, reloaded = (data["text/html"] for data in shown if "<table" in data.get("text/html", ""))
-    assert "no warnings" in fit and "intercept[Aitkin]" in fit and "intercept[Aitkin]" in reloaded
-    assert comparison.index("multilevel") < comparison.index("pooled")
-    assert sum("image/png" in data for data in shown) == 4
+    tables = (data["text/html"] for data in shown if "<table" in data.get("text/html", ""))
+    fit, report, sensitivity, comparison, reloaded = tables
+    assert "no warnings" in fit and "line[308, slope]" in fit and "q97.5" in report and "num_slowed" in reloaded
+    assert "spread" in sensitivity and comparison.index("student") < comparison.index("normal")
+    assert sum("image/png" in data for data in shown) == 3
