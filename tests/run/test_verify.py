@@ -125,7 +125,7 @@ def xla_is_wrong_far_out(monkeypatch):
         wrong.log_prob = lambda x, *inputs: model.log_prob(x, *inputs) + tf.cast(x[:, 0] > 2, x.dtype)
         return TracedModel(wrong if jit_compile else model, num_replicas, sites, kept, jit_compile)
 
-    monkeypatch.setattr(program, "TracedModel", broken)
+    monkeypatch.setattr(program, "traced_once", broken)
     monkeypatch.setattr(program, "_programs", Reused(8))
 
 
