@@ -109,7 +109,9 @@ def to_elpd(
         return arviz.ELPDData({"elpd_loo": elpd, "se": se, "p_loo": fitted - elpd, **shared, "loo_i": terms})
     from arviz_stats import utils
 
-    kind = getattr(utils, "ELPDDataLOOKFold", functools.partial(utils.ELPDData, kind="loo_kfold"))  # From 1.3 on.
+    kind = getattr(
+        utils, "ELPDDataLOOKFold", functools.partial(utils.ELPDData, kind="loo_kfold")
+    )  # 1.0 has no subclass.
     return kind(elpd=elpd, se=se, p=fitted - elpd, good_k=None, elpd_i=terms, n_folds=num_folds, **shared)
 
 
