@@ -28,7 +28,7 @@ _SPLIT_ACCEPTANCE = 0.96
 # With more steps its errors fall fast, so that rejections are cheap to avoid. The target then runs from the first
 # figure, where one step would almost do, to the second. A step can shrink fast but grow only slowly against a target
 # so near one, so these wait until the factor's structure and the integrator are chosen.
-_STRICT_ACCEPTANCE = (0.99, 0.8)
+_STRICT_ACCEPTANCE = (0.99, 0.88)
 # A large energy error means a region too stiff for the step, which a mean acceptance hardly shows. It counts as
 # so many rejections more times the square of the number of steps, within a range: a chain that needs many steps to
 # cross the target is slow to find such a region in warm-up, and slow to leave it afterwards. Under a
