@@ -52,6 +52,11 @@ def test_a_simplex_with_as_many_axes_as_tensorflow_allows_for_one_chain_matches(
     assert "Sample twice < SoftmaxCentered" in text and nestings.verdict(text, joint) == "matches"
 
 
+def test_a_part_with_more_axes_than_some_builds_of_tensorflow_allow_is_never_an_obscure_error():
+    text, joint = nestings.nesting(31221)
+    assert text.count("Sample") == 3 and nestings.verdict(text, joint) in ("matches", "refused")
+
+
 @pytest.mark.parametrize(("seed", "wrapper"), [(5245, "SoftmaxCentered"), (99, "MarkovChain")])
 def test_a_repeated_flat_dirichlet_matches_though_tfp_gives_its_log_prob_no_axes(seed, wrapper):
     text, joint = nestings.nesting(seed)

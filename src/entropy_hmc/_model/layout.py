@@ -123,7 +123,13 @@ class Layout:
 
     def add(self, name: str, part: tfd.Distribution) -> Any:
         """Gives an unobserved part its place, and returns its value at the origin."""
-        value = part.mean() if is_fixed(part) else self._add_latent(name, part)
+        try:
+            value = part.mean() if is_fixed(part) else self._add_latent(name, part)
+        except (tf.errors.AbortedError, tf.errors.UnimplementedError) as error:
+            raise ValueError(
+                f"TensorFlow cannot map '{name}' to its support, as when an operation allows fewer axes than it has. "
+                f"Give it fewer, and reshape its value in the model. TensorFlow said: {error.message}"
+            ) from None
         self.shapes.update({key: tuple(leaf.shape) for key, leaf in flatten_named(value, name).items()})
         return value
 
