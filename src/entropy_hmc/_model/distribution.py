@@ -23,7 +23,6 @@ from entropy_hmc._model.centring.sites import Sites
 from entropy_hmc._model.centring.structure import find_structure
 from entropy_hmc._model.check.comparison import Comparison
 from entropy_hmc._model.check.recorded import CHECKED_CHAINS, Recorded
-from entropy_hmc._model.check.reference import Reference
 from entropy_hmc._model.data_warnings import data_warnings, misaligned_rows
 from entropy_hmc._model.families import MOVABLE_BOUNDS, family, has_own_density, unwrap, within
 from entropy_hmc._model.layout import GAPS, Layout
@@ -76,6 +75,7 @@ class DistributionModel(Model):
         self.num_chains = self._count_chains(num_chains)
         check_run_size(self.num_chains, 0, 0, state_size=self.size, itemsize=self.dtype.size)
         self.vectorised: Any = Vectorised(self._outputs, self.structure, self.observed)
+        self.reference = self.layout.reference(self._names, lambda _: self.observed)
         self._batch_verdicts: dict[int, bool] = {}
 
     def log_prob(self, state: tf.Tensor, observed: Data, sites: Any = ()) -> tf.Tensor:
@@ -91,11 +91,6 @@ class DistributionModel(Model):
         else:
             (values,) = self.vectorised(("values",), state, observed)
         return {name: values[name] for name in self.layout.shapes}
-
-    @functools.cached_property
-    def reference(self) -> Reference:  # type: ignore[override]
-        with tf.init_scope():
-            return self.layout.reference(self._names, lambda _: self.observed)
 
     @functools.cached_property
     def centring(self) -> Centring | None:  # type: ignore[override]
@@ -175,7 +170,7 @@ class DistributionModel(Model):
         """Leaves out these entries of an observed part, and no others. Only the first call changes the program."""
         is_first = GAPS + name not in self.observed
         self.missing[name], self.observed[GAPS + name] = gaps, tf.constant(gaps)
-        vars(self).pop("reference", None)
+        self.reference = self.layout.reference(self._names, lambda _: self.observed)
         if is_first:
             self.traces.clear()
             self.vectorised = Vectorised(self._outputs, self.structure, self.observed)
