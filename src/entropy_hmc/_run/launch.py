@@ -13,7 +13,7 @@ from entropy_hmc._machine import check_run_size, has_room_to_compile
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.rewrites import Misread, warn_of_fallback
 from entropy_hmc._model.starts import find_start, start_from_learning
-from entropy_hmc._model.traced import TracedModel, index_fault, traced_once
+from entropy_hmc._model.traced import index_fault, traced_once
 from entropy_hmc._nests import flatten_named
 from entropy_hmc._results.record import check_labels
 from entropy_hmc._run.checkpoints.folder import Checkpoint
@@ -21,7 +21,7 @@ from entropy_hmc._run.checkpoints.identity import describe
 from entropy_hmc._run.checkpoints.lock import claim_folder
 from entropy_hmc._run.kept import KeptDraws
 from entropy_hmc._run.loop import Run, Snapshot
-from entropy_hmc._run.program import XLA_ERRORS, has_disk_cache, make_kernel, uses_xla
+from entropy_hmc._run.program import Programs, make_kernel
 from entropy_hmc._run.progress import ProgressBar
 from entropy_hmc._run.replicas import SingleReplica, make_replicas
 from entropy_hmc._run.request import Request
@@ -77,7 +77,9 @@ def _attempt(model: Model, request: Request, locks: contextlib.ExitStack) -> Run
     labels = check_labels(request.coords, request.dims, traced.value_shapes | observed_shapes)
     sizes = kept.shapes.values(), model.size, model.dtype.size
     check_run_size(model.num_chains, request.num_steps, request.num_draws, *sizes)
-    quick = _quickest(model, traced, request, replicas.count, kept)
+    options = model.flat_options(request.options)
+    programs = Programs(model, replicas.count, options, kept.shapes, request.jit_compile)
+    quick = programs.for_starts()
     verify_batching(model, quick)
 
     checkpoint = stored_seed = None
@@ -89,16 +91,11 @@ def _attempt(model: Model, request: Request, locks: contextlib.ExitStack) -> Run
         is_folder_free = not replicas.is_chief or locks.enter_context(claim_folder(request.folder))
         stored_seed = checkpoint.stored_seed(request.seed)
     high, low = replicas.agree(list(stored_seed or request.seed or seeds.fresh_seed()))[0]
-    seed, request = (int(high), int(low)), dataclasses.replace(request, options=model.flat_options(request.options))
+    seed, request = (int(high), int(low)), dataclasses.replace(request, options=options)
 
     stages = Stages(model, traced, request, replicas)
-    # The disk cache knows a program by TensorFlow's count of what came before it, which another thread would upset.
-    if (
-        stored_seed is None
-        and not has_disk_cache()
-        and uses_xla(request.jit_compile, tf.zeros(()), traced.function.graph)
-    ):
-        locks.enter_context(traced_once(model, replicas.count, stages.first_sites(), kept.shapes, True).compiling())
+    if stored_seed is None:
+        locks.enter_context(programs.compiling(stages.first_sites))
     kernel = make_kernel(lambda x: quick.log_prob(x, quick.inputs), request.options)
 
     def bootstrapped(state: tf.Tensor) -> list[Position]:
@@ -114,7 +111,7 @@ def _attempt(model: Model, request: Request, locks: contextlib.ExitStack) -> Run
         state = tf.concat([start_from_learning(x.state, x.learning, structure, rng) for x in shards], 0)
         state = find_start(model, quick, model.written(state, stages.earlier_sites), rng, is_learnt=True)
     snapshot = _first_snapshot(bootstrapped(state), request, stages, checkpoint, replicas)
-    run = Run(request, model, traced, labels, replicas, seed, checkpoint, snapshot, kept, stages)
+    run = Run(request, model, traced, labels, replicas, seed, checkpoint, snapshot, kept, stages, programs)
     if checkpoint is not None:
         run.extremes, run.rescues = checkpoint.extremes, checkpoint.rescues
         verify_stored(run, checkpoint)
@@ -134,17 +131,6 @@ def _attempt(model: Model, request: Request, locks: contextlib.ExitStack) -> Run
         if not request.is_verified:
             verify_draws(run)
     return run
-
-
-def _quickest(model: Model, traced: TracedModel, request: Request, num_replicas: int, kept: KeptDraws) -> TracedModel:
-    """For the search for starts. A plain graph need not wait for XLA, but its solver may take a minute at one."""
-    has_solver = model.vectorised is not None and model.vectorised.has_open_loop
-    if has_solver and uses_xla(request.jit_compile, tf.zeros(()), traced.function.graph):
-        with contextlib.suppress(*XLA_ERRORS):
-            compiled = traced_once(model, num_replicas, (), kept.shapes, True)
-            compiled(np.zeros((1, model.size)))
-            return compiled
-    return traced
 
 
 def _first_snapshot(

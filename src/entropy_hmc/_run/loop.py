@@ -18,7 +18,7 @@ from entropy_hmc._results.diagnostics.modes import Rescues
 from entropy_hmc._results.record import Labels
 from entropy_hmc._run.checkpoints.folder import Checkpoint
 from entropy_hmc._run.kept import KeptDraws, Records
-from entropy_hmc._run.program import Program, Programs, uses_xla, whole_from
+from entropy_hmc._run.program import Program, Programs, whole_from
 from entropy_hmc._run.progress import ProgressBar
 from entropy_hmc._run.replicas import SingleReplica
 from entropy_hmc._run.request import Request
@@ -61,6 +61,7 @@ class Run:
     snapshot: Snapshot
     kept: KeptDraws
     stages: Stages
+    programs: Programs
     extremes: Recorded | None = None  # of the draws so far
     rescues: Rescues | None = None
     unchecked: BaseException | None = None  # what ended the last check of the density
@@ -70,8 +71,6 @@ class Run:
         """Moves a checkpoint's draws to where new ones go."""
         self.num_warmup_steps, self.num_steps = self.request.num_warmup_steps, self.request.num_steps
         self.pools_learning = self.replicas.pools(self.request.options)
-        may_compile = uses_xla(self.request.jit_compile, self._local.state, self.traced.function.graph)
-        self.programs = Programs(self.model, self.replicas.count, self.request.options, self.kept.shapes, may_compile)
         step = -self.num_warmup_steps
         for block in self.snapshot.blocks:
             block.draws.update(self.kept.add_draws(block.draws, step))
@@ -109,6 +108,8 @@ class Run:
         bar.start(self.snapshot.step, sum(int(b.stats["has_divergence"].sum()) for b in sampled))
         self._save()
         with contextlib.suppress(KeyboardInterrupt):
+            if self.sites and self.snapshot.step < max(self.stages.changes, default=0):
+                self.stages.evaluate_by(self.programs)
             self._loop(program, bar)
         with contextlib.suppress(KeyboardInterrupt):
             self._save()
@@ -168,7 +169,7 @@ class Run:
             chains = np.broadcast_to(np.arange(states.shape[1]), states.shape[:2])
             self._keep_extremes(Recorded(states, records.stats["target_log_prob"], gradients, records.draws, chains))
             records = records._replace(draws=self.kept.add_steps(records.draws, step - count - self.num_warmup_steps))
-        self.snapshot = Snapshot(step, self.stages.apply_stage_change(step, placed, self.programs), (*blocks, records))
+        self.snapshot = Snapshot(step, self.stages.apply_stage_change(step, placed), (*blocks, records))
 
     def _keep_rescues(self, states: np.ndarray, counts: np.ndarray, earlier: np.ndarray | int) -> None:
         """From the states and the running counts [step, chain] of the steps that follow the snapshot."""

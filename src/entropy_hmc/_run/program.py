@@ -3,6 +3,7 @@
 The cost is reckoned from what warm-up learnt, and never read from a clock, so a seed gives the same draws.
 """
 
+import contextlib
 import math
 import os
 import warnings
@@ -40,7 +41,7 @@ _FACTORISATIONS, _LEAST_SLOW_SIZE = ("Cholesky", "MatrixTriangularSolve"), 32
 # Those two give NaN for a singular matrix, which is a rejection. These raise an error, unless XLA compiles them.
 _OPS_THAT_RAISE_ON_BAD_INPUT = {"Assert", "CheckNumerics", "Lu", "MatrixInverse", "MatrixSolve", "SelfAdjointEigV2"}
 
-XLA_ERRORS = (
+_XLA_ERRORS = (
     tf.errors.InvalidArgumentError,
     tf.errors.UnimplementedError,
     tf.errors.InternalError,
@@ -48,14 +49,12 @@ XLA_ERRORS = (
 )
 
 
-def uses_xla(jit_compile: bool | None, state: tf.Tensor, graph: tf.Graph) -> bool:
-    if jit_compile is not None or "CPU" not in state.device:
-        return jit_compile is None or bool(jit_compile)
-    is_slow = largest_matrix(graph, _FACTORISATIONS) >= _LEAST_SLOW_SIZE
+def _repays_xla(graph: tf.Graph) -> bool:
+    is_slow = "CPU" in tf.zeros(()).device and largest_matrix(graph, _FACTORISATIONS) >= _LEAST_SLOW_SIZE
     return not is_slow or bool(operation_kinds(graph) & _OPS_THAT_RAISE_ON_BAD_INPUT)
 
 
-def has_disk_cache() -> bool:
+def _has_disk_cache() -> bool:
     return "tf_xla_persistent_cache_directory" in os.environ.get("TF_XLA_FLAGS", "")
 
 
@@ -64,7 +63,7 @@ def whole_from(jit_compile: bool | None, position: Position, num_warmup_steps: i
     size, learning = position.state.shape.num_elements(), position.learning
     per_step, per_gradient = (fixed + size * each for fixed, each in (_PER_STEP, _PER_GRADIENT))
     is_long = num_folds * (num_warmup_steps + _USUAL_STEPS) * per_step > _ADAPTING_SECONDS
-    if jit_compile or has_disk_cache() or is_long or learning.flow or "CPU" not in position.state.device:
+    if jit_compile or _has_disk_cache() or is_long or learning.flow or "CPU" not in position.state.device:
         return 0
     if learning.hierarchy and np.any(learning.hierarchy.is_used):
         per_gradient *= _HIERARCHY_COST
@@ -102,9 +101,27 @@ def make_kernel(log_prob: Callable[[tf.Tensor], tf.Tensor], options: Data) -> En
 class Programs:
     """Those of one run, which share one trace of the model. Only the variables in `kept` leave them."""
 
-    def __init__(self, model: Model, num_replicas: int, options: Data, kept: Collection[str], uses_xla: bool) -> None:
-        self._model, self._num_replicas, self._kept, self.uses_xla = model, num_replicas, kept, uses_xla
-        self._options = options
+    def __init__(
+        self, model: Model, num_replicas: int, options: Data, kept: Collection[str], jit_compile: bool | None
+    ) -> None:
+        self._model, self._num_replicas, self._options, self._kept = model, num_replicas, options, kept
+        self._plain = traced_once(model, num_replicas)
+        self.uses_xla = _repays_xla(self._plain.function.graph) if jit_compile is None else bool(jit_compile)
+
+    def compiling(self, sites: Callable[[], Any]) -> contextlib.AbstractContextManager[None]:
+        """Compiles the density in the background. That would upset the count by which the disk cache knows it."""
+        is_idle = not self.uses_xla or _has_disk_cache()
+        return contextlib.nullcontext() if is_idle else self.traced(sites()).compiling()
+
+    def for_starts(self) -> TracedModel:
+        """A plain graph need not wait for XLA, but its solver may take a minute at a wild start."""
+        if self.uses_xla and self._model.vectorised is not None and self._model.vectorised.has_open_loop:
+            with self.compiling(tuple):
+                _ = self._model.reference
+            with contextlib.suppress(*_XLA_ERRORS):  # `get` meets it again, and tells the user.
+                self.traced(())(np.zeros((1, self._model.size)))
+                return self.traced(())
+        return self._plain
 
     def get(self, position: Position, is_whole: bool, is_frozen: bool, dry_run: Callable[[Program], Any]) -> Program:
         """Returns a compiled program: an earlier fit's, if only the values of the model's arrays have changed.
@@ -114,7 +131,7 @@ class Programs:
         options = {**self._options, "num_adaptation_steps": 0} if is_frozen else self._options
         try:
             return self._built(position, options, is_whole and self.uses_xla, dry_run)
-        except XLA_ERRORS as error:
+        except _XLA_ERRORS as error:
             self.uses_xla = False
             program = self._built(position, options, False, dry_run)
             warnings.warn(

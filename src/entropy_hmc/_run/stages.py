@@ -58,7 +58,6 @@ class Stages:
             self.earlier_sites = self.centring.adopted(self.earlier_sites)
         is_written = any(options[name] is not None for name in _WRITTEN_OPTIONS)
         self._fits_sites = reparameterize and not is_written and not callable(options["hessian_vector_product"])
-        self._programs: Programs | None = None
         self._is_fold = request.num_folds > 1
         self.changes: dict[int, Change] = {}  # by the number of steps after which each is due
 
@@ -105,14 +104,14 @@ class Stages:
         if position.learning.hierarchy and not sites and self._options["warm_start"] is None:  # It was asked for.
             self.changes[warm_up.steps_at(DRIVER_SEARCHES)[0]] = self._with_necks
 
-    def apply_stage_change(self, step: int, placed: Any, programs: Programs) -> Any:
+    def evaluate_by(self, programs: Programs) -> None:
+        """From now on, sites are fitted through the density that the steps use."""
+        self.centring = self.centring.with_evidence(programs.traced(self.centring.initial_sites()).evidence())
+
+    def apply_stage_change(self, step: int, placed: Any) -> Any:
         """The replicas' positions after whatever is due once `step` steps have been taken."""
-        if (change := self.changes.get(step)) is None:
-            return placed
-        if self._programs is not programs and self._replicas.local(placed).learning.sites:
-            self.centring = self.centring.with_evidence(programs.traced(self.centring.initial_sites()).evidence())
-        self._programs = programs
-        return self._replicas.place(change(self._replicas.fetch(placed)))
+        change = self.changes.get(step)
+        return placed if change is None else self._replicas.place(change(self._replicas.fetch(placed)))
 
     def _refitted(self, positions: list[Position], num_steps: int) -> list[Position]:
         """The same draws under the sites that they suggest, unless the present ones or none whiten them much better."""

@@ -147,7 +147,8 @@ class Comparison:
     def _mapped(self, state: np.ndarray, stretch: float) -> _Mapped:
         between = self._first(state)
         values, auxiliary = self._constraining.latents(between)
-        charts, parts = self._reference.charted(values), self._constraining.parts or {}
+        charts = self._reference.charted(values) if self._simplices != {} else {}
+        parts = self._constraining.parts or {}
         if self._simplices is None:
             self._simplices = {x: part for part, (names, _) in parts.items() for x in names if _is_simplex(charts[x])}
         volumes = self._stages[0].volumes(state, stretch) | self._stages[1].volumes(between, stretch)
