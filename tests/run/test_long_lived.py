@@ -45,6 +45,16 @@ def test_a_bounded_parameter_leaves_no_graph_behind():
     assert counts[2] <= counts[1]
 
 
+def test_families_whose_samplers_register_a_gradient_leave_no_graph_behind():
+    counts = []
+    for shift in range(3):
+        parts = {"p": tfd.Beta(2.0, 2.0), "y": lambda p: tfd.Sample(tfd.StudentT(4.0, p, 1.0), 2)}
+        model = tfd.JointDistributionNamed(parts)
+        eh.sample(model, {"y": [shift, 0]}, num_draws=10, num_adaptation_steps=10, seed=0).predict(seed=0)
+        counts.append(count_graphs())
+    assert counts[2] <= counts[1]
+
+
 def test_extending_and_a_warm_start_compile_nothing():
     before = count_programs()
     fit = fit_line(line(X[:9]), Y[:9])

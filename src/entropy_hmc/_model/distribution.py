@@ -29,6 +29,7 @@ from entropy_hmc._model.layout import GAPS, Layout
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.observed import as_array, as_tensor, by_dotted_name, check_observed_shape, fill_gaps
 from entropy_hmc._model.rewrites import rewriting
+from entropy_hmc._model.samplers import sample_of
 from entropy_hmc._model.supports import Innermost, NotContinuous, innermost_support
 from entropy_hmc._model.traced import explaining_trace_errors
 from entropy_hmc._model.walk import parents_of, walk_with_names
@@ -291,7 +292,7 @@ class DistributionModel(Model):
                 """Most parts are normal, and TFP's sampler is slow to trace."""
                 if family(part) == "Normal":
                     return noise_of[name] * part.scale + part.loc
-                return part.sample(seed=seed_of[name])
+                return sample_of(part, seed_of[name])
 
             return self._unconstrain(choose, given)
 

@@ -1,6 +1,5 @@
 """Recognising TFP's own distributions, and seeing through the wrappers that only repeat or regroup one."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -84,10 +83,6 @@ class Unwrapped(NamedTuple):
     def from_core(self, value: tf.Tensor) -> tf.Tensor:
         return tf.transpose(value, np.argsort(self._order(len(value.shape)))) if self.moves else value
 
-    def with_more_axes(self, count: int) -> "Unwrapped":
-        """For values that have this many more axes on the right."""
-        return Unwrapped(self.core, tuple((moved, to_the_right + count) for moved, to_the_right in self.moves))
-
     def _order(self, rank: int) -> list[int]:
         order = list(range(rank))
         for count, to_the_right in self.moves:
@@ -96,10 +91,9 @@ class Unwrapped(NamedTuple):
         return order
 
 
-def unwrap(part: tfd.Distribution, max_depth: float = math.inf) -> Unwrapped:
+def unwrap(part: tfd.Distribution) -> Unwrapped:
     moves = []
-    while family(part) in _WRAPPERS and max_depth > 0:
-        max_depth -= 1
+    while family(part) in _WRAPPERS:
         inner = part.distribution
         if family(part) == "Sample" and not tf.nest.is_nested(inner.dtype) and batch_rank(inner):
             moves.append((event_rank(part) - event_rank(inner), event_rank(inner)))

@@ -16,8 +16,9 @@ import tensorflow_probability as tfp
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._model.data_warnings import data_warnings
-from entropy_hmc._model.families import event_rank, family, is_fixed, unwrap
+from entropy_hmc._model.families import Unwrapped, event_rank, family, is_fixed, unwrap
 from entropy_hmc._model.observed import as_array, as_tensor, by_dotted_name, fill_gaps, full_shape, pack
+from entropy_hmc._model.samplers import sample_of
 from entropy_hmc._model.traced import BAD_INDEX, index_fault
 from entropy_hmc._model.walk import walk
 from entropy_hmc._nests import Shape, flatten_named
@@ -45,7 +46,7 @@ def draw(part: tfd.Distribution, own: Shape, shape: Shape, seed: Any) -> Any:
     extra = len(shape) - len(own)
     if shape[extra:] != own:
         part = tfd.BatchBroadcast(part, to_shape=shape[extra : len(shape) - part.event_shape.rank])
-    return part.sample(shape[:extra], seed=seed)
+    return sample_of(part, seed, shape[:extra])
 
 
 def without_nan(part: tfd.Distribution) -> tuple[tfd.Distribution, tf.Tensor]:
@@ -89,11 +90,10 @@ def pointwise_log_prob(part: tfd.Distribution, value: tf.Tensor) -> tf.Tensor:
     if family(part) in ("Independent", "BatchBroadcast"):
         return pointwise_log_prob(part.distribution, value)
     if family(part) == "Sample":
-        first = value.shape.rank - part.event_shape.rank
-        count = part.event_shape.rank - part.distribution.event_shape.rank
-        axes, leading = list(range(first, first + count)), list(range(count))
-        inner = pointwise_log_prob(part.distribution, _move_axes(value, axes, leading))
-        return _move_axes(inner, leading, axes)
+        rank = event_rank(part.distribution)
+        count = event_rank(part) - rank
+        inner = pointwise_log_prob(part.distribution, Unwrapped(part, ((count, rank),)).to_core(value))
+        return Unwrapped(part, ((count, rank - value.shape.rank + inner.shape.rank),)).from_core(inner)
     if family(part) == "Masked" and part.event_shape.rank:
         inner = pointwise_log_prob(part.distribution, value)
         added = inner.shape.rank - value.shape.rank + part.event_shape.rank
@@ -110,13 +110,6 @@ def pointwise_log_prob(part: tfd.Distribution, value: tf.Tensor) -> tf.Tensor:
 
 def _acts_entrywise(bijector: Any) -> bool:
     return bijector.forward_min_event_ndims == bijector.inverse_min_event_ndims == 0
-
-
-def _move_axes(x: tf.Tensor, sources: list[int], destinations: list[int]) -> tf.Tensor:
-    order = [axis for axis in range(x.shape.rank) if axis not in sources]
-    for source, destination in zip(sources, destinations, strict=True):
-        order.insert(destination, source)
-    return tf.transpose(x, order)
 
 
 class Role(enum.Enum):
