@@ -126,7 +126,7 @@ def test_shares_that_are_lost_in_rounding_beside_the_largest_raise_no_alarm():
 def xla_is_wrong_far_out(monkeypatch):
     """Whatever is compiled gains one nat beyond two standard deviations."""
 
-    def broken(model, num_replicas, sites, kept, jit_compile):
+    def broken(model, num_replicas, sites=(), kept=None, jit_compile=False):
         wrong = copy.copy(model)
         wrong.log_prob = lambda x, *inputs: model.log_prob(x, *inputs) + tf.cast(x[:, 0] > 2, x.dtype)
         return TracedModel(wrong if jit_compile else model, num_replicas, sites, kept, jit_compile)
