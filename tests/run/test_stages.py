@@ -1,6 +1,7 @@
 """With default options `sample()` changes its coordinates and its map on the way, and stays one repeatable run."""
 
 import functools
+import itertools
 from unittest import mock
 
 import numpy as np
@@ -21,6 +22,7 @@ from tensorflow_probability import distributions as tfd
 
 import entropy_hmc as eh
 from entropy_hmc._core.maps import transform_at
+from entropy_hmc._core.schedule import SITE_FITS
 from entropy_hmc._model.centring.centred import Centring
 from entropy_hmc._model.starts import start_from_learning
 
@@ -32,6 +34,22 @@ def fit_funnel(**options):
 @functools.cache
 def unbroken(fit):
     return fit()
+
+
+@pytest.mark.slow
+def test_sites_that_were_fitted_too_early_are_fitted_again(monkeypatch):
+    """The first fits learn nothing, as when the chains are still on their way."""
+    refitted, calls = Centring.refitted, itertools.count(1)
+    monkeypatch.setattr(Centring, "refitted", lambda *x: refitted(*x) if next(calls) > len(SITE_FITS) else x[-1])
+
+    def parts():
+        scale = yield tfd.HalfNormal(np.float64(1), name="scale")
+        effects = yield tfd.Normal(np.zeros(8), scale, name="effects")
+        yield tfd.Normal(effects, 0.001, name="y")
+
+    fit = quiet_sample(tfd.JointDistributionCoroutine(parts), {"y": np.linspace(-1, 1, 8)}, max_leapfrog_steps=64)
+    assert fit.learning.sites.blocks.groups[0].values.numpy().min() > 1000
+    assert fit.stats["leapfrogs_taken"].mean() < 4 and not fit.warnings
 
 
 @pytest.mark.slow

@@ -98,9 +98,11 @@ class Stages:
         for step in warm_up.steps_at(OUTLIER_CHECKS) if rescues else ():
             if num_steps := int(_RECENT_SHARE * (step - max(x for x in (0, *refits) if x <= step))):
                 self.changes[step] = functools.partial(self._without_outliers, num_steps=num_steps)
+        last = max(refits, default=0)
         for step in warm_up.steps_at(DRIVER_SEARCHES) if warm_up.may_add_hierarchy() else ():
-            if step > max(refits, default=0):
-                self.changes[step] = self._with_hierarchy_if_needed
+            if step > last:
+                self.changes[step] = functools.partial(self._with_better_map, num_steps=(step - last) * bool(refits))
+                last = step
         if position.learning.hierarchy and not sites and self._options["warm_start"] is None:  # It was asked for.
             self.changes[warm_up.steps_at(DRIVER_SEARCHES)[0]] = self._with_necks
 
@@ -113,7 +115,7 @@ class Stages:
         change = self.changes.get(step)
         return placed if change is None else self._replicas.place(change(self._replicas.fetch(placed)))
 
-    def _refitted(self, positions: list[Position], num_steps: int) -> list[Position]:
+    def _refitted(self, positions: list[Position], num_steps: int, handicap: float = ADVANTAGE) -> list[Position]:
         """The same draws under the sites that they suggest, unless the present ones or none whiten them much better."""
         recent = [self._warm_up(x).recent_draws(int(_RECENT_SHARE * num_steps) + 1) for x in positions]
         pooled = History(
@@ -125,7 +127,7 @@ class Stages:
         written = self.centring.written_draws(draws.position, present)
         fits = [fit_diagonal(draws), *(fit_diagonal(self.centring.converted(written, x)[0]) for x in candidates[1:])]
         # Fitted to chains that still disagree, sites can be far off, and the chains then move too little to mend them.
-        best = np.argmin(np.nan_to_num([fit.fisher for fit in fits], nan=np.inf) * (1, ADVANTAGE, 1 / ADVANTAGE))
+        best = np.argmin(np.nan_to_num([fit.fisher for fit in fits], nan=np.inf) * (1, handicap, 1 / ADVANTAGE))
         if candidates[best] is present:
             return positions
         first_map = self.centring.adopted((fits[best].scale, fits[best].centre))
@@ -172,11 +174,15 @@ class Stages:
         log_prob, gradient = map(tf.constant, self.centring.evaluate(u, sites)[1:3])
         return self._warm_up(position).moved(u, StateResults(log_prob, [gradient]), sites, *first_map)
 
-    def _with_hierarchy_if_needed(self, positions: list[Position]) -> list[Position]:
-        """The kernel then trains it, and uses it only if it fits new draws better."""
+    def _with_better_map(self, positions: list[Position], num_steps: int) -> list[Position]:
+        """New sites from so many steps, or else a hierarchical map, which the kernel uses only if it fits better."""
         if (first := positions[0]).learning.hierarchy:
             return positions
-        is_hard, is_curved = self._replicas.agree([self._is_hard(first), self._warm_up(first).is_curved()])[0]
+        signs = [_is_long(first), self._is_hard(first), self._warm_up(first).is_curved()]
+        is_long, is_hard, is_curved = self._replicas.agree(signs)[0]
+        # No map mends sites that were fitted before the chains arrived. A fresh start this late must be worth its cost.
+        if is_long and num_steps and (moved := self._refitted(positions, num_steps, 1 / ADVANTAGE)) is not positions:
+            return moved
         if not (is_hard or is_curved):
             return positions
         # Sites hide from the draws which coordinates are scales.
@@ -187,8 +193,7 @@ class Stages:
         return self._with_necks([self._with_map(*pair) for pair in zip(positions, blanks, strict=True)])
 
     def _is_hard(self, position: Position) -> bool:
-        is_long = position.learning.trajectory_length > _MAX_EASY_STEPS * position.learning.step_size
-        return bool(np.any(is_long) or np.any(self._warm_up(position).recent_fisher > _MAX_EASY_FISHER))
+        return _is_long(position) or bool(np.any(self._warm_up(position).recent_fisher > _MAX_EASY_FISHER))
 
     def _with_necks(self, positions: list[Position]) -> list[Position]:
         """Sites have removed theirs, and separate groups of chains would each have their own."""
@@ -210,6 +215,10 @@ class Stages:
 
     def _warm_up(self, position: Position) -> WarmUp:
         return WarmUp(self._options, position)
+
+
+def _is_long(position: Position) -> bool:
+    return bool(np.any(position.learning.trajectory_length > _MAX_EASY_STEPS * position.learning.step_size))
 
 
 def _refuse_starts() -> list[Position]:
