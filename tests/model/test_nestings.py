@@ -47,6 +47,11 @@ def test_a_transformed_joint_whose_bijector_fails_in_use_is_refused_by_name(seed
     assert "transformed joint" in text and nestings.verdict(text, joint) == "refused"
 
 
+def test_a_reshaped_batch_broadcasts_in_the_steps_of_a_repeated_chain():
+    text, joint = nestings.nesting(42254, "Uniform")
+    assert "BatchReshape < steady MarkovChain < Ascending" in text and nestings.verdict(text, joint) == "matches"
+
+
 def test_a_simplex_with_as_many_axes_as_tensorflow_allows_for_one_chain_matches():
     text, joint = nestings.nesting(20130)
     assert "Sample twice < SoftmaxCentered" in text and nestings.verdict(text, joint) == "matches"

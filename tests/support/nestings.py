@@ -13,6 +13,7 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
+import entropy_hmc as eh
 from entropy_hmc._model.build import build_model
 from entropy_hmc._model.traced import TracedModel
 
@@ -277,6 +278,15 @@ def reaches_tfps_draws(joint, model):
     return model.layout.dtype == tf.float32 or (comes_back(2) and comes_back(3))
 
 
+def is_refused_in_sampling(joint):
+    """A transformed joint distribution has TFP's own bijector, which only the check can find wrong."""
+    try:
+        eh.sample(joint, num_draws=10, num_adaptation_steps=10, seed=0, progress=False, jit_compile=False)
+    except ValueError as refusal:
+        return "'x" in str(refusal)
+    return False
+
+
 def verdict(text, joint):
     """ "matches", "refused", or what differs from the reference in either of the sampler's coordinates."""
     try:
@@ -293,7 +303,7 @@ def verdict(text, joint):
     if not np.isfinite(recorded.log_prob).all():
         return "not finite"
     if fault := model.comparison().mismatch(recorded):
-        return fault
+        return "refused by the check" if "transformed joint" in text and is_refused_in_sampling(joint) else fault
     if "Masked" not in text and not reaches_tfps_draws(joint, model):  # TFP's masked entries may be anything.
         return "out of reach"
     if model.centring is not None:

@@ -172,24 +172,33 @@ def repeated(inner: Support, count: int, value_rank: int) -> Support:
 
 
 def reshaped(inner: Support, own_batch: Shape, batch: Shape, value_rank: int) -> Support:
-    """For a part whose batch has been given another shape."""
+    """For a part whose batch has been given another shape. Its axes of size one go in front, where they broadcast."""
+    kept = tuple(size for size in batch if size != 1)
 
     def change(x: tf.Tensor, rank: int, old: Shape, new: Shape) -> tf.Tensor:
         end = x.shape.rank - rank
         return tf.reshape(x, tf.concat([tf.shape(x)[: end - len(old)], _sizes(new), tf.shape(x)[end:]], 0))
 
-    def forward(x: tf.Tensor) -> Image:
-        pairs = zip(inner.forward(change(x, inner.rank, batch, own_batch)), (value_rank, 0, inner.rank), strict=True)
-        return Image(*(y if y is None else change(y, rank, own_batch, batch) for y, rank in pairs))
+    def order(x: tf.Tensor, rank: int) -> np.ndarray:
+        places = [0] * (x.shape.rank - rank - len(batch)) + [size != 1 for size in batch] + [1] * rank
+        return np.argsort(places, kind="stable")
 
-    def inverse(y: tf.Tensor) -> tf.Tensor:
-        return change(inner.inverse(change(y, value_rank, batch, own_batch)), inner.rank, own_batch, batch)
+    def to_own(x: tf.Tensor, rank: int) -> tf.Tensor:
+        return change(tf.transpose(x, order(x, rank)), rank, kept, own_batch)
+
+    def from_own(x: tf.Tensor, rank: int) -> tf.Tensor:
+        x = change(x, rank, own_batch, kept)
+        return tf.transpose(x, np.argsort(order(x, rank)))
+
+    def forward(x: tf.Tensor) -> Image:
+        pairs = zip(inner.forward(to_own(x, inner.rank)), (value_rank, 0, inner.rank), strict=True)
+        return Image(*(y if y is None else from_own(y, rank) for y, rank in pairs))
 
     def shape(of_value: Shape) -> Shape:
         end = len(of_value) - value_rank
         return of_value[:end] + inner.shape(own_batch + of_value[end:])[len(own_batch) :]
 
-    return Support(forward, inverse, inner.rank, shape)
+    return Support(forward, lambda y: from_own(inner.inverse(to_own(y, value_rank)), inner.rank), inner.rank, shape)
 
 
 def masked(inner: Support, is_valid: tf.Tensor, value_rank: int, filler: tf.Tensor | None) -> Support:
