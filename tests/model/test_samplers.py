@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import tensorflow as tf
+from support.nestings import FAMILIES
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._model.mends import mended
@@ -28,6 +29,7 @@ PARTS = {
     "a shape": lambda a: tfd.Sample(tfd.Normal(0.0, 1.0), int(a)),
     "a mended family": lambda a: mended(tfd.TruncatedCauchy(0.0, 1.0, a, np.inf)),
     "a function": lambda a: tfd.MarkovChain(tfd.Normal(0.0, 1.0), lambda _, x: tfd.Normal(x, a), 3),
+    "one that TFP cannot take apart": lambda a: FAMILIES["GaussianProcessRegressionModel"](tf.constant(a, tf.float64)),
     "a user's attribute": shifted,
 }
 

@@ -21,7 +21,7 @@ _OF_SERIES = {"num_steps", "num_timesteps"}
 
 def sample_of(part: tfd.Distribution, seed: tf.Tensor, shape: Shape = ()) -> Any:
     if all(map(_is_plain, within(part))):
-        with contextlib.suppress(TypeError, ValueError):  # TFP cannot take every part apart into tensors.
+        with contextlib.suppress(Exception):  # TFP cannot take every part apart into tensors.
             return _sampler(tf.type_spec_from_value(part), shape)(part, seed)
     return part.sample(shape, seed=seed)
 

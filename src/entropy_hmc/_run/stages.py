@@ -178,7 +178,7 @@ class Stages:
         """New sites from so many steps, or else a hierarchical map, which the kernel uses only if it fits better."""
         if (first := positions[0]).learning.hierarchy:
             return positions
-        signs = [_is_long(first), self._is_hard(first), self._warm_up(first).is_curved()]
+        signs: list[float] = [_is_long(first), self._is_hard(first), self._warm_up(first).is_curved()]
         is_long, is_hard, is_curved = self._replicas.agree(signs)[0]
         # No map mends sites that were fitted before the chains arrived. A fresh start this late must be worth its cost.
         if is_long and num_steps and (moved := self._refitted(positions, num_steps, 1 / ADVANTAGE)) is not positions:
