@@ -34,6 +34,13 @@ def test_no_continuous_family_is_missing_from_the_sweep():
     assert exported <= {*nestings.FAMILIES, *nestings.WRAPPERS, *NOT_CONTINUOUS.split(), *WRAPPERS.split()}
 
 
+def test_an_error_in_the_density_of_a_part_names_it():
+    """TFP fails on the default of this family's noise."""
+    part = nestings.FAMILIES["VariationalGaussianProcess"](tf.constant(1.5)).copy(observation_noise_variance=None)
+    with pytest.raises(ValueError, match=r"part 'curve' \(VariationalGaussianProcess\)"):
+        build_model(tfd.JointDistributionNamed({"curve": part}), None, None, 1)
+
+
 def test_random_nestings_match_the_reference_or_are_refused_by_name():
     cases = dict(nestings.nesting(seed, KINDS[seed % len(KINDS)]) for seed in range(24))
     found = {text: nestings.verdict(text, joint) for text, joint in cases.items() if nestings.is_valid(joint)}

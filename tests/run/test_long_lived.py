@@ -7,11 +7,14 @@ import sys
 import numpy as np
 import pytest
 import tensorflow as tf
+import tensorflow_probability as tfp
 from support.problems import X, Y, fit_line, line
+from tensorflow_probability import bijectors as tfb
 from tensorflow_probability import distributions as tfd
 
 import entropy_hmc as eh
 from entropy_hmc import _machine
+from entropy_hmc._graph.lifetime import trace_model
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="It reads the process's mappings.")
 
@@ -36,23 +39,39 @@ def test_refits_and_their_predictions_leave_no_graph_behind():
     assert counts[2] <= counts[1]
 
 
-def test_a_bounded_parameter_leaves_no_graph_behind():
+def with_custom_gradients():
+    p = yield tfd.Uniform(0.0, 2.0, name="p")
+    q = yield tfd.LogitNormal(p, 1.0, name="q")
+    yield tfd.Sample(tfd.StudentT(4.0, q, tfb.Softplus()(p)), 2, name="y")
+
+
+def with_a_bijector_in_a_loop():
+    p = yield tfd.Normal(0.0, 1.0, name="p")
+    yield tfd.Normal(tf.scan(lambda x, _: tfb.Softplus()(x), tf.ones(2), p), 1.0, name="y")
+
+
+def fit_briefly(parts, shift, **options):
+    model = tfd.JointDistributionCoroutine(parts)
+    return eh.sample(model, {"y": [shift, 0]}, num_draws=10, num_adaptation_steps=10, seed=0, **options)
+
+
+@pytest.mark.parametrize("parts", [with_custom_gradients, with_a_bijector_in_a_loop])
+def test_what_tensorflow_and_tfp_cache_of_a_model_keeps_no_graph(parts):
     counts = []
     for shift in range(3):
-        bounded = {"p": tfd.Uniform(0.0, 2.0), "y": lambda p: tfd.Normal(p, 1.0)}
-        eh.sample(tfd.JointDistributionNamed(bounded), {"y": shift}, num_draws=10, num_adaptation_steps=10, seed=0)
+        fit_briefly(parts, shift).predict(seed=0)
         counts.append(count_graphs())
     assert counts[2] <= counts[1]
 
 
-def test_families_whose_samplers_register_a_gradient_leave_no_graph_behind():
-    counts = []
-    for shift in range(3):
-        parts = {"p": tfd.Beta(2.0, 2.0), "y": lambda p: tfd.Sample(tfd.StudentT(4.0, p, 1.0), 2)}
-        model = tfd.JointDistributionNamed(parts)
-        eh.sample(model, {"y": [shift, 0]}, num_draws=10, num_adaptation_steps=10, seed=0).predict(seed=0)
-        counts.append(count_graphs())
-    assert counts[2] <= counts[1]
+def test_a_custom_gradient_in_a_users_own_function_outlives_the_model_that_traced_it():
+    @tf.function(autograph=False)
+    def doubling(x):
+        return tf.custom_gradient(lambda x: (tf.identity(x), lambda slope: 2 * slope))(x)
+
+    trace_model(lambda x: doubling(x + 1), tf.TensorSpec([]))
+    count_graphs()
+    assert tfp.math.value_and_gradient(doubling, 1.0)[1] == 2
 
 
 def test_extending_and_a_warm_start_compile_nothing():

@@ -156,13 +156,13 @@ FAMILIES = {
         a + 4, kernel(a), places(a), places(a, 2) + 0.5, tf.ones(2, a.dtype)
     ),
     "Triangular": lambda a: tfd.Triangular(-a, 4, a),
-    "TruncatedCauchy": lambda a: tfd.TruncatedCauchy(a, 1, a - 1, np.inf),
-    "TruncatedNormal": lambda a: tfd.TruncatedNormal(a, 1, a - 1, 3),
+    "TruncatedCauchy": lambda a: tfd.TruncatedCauchy(a, 1, a - 1, 3),
+    "TruncatedNormal": lambda a: tfd.TruncatedNormal(a, 1, a - 1, np.inf),
     "TwoPieceNormal": lambda a: tfd.TwoPieceNormal(a, 1, a),
     "TwoPieceStudentT": lambda a: tfd.TwoPieceStudentT(5, a, 1, a),
     "Uniform": lambda a: tfd.Uniform(-a, a),
     "VariationalGaussianProcess": lambda a: tfd.VariationalGaussianProcess(
-        kernel(a), places(a), places(a, 2) + 0.5, vector(a, 2), factor(a)
+        kernel(a), places(a), places(a, 2) + 0.5, vector(a, 2), factor(a), observation_noise_variance=a / 4
     ),
     "VonMises": lambda a: tfd.VonMises(a, a),
     "VonMisesFisher": lambda a: tfd.VonMisesFisher(unit(a), a),

@@ -5,7 +5,6 @@ import copy
 import functools
 import hashlib
 import threading
-import weakref
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
@@ -28,21 +27,6 @@ def fresh_function(function: Callable[..., Any], **options: Any) -> Any:
     has no code object, so each is counted alone.
     """
     return tf.function(functools.partial(function), autograph=False, **options)
-
-
-def trace_model(function: Callable[..., Any], *arguments: Any, **options: Any) -> Function:
-    """A concrete function that runs a model's Python. Keep it for as long as its graph is read or differentiated.
-
-    TFP's cache of bijector values would keep that graph for ever, so it is taken apart once the function is gone.
-    """
-    traced = fresh_function(function, **options).get_concrete_function(*arguments)
-    weakref.finalize(traced, _dismantle, traced.graph, traced.inputs).atexit = False
-    return traced
-
-
-def _dismantle(graph: tf.Graph, inputs: list[tf.Tensor]) -> None:
-    graph.Dismantle()
-    inputs.clear()
 
 
 def whole_loop(condition: Callable[..., Any], body: Callable[..., Any], start: Any) -> Any:

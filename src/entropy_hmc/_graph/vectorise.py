@@ -14,9 +14,10 @@ import tensorflow as tf
 from entropy_hmc._graph.batching.control import ControlBatcher
 from entropy_hmc._graph.dependencies import has_moving_shape, operations_between
 from entropy_hmc._graph.gradients import differentiable, safe_roots
+from entropy_hmc._graph.lifetime import trace_model
 from entropy_hmc._graph.loops import has_open_loop, with_bounded_loops
 from entropy_hmc._graph.operations import BRANCHES, LOOPS, is_plain_operation, is_pure, operation_kinds
-from entropy_hmc._graph.tracing import Function, fresh_function, trace_model
+from entropy_hmc._graph.tracing import Function, fresh_function
 
 # What a model can say about a point, by name. Each is worked out when it is called.
 Outputs = Mapping[str, Callable[[], Any]]

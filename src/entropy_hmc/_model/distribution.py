@@ -13,7 +13,8 @@ from entropy_hmc._checks import did_you_mean, quoted
 from entropy_hmc._core.maps.linear import DEFAULT_NUM_CHAINS
 from entropy_hmc._graph.dependencies import sources_of
 from entropy_hmc._graph.gradients import gradient_of
-from entropy_hmc._graph.tracing import Function, in_blocks, trace_model
+from entropy_hmc._graph.lifetime import trace_model
+from entropy_hmc._graph.tracing import Function, in_blocks
 from entropy_hmc._graph.vectorise import Outputs, Vectorised
 from entropy_hmc._machine import TooLarge, check_run_size
 from entropy_hmc._model.centring.centred import Centring
@@ -29,7 +30,6 @@ from entropy_hmc._model.layout import GAPS, Layout
 from entropy_hmc._model.model import Model
 from entropy_hmc._model.observed import as_array, as_tensor, by_dotted_name, check_observed_shape, fill_gaps
 from entropy_hmc._model.rewrites import rewriting
-from entropy_hmc._model.samplers import sample_of
 from entropy_hmc._model.supports import Innermost, NotContinuous, innermost_support
 from entropy_hmc._model.traced import explaining_trace_errors
 from entropy_hmc._model.walk import parents_of, walk_with_names
@@ -292,7 +292,7 @@ class DistributionModel(Model):
                 """Most parts are normal, and TFP's sampler is slow to trace."""
                 if family(part) == "Normal":
                     return noise_of[name] * part.scale + part.loc
-                return sample_of(part, seed_of[name])
+                return part.sample(seed=seed_of[name])
 
             return self._unconstrain(choose, given)
 

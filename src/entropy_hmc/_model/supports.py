@@ -13,7 +13,7 @@ import tensorflow as tf
 from tensorflow_probability import bijectors as tfb
 from tensorflow_probability import distributions as tfd
 
-from entropy_hmc._graph.tracing import trace_model
+from entropy_hmc._graph.lifetime import trace_model
 from entropy_hmc._model import bijectors
 from entropy_hmc._model.bijectors import Support
 from entropy_hmc._model.families import (

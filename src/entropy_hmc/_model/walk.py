@@ -15,7 +15,7 @@ import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._graph.dependencies import sources_of
-from entropy_hmc._graph.tracing import trace_model
+from entropy_hmc._graph.lifetime import trace_model
 from entropy_hmc._model.families import has_own_density
 from entropy_hmc._model.mends import mended
 from entropy_hmc._nests import flatten_named
@@ -30,7 +30,16 @@ def walk(distribution: tfd.Distribution, visit: Visit) -> Any:
     parts are mended, unless the model has a density of its own, which reads them as they are.
     """
     mend = (lambda part: part) if has_own_density(distribution) else mended
-    return _walk(distribution, lambda name, part: visit(name, mend(part)), "")
+
+    def naming(name: str, part: tfd.Distribution) -> Any:
+        try:
+            return visit(name, mend(part))
+        except Exception as error:
+            if f"'{name}'" not in str(error):
+                error.add_note(f"This comes from the model's part '{name}' ({type(part).__name__}).")
+            raise
+
+    return _walk(distribution, naming, "")
 
 
 def _walk(distribution: tfd.Distribution, visit: Visit, name: str) -> Any:

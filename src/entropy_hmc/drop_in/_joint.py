@@ -8,7 +8,8 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 from tensorflow_probability import distributions as tfd
 
-from entropy_hmc._graph.tracing import fresh_function, trace_model
+from entropy_hmc._graph.lifetime import trace_model
+from entropy_hmc._graph.tracing import fresh_function
 from entropy_hmc._model.check.comparison import Comparison
 from entropy_hmc._model.layout import Layout
 from entropy_hmc._model.mends import mended

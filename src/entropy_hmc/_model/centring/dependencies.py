@@ -15,7 +15,8 @@ import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._graph.dependencies import can_repeat, only_reader, repeat, sources_of
-from entropy_hmc._graph.tracing import Function, trace_model
+from entropy_hmc._graph.lifetime import trace_model
+from entropy_hmc._graph.tracing import Function
 from entropy_hmc._model.centring.chains import Chain, read_step
 from entropy_hmc._model.centring.elements import Elements
 from entropy_hmc._model.centring.forms import Form, read_form

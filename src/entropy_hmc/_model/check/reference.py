@@ -13,8 +13,9 @@ import tensorflow as tf
 from tensorflow_probability import distributions as tfd
 
 from entropy_hmc._checks import Phrase
+from entropy_hmc._graph.lifetime import trace_model
 from entropy_hmc._graph.operations import in_float64
-from entropy_hmc._graph.tracing import fresh_function, trace_model
+from entropy_hmc._graph.tracing import fresh_function
 from entropy_hmc._model.families import event_rank, family, has_own_density, is_fixed, move_axis, within
 from entropy_hmc._model.mends import mended
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from entropy_hmc._graph.tracing import Reused, fresh_function, trace_model
+from entropy_hmc._graph.lifetime import trace_model
+from entropy_hmc._graph.tracing import Reused, fresh_function
 from entropy_hmc._machine import MAX_BUFFER, MAX_CHUNK, check_memory, has_room_to_compile, steady_rounding
 from entropy_hmc._model.traced import explaining_trace_errors
 from entropy_hmc._nests import Tensors

@@ -18,7 +18,6 @@ from tensorflow_probability import distributions as tfd
 from entropy_hmc._model.data_warnings import data_warnings
 from entropy_hmc._model.families import Unwrapped, event_rank, family, is_fixed, unwrap
 from entropy_hmc._model.observed import as_array, as_tensor, by_dotted_name, fill_gaps, full_shape, pack
-from entropy_hmc._model.samplers import sample_of
 from entropy_hmc._model.traced import BAD_INDEX, index_fault
 from entropy_hmc._model.walk import walk
 from entropy_hmc._nests import Shape, flatten_named
@@ -46,7 +45,7 @@ def draw(part: tfd.Distribution, own: Shape, shape: Shape, seed: Any) -> Any:
     extra = len(shape) - len(own)
     if shape[extra:] != own:
         part = tfd.BatchBroadcast(part, to_shape=shape[extra : len(shape) - part.event_shape.rank])
-    return sample_of(part, seed, shape[:extra])
+    return part.sample(shape[:extra], seed=seed)
 
 
 def without_nan(part: tfd.Distribution) -> tuple[tfd.Distribution, tf.Tensor]:
