@@ -95,7 +95,7 @@ def _attempt(model: Model, request: Request, locks: contextlib.ExitStack) -> Run
 
     stages = Stages(model, traced, request, replicas)
     if stored_seed is None:
-        locks.enter_context(programs.compiling(stages.first_sites))
+        locks.enter_context(programs.compiling(stages.first_sites()))
     kernel = make_kernel(lambda x: quick.log_prob(x, quick.inputs), request.options)
 
     def bootstrapped(state: tf.Tensor) -> list[Position]:

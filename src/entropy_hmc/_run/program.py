@@ -49,7 +49,7 @@ _XLA_ERRORS = (
 )
 
 
-def _repays_xla(graph: tf.Graph) -> bool:
+def _suits_xla(graph: tf.Graph) -> bool:
     is_slow = "CPU" in tf.zeros(()).device and largest_matrix(graph, _FACTORISATIONS) >= _LEAST_SLOW_SIZE
     return not is_slow or bool(operation_kinds(graph) & _OPS_THAT_RAISE_ON_BAD_INPUT)
 
@@ -106,17 +106,17 @@ class Programs:
     ) -> None:
         self._model, self._num_replicas, self._options, self._kept = model, num_replicas, options, kept
         self._plain = traced_once(model, num_replicas)
-        self.uses_xla = _repays_xla(self._plain.function.graph) if jit_compile is None else bool(jit_compile)
+        self.uses_xla = _suits_xla(self._plain.function.graph) if jit_compile is None else bool(jit_compile)
 
-    def compiling(self, sites: Callable[[], Any]) -> contextlib.AbstractContextManager[None]:
+    def compiling(self, sites: Any = ()) -> contextlib.AbstractContextManager[None]:
         """Compiles the density in the background. That would upset the count by which the disk cache knows it."""
         is_idle = not self.uses_xla or _has_disk_cache()
-        return contextlib.nullcontext() if is_idle else self.traced(sites()).compiling()
+        return contextlib.nullcontext() if is_idle else self.traced(sites).compiling()
 
     def for_starts(self) -> TracedModel:
         """A plain graph need not wait for XLA, but its solver may take a minute at a wild start."""
         if self.uses_xla and self._model.vectorised is not None and self._model.vectorised.has_open_loop:
-            with self.compiling(tuple):
+            with self.compiling():
                 _ = self._model.reference
             with contextlib.suppress(*_XLA_ERRORS):  # `get` meets it again, and tells the user.
                 self.traced(())(np.zeros((1, self._model.size)))
