@@ -22,6 +22,7 @@ ONE = np.float64(1)
 
 def test_the_check_imports_no_rewrite():
     allowed = {"_checks", "_machine", "_graph.operations", "_graph.tracing", "_model.families", "_model.mends"}
+    allowed.add("_graph.lifetime")  # It traces a function as it is.
     for path in pathlib.Path(check.__file__).parent.glob("*.py"):
         imports = [x.module for x in ast.walk(ast.parse(path.read_text())) if isinstance(x, ast.ImportFrom)]
         own = {name.removeprefix("entropy_hmc.") for name in imports if name.startswith("entropy_hmc.")}

@@ -69,8 +69,10 @@ def test_a_custom_gradient_in_a_users_own_function_outlives_the_model_that_trace
     def doubling(x):
         return tf.custom_gradient(lambda x: (tf.identity(x), lambda slope: 2 * slope))(x)
 
+    register = tf.RegisterGradient.__call__
     trace_model(lambda x: doubling(x + 1), tf.TensorSpec([]))
     count_graphs()
+    assert tf.RegisterGradient.__call__ is register
     assert tfp.math.value_and_gradient(doubling, 1.0)[1] == 2
 
 
