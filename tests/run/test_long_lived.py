@@ -41,7 +41,8 @@ def test_refits_and_their_predictions_leave_no_graph_behind():
 
 def with_custom_gradients():
     p = yield tfd.Uniform(0.0, 2.0, name="p")
-    q = yield tfd.LogitNormal(p, 1.0, name="q")
+    share = yield tfd.Beta(2.0, 2.0, name="share")
+    q = yield tfd.LogitNormal(share, 1.0, name="q")
     yield tfd.Sample(tfd.StudentT(4.0, q, tfb.Softplus()(p)), 2, name="y")
 
 
@@ -50,16 +51,12 @@ def with_a_bijector_in_a_loop():
     yield tfd.Normal(tf.scan(lambda x, _: tfb.Softplus()(x), tf.ones(2), p), 1.0, name="y")
 
 
-def fit_briefly(parts, shift, **options):
-    model = tfd.JointDistributionCoroutine(parts)
-    return eh.sample(model, {"y": [shift, 0]}, num_draws=10, num_adaptation_steps=10, seed=0, **options)
-
-
 @pytest.mark.parametrize("parts", [with_custom_gradients, with_a_bijector_in_a_loop])
 def test_what_tensorflow_and_tfp_cache_of_a_model_keeps_no_graph(parts):
     counts = []
     for shift in range(3):
-        fit_briefly(parts, shift).predict(seed=0)
+        model = tfd.JointDistributionCoroutine(parts)
+        eh.sample(model, {"y": [shift, 0]}, num_draws=10, num_adaptation_steps=10, seed=0).predict(seed=0)
         counts.append(count_graphs())
     assert counts[2] <= counts[1]
 
